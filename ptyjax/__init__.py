@@ -1,0 +1,54 @@
+"""Differentiable ptychographic phase retrieval in JAX.
+
+The public names are those in `__all__`. They load when first used, so that `ptyjax --help` need not wait for JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_EXPORTS = {
+    "errors": ["InputError"],
+    "model.windows": ["exponential_window", "gaussian_window"],
+    "model.objects": ["random_object", "random_specimen"],
+    "model.scan": ["Scan"],
+    "model.forward": ["measure"],
+    "model.noise": ["add_gaussian_noise", "add_poisson_noise"],
+    "model.metrics": ["relative_error"],
+    "stages": ["Band", "Inverse", "complete", "invert", "lift", "magnitudes", "synchronize"],
+    "stages.inversion": ["singular_values"],
+    "solvers.auto": ["Auto", "reconstruct"],
+    "solvers.direct": ["BlockPR", "SubspaceCompletion"],
+    "solvers.wirtinger": ["WirtingerFlow"],
+    "solvers.result": ["Result", "Status"],
+    "plots.result": ["plot"],
+}
+_MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_MODULE_OF)
+
+if TYPE_CHECKING:
+    from .errors import InputError
+    from .model.forward import measure
+    from .model.metrics import relative_error
+    from .model.noise import add_gaussian_noise, add_poisson_noise
+    from .model.objects import random_object, random_specimen
+    from .model.scan import Scan
+    from .model.windows import exponential_window, gaussian_window
+    from .plots.result import plot
+    from .solvers.auto import Auto, reconstruct
+    from .solvers.direct import BlockPR, SubspaceCompletion
+    from .solvers.result import Result, Status
+    from .solvers.wirtinger import WirtingerFlow
+    from .stages import Band, Inverse, complete, invert, lift, magnitudes, synchronize
+    from .stages.inversion import singular_values
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module 'ptyjax' has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_MODULE_OF[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

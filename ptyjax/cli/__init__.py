@@ -1,0 +1,1 @@
+"""The `ptyjax` command: arguments, progress and reports."""

@@ -1,0 +1,70 @@
+"""The command's arguments. Nothing here imports JAX, so help and usage errors come at once."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .. import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    """Usage errors take one line. Flags cannot be abbreviated, so that a new flag never breaks an old script."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
+
+
+def positive(text: str) -> int:
+    """A whole number from 1 up."""
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Each command is run by the module of its name."""
+    parser = _Parser(prog="ptyjax", description="Ptychographic phase retrieval in JAX.")
+    parser.add_argument("--version", action="version", version=f"ptyjax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary, add_arguments in (
+        ("reconstruct", "turn a scan into an object, a probe and a picture", _reconstruct),
+        ("simulate", "write a simulated scan", _simulate),
+        ("demo", "simulate a scan and picture every solver's answer beside the truth", _demo),
+    ):
+        add_arguments(commands.add_parser(name, help=summary, description=f"{summary.capitalize()}."))
+    return parser
+
+
+def _reconstruct(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("scan", type=Path, metavar="SCAN", help="the scan's file")
+    add("-o", "--output", type=Path, required=True, metavar="RESULT", help=".h5 or .npz; a .png is saved beside it")
+    add("--solver", choices=["auto", "blockpr", "completion", "wirtinger"], default="auto")
+    add("--epsilon", type=float, metavar="E", help="threshold of blockpr or completion, relative to the largest value")
+    add("--probe", type=Path, metavar="FILE", help="a probe (.npy) to use in place of the scan's")
+    add("--fixed-probe", action="store_true", help="use the probe exactly as given")
+    add("--double", action="store_true", help="compute in double precision")
+    add("-q", "--quiet", action="store_true", help="show no progress")
+
+
+def _simulate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", type=Path, required=True, metavar="SCAN.npz")
+    add("--shape", type=positive, nargs="+", default=[64, 64], metavar="D", help="the object's shape (default: 64 64)")
+    add("--object", choices=["specimen", "white"], default="specimen", help="natural-looking, or the paper's")
+    add("--phase-range", type=float, default=3.0, metavar="RAD", help="the specimen's range of phase (default: 3)")
+    add("--window", choices=["gaussian", "exponential"], default="gaussian")
+    add("--size", type=positive, default=8, help="the window's side (default: 8)")
+    add("--frequencies", type=positive, metavar="K", help="the detector's side (default: twice the window's, less 1)")
+    add("--step", type=positive, help="scan an open raster with this step (default: every cyclic shift)")
+    noise = parser.add_mutually_exclusive_group().add_argument
+    noise("--snr", type=float, default=60.0, metavar="DB", help="Gaussian noise (default: 60; inf for none)")
+    noise("--dose", type=float, metavar="PHOTONS", help="Poisson noise, with this many photons a frame")
+    add("--seed", type=int, default=0)
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", type=Path, default=Path("demo.png"), help="the picture (default: demo.png)")

@@ -1,0 +1,87 @@
+"""What the commands print: progress on stderr, and summaries on stdout."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..io.native import Dataset
+from ..model.metrics import relative_error
+from ..solvers.problem import Listener
+from ..solvers.result import Progress, Result, Status
+
+# In a log file, one line for this many passes.
+_PASSES_A_LINE = 25
+
+
+@contextlib.contextmanager
+def about(path: Path) -> Iterator[None]:
+    """Make errors name the file, and call the window by its key there."""
+    try:
+        yield
+    except InputError as error:
+        message = str(error).replace("'window'", "'probe'")
+        raise InputError(message if message.startswith(f"{path}: ") else f"{path}: {message}") from None
+
+
+@contextlib.contextmanager
+def progress(quiet: bool) -> Iterator[Listener | None]:
+    """A listener that keeps one live line on a terminal, and elsewhere prints a line now and then."""
+    if quiet:
+        yield None
+    elif sys.stderr.isatty():
+        from tqdm import tqdm
+
+        with tqdm(desc="solving", unit=" passes", leave=False) as bar:
+
+            def update(now: Progress) -> None:
+                bar.set_description_str(f"{now.stage}, residual {now.residual:.4f}", refresh=False)
+                bar.update(now.passes - bar.n)
+
+            yield update
+    else:
+        stages = set()
+
+        def log(now: Progress) -> None:
+            if now.stage not in stages or now.passes % _PASSES_A_LINE == 0:
+                print(f"{now.stage}: pass {now.passes}, residual {now.residual:.4f}", file=sys.stderr)
+            stages.add(now.stage)
+
+        yield log
+
+
+def dimensions(shape: tuple[int, ...]) -> str:
+    """A shape as people write it."""
+    return " x ".join(map(str, shape))
+
+
+def describe_scan(data: Dataset) -> str:
+    """The scan in a few words."""
+    count, *detector = data.intensities.shape
+    return f"{count} frames of {dimensions(tuple(detector))}, {'periodic' if data.scan.periodic else 'open'}"
+
+
+def error_against_truth(result: Result, data: Dataset) -> float | None:
+    """The error on the lit pixels, if the scan was simulated."""
+    if data.truth is None or data.truth.shape != result.object.shape or data.truth.dtype.kind not in "fc":
+        return None
+    return float(relative_error(result.object, data.truth, result.lit))
+
+
+def summary(result: Result, data: Dataset) -> list[tuple[str, str]]:
+    """What was done and how well it fits, as labelled lines."""
+    solver = result.solver + ("" if result.epsilon is None else f", epsilon {float(result.epsilon):.3g}")
+    fit = f"misfit {float(result.misfit):.3g}, {float(result.noise_ratio):.2f} times the noise"
+    lines = [("scan", describe_scan(data)), *(("note", note) for note in data.notes)]
+    lines += [("solver", f"{solver}, {np.isfinite(result.history).sum()} step(s)")]
+    lines += [("object", dimensions(result.object.shape))]
+    lines += [("fit", fit if result.residual is None else f"residual {float(result.residual):.4f}, {fit}")]
+    return lines + ([("warning", advice) for advice in Status(int(result.status)).advice] or [("status", "OK")])
+
+
+def print_lines(lines: list[tuple[str, str]]) -> None:
+    """Print labelled lines in two columns."""
+    print("\n".join(f"{label:<10} {text}" for label, text in lines))

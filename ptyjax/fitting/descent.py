@@ -1,0 +1,77 @@
+"""One stage of a fit: L-BFGS until the misfit stops falling."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..numerics import lbfgs
+from ..numerics.elementary import is_concrete
+from .estimate import Geometry, Unknowns, extended, misfit_and_gradient, zero_gradient
+from .frames import Frames
+from .likelihood import Likelihood
+from .variables import Chart, Freedom, make_chart
+
+# Progress is judged over this many passes, since single L-BFGS steps are uneven.
+_PATIENCE = 4
+
+
+class _State(NamedTuple):
+    search: lbfgs.Search
+    trial: Unknowns
+    recent: Float[Array, " patience"]
+    passes: Int[Array, ""]
+    goes_on: Bool[Array, ""]
+
+
+def descend(
+    unknowns: Unknowns,
+    geometry: Geometry,
+    frames: Frames,
+    likelihood: Likelihood,
+    freedom: Freedom,
+    passes: int,
+    tolerance: float,
+    on_pass: Callable[[float], None],
+) -> Unknowns:
+    """Lower the misfit for at most `passes` passes, or until a pass gains less than `tolerance` times what is left."""
+    chart = make_chart(unknowns, geometry, likelihood, freedom)
+    state, zero = _begin(chart, geometry)
+    limits = jnp.asarray([passes, tolerance], unknowns.background.dtype)
+
+    def take_pass(state: _State) -> _State:
+        value, gradient = misfit_and_gradient(state.trial, geometry, likelihood, frames, zero)
+        state = _advance((chart, geometry, limits, value, gradient), state)
+        if is_concrete(state):
+            on_pass(float(state.search.value))
+        return state
+
+    return _end(chart, lbfgs.repeat(lambda state: state.goes_on, take_pass, state, frames).search.point)
+
+
+@eqx.filter_jit
+def _begin(chart: Chart, geometry: Geometry) -> tuple[_State, tuple[Array, Unknowns]]:
+    search, trial = lbfgs.begin(chart.zero()), extended(chart.centre, geometry)
+    recent = jnp.full(_PATIENCE, search.value)
+    return _State(search, trial, recent, jnp.zeros((), jnp.int32), jnp.array(True)), zero_gradient(trial)
+
+
+@eqx.filter_jit(donate="all-except-first")
+def _advance(inputs: tuple[Chart, Geometry, Array, Array, Unknowns], state: _State) -> _State:
+    chart, geometry, (most_passes, tolerance), value, gradient = inputs
+
+    def place(vector: Array) -> Unknowns:
+        return extended(chart(vector), geometry)
+
+    search, _ = lbfgs.advance(state.search, value, jax.vjp(place, state.search.trial)[1](gradient)[0])
+    falling = state.recent[0] - search.value > _PATIENCE * tolerance * search.value
+    recent, passes = jnp.append(state.recent[1:], search.value), state.passes + 1
+    return _State(search, place(search.trial), recent, passes, falling & (passes < most_passes))
+
+
+@eqx.filter_jit
+def _end(chart: Chart, point: Float[Array, " n"]) -> Unknowns:
+    return chart(point)

@@ -1,0 +1,75 @@
+"""Everything that is fitted, the frames that it predicts, and the gradient of their misfit."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Int
+
+from ..model.forward import add_patches, cut_patches, expose, extend
+from .frames import Batch, Frames
+from .likelihood import Likelihood
+
+
+class Unknowns(NamedTuple):
+    """What a fit may change. A gradient has the same form."""
+
+    object: Complex[Array, "*shape"]
+    probe: Complex[Array, "modes *window"]
+    shifts: Float[Array, "frames axes"] | None
+    frame_scale: Float[Array, " frames"]
+    background: Float[Array, "*detector"]
+
+
+class Geometry(eqx.Module):
+    """What a fit holds fixed."""
+
+    corners: Int[Array, "frames axes"]
+    periodic: bool = eqx.field(static=True)
+
+
+def extended(unknowns: Unknowns, geometry: Geometry) -> Unknowns:
+    """The unknowns with an object from which every patch is a plain slice."""
+    return unknowns._replace(object=extend(unknowns.object, unknowns.probe.shape[1:], geometry.periodic))
+
+
+def local_unknowns(unknowns: Unknowns, geometry: Geometry, index: Int[Array, " batch"]) -> Unknowns:
+    """What some frames depend on, given `extended` unknowns: their patches, shifts and scales, and what all share."""
+    return unknowns._replace(
+        object=cut_patches(unknowns.object, geometry.corners[index], unknowns.probe.shape[1:]),
+        shifts=None if unknowns.shifts is None else unknowns.shifts[index],
+        frame_scale=unknowns.frame_scale[index],
+    )
+
+
+def predict(local: Unknowns, geometry: Geometry) -> Float[Array, "batch *detector"]:
+    """The expected counts of the frames that `local_unknowns` picked."""
+    frames = expose(local.object, local.probe, local.shifts, local.background.shape)
+    return local.frame_scale.reshape(-1, *[1] * local.background.ndim) * frames + local.background
+
+
+def misfit_and_gradient(
+    unknowns: Unknowns, geometry: Geometry, likelihood: Likelihood, frames: Frames, zero: tuple[Array, Unknowns]
+) -> tuple[Float[Array, ""], Unknowns]:
+    """One pass over the frames, for `extended` unknowns. Complex gradients follow JAX's convention."""
+    return frames.sum(_add_gradient, (unknowns, geometry, likelihood), zero)
+
+
+def _add_gradient(context: Any, total: tuple[Array, Unknowns], batch: Batch) -> tuple[Array, Unknowns]:
+    unknowns, geometry, likelihood = context
+    model, pull_back = jax.vjp(lambda local: predict(local, geometry), local_unknowns(unknowns, geometry, batch.index))
+    value, slope = likelihood.value_and_slope(model, batch)
+    (part,), (total_value, gradient) = pull_back(slope), total
+    return total_value + value, Unknowns(
+        add_patches(gradient.object, geometry.corners[batch.index], part.object),
+        gradient.probe + part.probe,
+        None if gradient.shifts is None else gradient.shifts.at[batch.index].add(part.shifts),
+        gradient.frame_scale.at[batch.index].add(part.frame_scale),
+        gradient.background + part.background,
+    )
+
+
+def zero_gradient(unknowns: Unknowns) -> tuple[Float[Array, ""], Unknowns]:
+    """The start of `misfit_and_gradient`'s sum."""
+    return jnp.zeros((), unknowns.background.dtype), jax.tree.map(jnp.zeros_like, unknowns)

@@ -1,0 +1,1 @@
+"""What the instrument does: windows, scan geometry, the forward measurement and noise."""

@@ -1,0 +1,84 @@
+"""Conversion and checking of arrays at the library's edge. Values are checked wherever they are not traced."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+
+from ..errors import InputError
+from ..numerics.elementary import complex_type, is_concrete
+
+
+def as_numbers(name: str, values: Any) -> Inexact[Array, "..."]:
+    """A JAX array of at least single precision. Integers take JAX's default float type."""
+    if not isinstance(values, jax.Array):
+        try:
+            values = np.asarray(values)
+        except ValueError as error:
+            raise InputError(f"'{name}' must be an array of numbers: {error}") from None
+        if values.dtype.kind not in "buifc":
+            raise InputError(f"'{name}' must be an array of numbers, not of {values.dtype}")
+    dtype: np.dtype
+    if not jnp.issubdtype(values.dtype, jnp.inexact):
+        dtype = np.dtype(float)
+    elif jnp.issubdtype(values.dtype, jnp.complexfloating):
+        dtype = np.dtype(np.complex64 if values.dtype.itemsize <= 8 else complex)
+    else:
+        dtype = np.dtype(np.float32 if values.dtype.itemsize <= 4 else float)
+    if values.size == 0:
+        raise InputError(f"'{name}' is empty: its shape is {values.shape}")
+    return jnp.asarray(values.astype(jax.dtypes.canonicalize_dtype(dtype)))
+
+
+def as_intensities(y: Any) -> Float[Array, "..."]:
+    """Real measurements as a JAX array."""
+    y = as_numbers("intensities", y)
+    if jnp.iscomplexobj(y):
+        raise InputError("'intensities' must be real: pass |field|², not the field")
+    return y
+
+
+def as_window(window: Any, like: Inexact[Array, "..."], name: str = "window") -> Complex[Array, "..."]:
+    """A finite, non-zero window, as a complex array with the precision of `like`."""
+    window = as_numbers(name, window)
+    if window.ndim == 0:
+        raise InputError(f"'{name}' must have at least one axis")
+    require_signal(name, window)
+    return window.astype(complex_type(like))
+
+
+def require_finite(name: str, values: Inexact[ArrayLike, "..."]) -> None:
+    """Refuse NaN and infinity."""
+    if is_concrete(values) and not np.isfinite(np.asarray(values)).all():
+        raise InputError(f"'{name}' holds NaN or infinite values")
+
+
+def require_signal(name: str, values: Inexact[ArrayLike, "..."]) -> None:
+    """Refuse NaN, infinity, and an array of zeros."""
+    require_finite(name, values)
+    if is_concrete(values) and not np.asarray(values).any():
+        raise InputError(f"'{name}' is zero everywhere")
+
+
+def require_fit(window: tuple[int, ...], shape: tuple[int, ...], name: str = "window") -> None:
+    """Refuse a window that is longer than the object, or has other axes."""
+    if len(window) != len(shape):
+        raise InputError(f"'{name}' has {len(window)} axes {window}, but the object has {len(shape)} {shape}")
+    if any(n > d for n, d in zip(window, shape, strict=True)):
+        raise InputError(f"'{name}' of shape {window} is longer than the object, of shape {shape}")
+
+
+def require_detector(detector: tuple[int, ...], window: tuple[int, ...], name: str = "window") -> None:
+    """Refuse frames that are smaller than the window."""
+    if any(k < n for k, n in zip(detector, window, strict=True)):
+        raise InputError(f"'{name}' of shape {window} needs at least as many frequencies, but frames have {detector}")
+
+
+def per_axis(name: str, value: Any, axes: int) -> tuple[int, ...]:
+    """One positive integer for each axis, from one for all or from a sequence."""
+    values = np.atleast_1d(value)
+    if values.dtype.kind not in "iu" or values.shape not in ((1,), (axes,)) or (values < 1).any():
+        raise InputError(f"'{name}' must be a positive integer, or one for each of {axes} axes, not {value!r}")
+    return tuple(np.broadcast_to(values, axes).tolist())

@@ -1,0 +1,143 @@
+"""The one forward model, which serves simulation, fitting and design: object → patches → exit waves → frames."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, Shaped
+
+from ..errors import InputError
+from ..numerics.elementary import abs2, cis, complex_type, frequency_grid, is_concrete
+from .checks import as_numbers, as_window, per_axis, require_detector, require_finite, require_fit
+from .scan import Scan, full_scan, split_positions
+
+Shape = tuple[int, ...]
+
+
+def extend(x: Shaped[Array, "*shape"], window_shape: Shape, periodic: bool) -> Shaped[Array, "*extended"]:
+    """Repeat the start of a periodic object after its end, so that every patch is a plain slice."""
+    return jnp.pad(x, [(0, n - 1) for n in window_shape], "wrap") if periodic else x
+
+
+def cut_patches(
+    x: Shaped[Array, "*shape"], corners: Int[Array, "frames axes"], window_shape: Shape
+) -> Shaped[Array, "frames *window"]:
+    """The part of the object under the window in each frame."""
+    return jax.vmap(lambda c: jax.lax.dynamic_slice(x, c, window_shape, allow_negative_indices=False))(corners)
+
+
+def add_patches(
+    x: Shaped[Array, "*shape"], corners: Int[Array, "frames axes"], patches: Shaped[Array, "frames *window"]
+) -> Shaped[Array, "*shape"]:
+    """x plus the adjoint of `cut_patches`."""
+    axes = tuple(range(x.ndim))
+    numbers = jax.lax.ScatterDimensionNumbers(tuple(a + 1 for a in axes), (), axes)
+    return jax.lax.scatter_add(x, corners, patches, numbers, mode="clip")
+
+
+def shift_ramp(shifts: Float[Array, "frames axes"], shape: Shape) -> Complex[Array, "frames 1 *shape"]:
+    """The factor on a spectrum that moves a wave by `shifts` pixels towards higher indices."""
+    along = shifts.T.reshape(len(shape), -1, 1, *[1] * len(shape))
+    grids = frequency_grid(shape, shifts.dtype)
+    return jax.tree.reduce(jnp.multiply, [cis(-2 * np.pi * along[axis] * k) for axis, k in enumerate(grids)])
+
+
+def shift_probe(
+    probe: Complex[Array, "modes *window"], shifts: Float[Array, "frames axes"] | None
+) -> Complex[Array, "#frames modes *window"]:
+    """The probe of each frame, moved by a fraction of a pixel with a Fourier ramp."""
+    if shifts is None:
+        return probe[None]
+    axes = range(1 - probe.ndim, 0)
+    return jnp.fft.ifftn(jnp.fft.fftn(probe, axes=axes) * shift_ramp(shifts, probe.shape[1:]), axes=axes)
+
+
+def far_field(
+    waves: Complex[Array, "frames modes *window"], detector: Shape
+) -> Complex[Array, "frames modes *detector"]:
+    """The unitary DFT of the zero-padded waves, zero frequency first."""
+    return jnp.fft.fftn(waves, detector, axes=range(-len(detector), 0), norm="ortho")
+
+
+def expose(
+    patches: Complex[Array, "frames *window"],
+    probe: Complex[Array, "modes *window"],
+    shifts: Float[Array, "frames axes"] | None,
+    detector: Shape,
+) -> Float[Array, "frames *detector"]:
+    """The intensities that patches send to the detector. The probe's modes add incoherently."""
+    return abs2(far_field(patches[:, None] * shift_probe(probe, shifts), detector)).sum(axis=1)
+
+
+def simulate_frames(
+    x: Complex[Array, "*shape"], probe: Complex[Array, "modes *window"], scan: Scan, detector: Shape
+) -> Float[Array, "frames *detector"]:
+    """All frames of an object whose index 0 is the scan's origin, zero frequency first."""
+    corners, shifts = split_positions(scan, x.real.dtype)
+    patches = cut_patches(extend(x, probe.shape[1:], scan.periodic), corners, probe.shape[1:])
+    return expose(patches, probe, shifts, detector)
+
+
+def to_stored(frames: Shaped[Array, "*frames"], scan: Scan) -> Shaped[Array, "*frames"]:
+    """From zero frequency first to the scan's layout."""
+    return jnp.fft.fftshift(frames, range(-len(scan.origin), 0)) if scan.centered else frames
+
+
+def from_stored(frames: Shaped[ArrayLike, "*frames"], scan: Scan) -> Shaped[Array, "*frames"]:
+    """From the scan's layout to zero frequency first."""
+    return jnp.fft.ifftshift(frames, range(-len(scan.origin), 0)) if scan.centered else jnp.asarray(frames)
+
+
+def measure(
+    x: Inexact[ArrayLike, "*shape"],
+    window: Inexact[ArrayLike, "*window"],
+    scan: Scan | None = None,
+    *,
+    frequencies: int | Shape | None = None,
+) -> Float[Array, "..."]:
+    """The noiseless intensities y[s, k] = |DFT(window · x[s : s + δ])[k]|², in the precision of `x`.
+
+    Args:
+        x: The object, with any number of axes.
+        window: The window, or probe, with as many axes. One more, in front, lists incoherent modes.
+        scan: Without one, every cyclic shift is taken and the result has the shape x.shape + detector. With one, the
+            result is (frames, *detector), and the scan's positions are indices into `x`.
+        frequencies: The detector's size K on each axis, from δ up. By default 2δ − 1.
+    """
+    x = as_numbers("object", x)
+    require_finite("object", x)
+    probe = as_window(window, x)
+    probe = probe if probe.ndim == x.ndim + 1 > 1 else probe[None]
+    window_shape = probe.shape[1:]
+    require_fit(window_shape, x.shape)
+    detector = per_axis(
+        "frequencies", [2 * n - 1 for n in window_shape] if frequencies is None else frequencies, x.ndim
+    )
+    require_detector(detector, window_shape)
+    if scan is not None:
+        _require_covered(x.shape, window_shape, scan)
+    return _measure(x.astype(complex_type(x)), probe, scan, detector)
+
+
+@eqx.filter_jit
+def _measure(x: Array, probe: Array, scan: Scan | None, detector: Shape) -> Array:
+    if scan is None:
+        return simulate_frames(x, probe, full_scan(x.shape), detector).reshape(x.shape + detector)
+    x = jnp.roll(x, -scan.origin, range(x.ndim))
+    return to_stored(simulate_frames(x, probe, scan, detector), scan)
+
+
+def _require_covered(shape: Shape, window_shape: Shape, scan: Scan) -> None:
+    if len(scan.origin) != len(shape):
+        raise InputError(f"'positions' has {len(scan.origin)} axes, but the object has {len(shape)}")
+    origin = np.asarray(scan.origin) if is_concrete(scan.origin) and not scan.periodic else np.zeros(len(shape), int)
+    end = origin + (np.array(scan.object_shape(window_shape)) if not scan.periodic else 0)
+    if (origin < 0).any() or (end > shape).any():
+        raise InputError(
+            f"'positions' put patches from {origin.tolist()} to {end.tolist()}, outside the object of shape {shape}"
+        )
+    if scan.periodic and scan.object_shape(window_shape) != shape:
+        raise InputError(
+            f"the scan's period is {scan.object_shape(window_shape)}, but the object has shape {shape}: "
+            "pass period=x.shape to Scan"
+        )

@@ -1,0 +1,137 @@
+"""Where the frames were taken, and how they are laid out."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Float, Int
+
+from ..errors import InputError
+from ..numerics.elementary import is_concrete
+from .checks import per_axis
+
+# The largest object, in pixels: 16,384 × 16,384. Positions that span more are nearly always in the wrong unit.
+MOST_PIXELS = 2**28
+
+
+class Raster(NamedTuple):
+    """A complete regular grid of whole-pixel positions."""
+
+    counts: tuple[int, ...]
+    steps: tuple[int, ...]
+
+
+class Scan(eqx.Module):
+    """The geometry of any scan but the paper's. With one, intensities have the shape (frames, *detector).
+
+    Args:
+        positions: The first corner of each frame's patch, (row, column), in object pixels. They may be fractional,
+            negative or far from zero, and in any order. Build the scan outside `jax.jit`: they set the object's shape.
+        periodic: Whether patches wrap round the object's edge.
+        centered: Whether zero frequency is at index K // 2 of a frame, not at index 0.
+        mask: True where a detector pixel is bad, laid out like a frame.
+        period: The shape of a periodic object. By default a raster's count times its step, or else the positions' span.
+    """
+
+    positions: Float[np.ndarray, "frames axes"]
+    """Relative to `origin`."""
+    origin: Int[np.ndarray, " axes"]
+    """The floor of the smallest position on each axis."""
+    mask: Bool[np.ndarray, "*detector"] | None
+    _raster_order: Int[np.ndarray, " frames"] | None
+    periodic: bool = eqx.field(static=True)
+    centered: bool = eqx.field(static=True)
+    _span: tuple[int, ...] = eqx.field(static=True)
+    _raster: Raster | None = eqx.field(static=True)
+    _fractional: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        positions: Float[ArrayLike, "frames axes"],
+        *,
+        periodic: bool = False,
+        centered: bool = False,
+        mask: Bool[ArrayLike, "*detector"] | None = None,
+        period: int | tuple[int, ...] | None = None,
+    ) -> None:
+        given = _as_positions(positions)
+        origin = np.floor(given.min(axis=0))
+        self.positions, self.origin = given - origin, origin.astype(np.int64)
+        self.periodic, self.centered = bool(periodic), bool(centered)
+        self.mask = None if mask is None else _as_mask(mask)
+        self._fractional = bool((self.positions % 1).any())
+        span = tuple(int(v) + 1 for v in self.positions.max(axis=0))
+        if math.prod(span) > MOST_PIXELS:
+            raise InputError(
+                f"'positions' span {' × '.join(f'{n:.3g}' for n in span)} pixels, above the limit of {MOST_PIXELS:,}: "
+                "are they in the right unit?"
+            )
+        self._raster, self._raster_order = (None, None) if self._fractional else _find_raster(self.positions)
+        self._span = _period(span, self._raster, period, self.periodic)
+
+    def object_shape(self, window_shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape of the object that covers the patches exactly."""
+        return self._span if self.periodic else tuple(s + n - 1 for s, n in zip(self._span, window_shape, strict=True))
+
+
+def full_scan(shape: tuple[int, ...]) -> Scan:
+    """The paper's scan: every cyclic shift."""
+    return Scan(np.indices(shape).reshape(len(shape), -1).T, periodic=True)
+
+
+def _as_positions(positions: Float[ArrayLike, "frames axes"]) -> Float[np.ndarray, "frames axes"]:
+    if not is_concrete(positions):
+        raise InputError("'positions' set the object's shape, so they cannot be traced: build the Scan outside jax.jit")
+    given = np.asarray(positions)
+    given = given[:, None] if given.ndim == 1 else given
+    if given.dtype.kind not in "uif" or given.ndim != 2 or given.size == 0:
+        raise InputError(f"'positions' must be real with shape (frames, axes), not {given.dtype} {given.shape}")
+    given = given.astype(float)
+    if not (np.abs(given) < 2**52).all():
+        raise InputError("'positions' holds NaN, infinite or enormous values")
+    return given
+
+
+def _as_mask(mask: Bool[ArrayLike, "*detector"]) -> Bool[np.ndarray, "*detector"] | None:
+    bad = np.asarray(mask)
+    if bad.dtype.kind not in "buif":
+        raise InputError(f"'mask' must be boolean, not {bad.dtype}")
+    if bad.all():
+        raise InputError("'mask' marks every pixel as bad: it must be true on the bad pixels only")
+    return bad != 0
+
+
+def _find_raster(positions: Float[np.ndarray, "frames axes"]) -> tuple[Raster | None, np.ndarray | None]:
+    """The grid that whole-pixel positions fill once each, and the order that lists the frames row by row."""
+    whole = positions.astype(np.int64)
+    steps = np.maximum(np.gcd.reduce(whole, axis=0), 1)
+    counts = tuple((whole.max(axis=0) // steps + 1).tolist())
+    if math.prod(counts) != len(whole):
+        return None, None
+    cells = np.ravel_multi_index(tuple((whole // steps).T), counts)
+    order = np.argsort(cells, kind="stable")
+    if (cells[order] != np.arange(len(cells))).any():
+        return None, None
+    return Raster(counts, tuple(steps.tolist())), order.astype(np.int32)
+
+
+def _period(
+    span: tuple[int, ...], raster: Raster | None, period: int | tuple[int, ...] | None, periodic: bool
+) -> tuple[int, ...]:
+    if period is None:
+        return tuple(np.multiply(*raster).tolist()) if periodic and raster else span
+    shape = per_axis("period", period, len(span))
+    if not periodic:
+        raise InputError("'period' is for a periodic scan: pass periodic=True too")
+    if any(p < s for p, s in zip(shape, span, strict=True)):
+        raise InputError(f"'period' {shape} is shorter than the positions' span {span}")
+    return shape
+
+
+def split_positions(scan: Scan, dtype: np.dtype) -> tuple[jax.Array, jax.Array | None]:
+    """Each patch's whole-pixel corner, and the fraction that shifts the probe, or None if there are no fractions."""
+    corners = scan.positions // 1
+    shifts = jax.numpy.asarray(scan.positions - corners, dtype) if scan._fractional else None
+    return jax.numpy.asarray(corners.astype(np.int32)), shifts

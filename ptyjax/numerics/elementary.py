@@ -1,0 +1,93 @@
+"""Elementary functions whose gradients stay finite at zero, and small array helpers."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+
+def abs2(z: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """|z|²."""
+    return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2
+
+
+def sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """√max(x, 0), with gradient 0 where x ≤ 0."""
+    dark = x <= 0
+    return jnp.where(dark, 0, jnp.sqrt(jnp.where(dark, 1, x)))
+
+
+def divide(numerator: Inexact[ArrayLike, "..."], denominator: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """The quotient, or 0 where the denominator is 0."""
+    zero = denominator == 0
+    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+
+
+def phasor(z: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    """z / |z|, or 1 where z = 0."""
+    size = sqrt(abs2(z))
+    return jnp.where(size == 0, 1, z * divide(1, size))
+
+
+def cis(angle: Float[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    """exp(i·angle)."""
+    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def norm(z: Inexact[Array, "..."]) -> Float[Array, ""]:
+    """The Euclidean norm of all entries."""
+    return sqrt(abs2(z).sum())
+
+
+def inner(a: Inexact[Array, "*shape"], b: Inexact[Array, "*shape"]) -> Inexact[Array, ""]:
+    """Σ conj(a) b. A sum, not a matrix product, which accelerators would round to fewer bits."""
+    return jnp.sum(jnp.conj(a) * b)
+
+
+def dot(a: Any, b: Any) -> Float[Array, ""]:
+    """The real inner product of two pytrees of the same structure."""
+    return jax.tree.reduce(jnp.add, jax.tree.map(lambda u, v: jnp.sum((jnp.conj(u) * v).real), a, b))
+
+
+def select(condition: ArrayLike, a: Any, b: Any) -> Any:
+    """Pytree `a` if the scalar condition holds, otherwise `b`."""
+    return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
+
+
+def epsilon_of(x: Inexact[Array, "..."]) -> float:
+    """The rounding unit of an array's type."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def complex_type(x: Inexact[ArrayLike, "..."]) -> np.dtype:
+    """The complex type of an array's precision."""
+    return np.result_type(jnp.result_type(x), np.complex64)
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether the values are at hand, as opposed to traced by `jit`, `vmap` or `grad`."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def frequency_grid(shape: tuple[int, ...], dtype: Any) -> list[Float[Array, "..."]]:
+    """Each axis's frequencies in cycles a pixel, zero first, shaped to broadcast against `shape`."""
+    grids = np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij", sparse=True)
+    return [jnp.asarray(grid, dtype) for grid in grids]
+
+
+def plane_wave_phase(offset: Array, shape: tuple[int, ...], dtype: Any) -> Float[Array, "*shape"]:
+    """2π k·offset on the FFT's grid."""
+    return jax.tree.reduce(jnp.add, [2 * np.pi * offset[i] * k for i, k in enumerate(frequency_grid(shape, dtype))])
+
+
+def squared_frequency(shape: tuple[int, ...], dtype: Any) -> Float[Array, "*shape"]:
+    """|k|² on the FFT's grid, in (cycles a pixel)²."""
+    return jax.tree.reduce(jnp.add, [k**2 for k in frequency_grid(shape, dtype)])
+
+
+def filtered(x: Inexact[Array, "*shape"], response: Float[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    """Cyclic convolution with a real, even frequency response. A real input stays real."""
+    result = jnp.fft.ifftn(jnp.fft.fftn(x) * response)
+    return result if jnp.iscomplexobj(x) else result.real

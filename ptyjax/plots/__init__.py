@@ -1,0 +1,1 @@
+"""Pictures. Matplotlib loads when one is drawn."""

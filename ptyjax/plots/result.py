@@ -1,0 +1,49 @@
+"""Pictures of results."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Complex
+
+from ..io.atomic import replacing
+from ..solvers.result import Result
+from .panels import colour_limits, new_figure, show_complex, show_real
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot(result: Result) -> "Figure":
+    """A Matplotlib figure of the object's amplitude and phase, the probe, and the convergence."""
+    figure, ((amplitude, phase), (probe, convergence)) = new_figure(2, 2)
+    x, lit = np.asarray(result.object), None if result.lit is None else np.asarray(result.lit)
+    show_real(amplitude, np.abs(x), "amplitude", "gray", lit)
+    show_real(phase, np.angle(x), "phase (rad)", "cividis", lit)
+    show_complex(probe, np.asarray(result.probe[0]), "probe")
+    history = np.asarray(result.history)
+    steps = np.flatnonzero(history > 0)
+    convergence.plot(steps + 1, history[steps], ".-")
+    convergence.set(title="convergence", xlabel="step", yscale="log" if len(steps) else "linear")
+    convergence.set_ylabel("residual" if result.solver == "Auto" and result.residual is not None else "misfit")
+    return figure
+
+
+def plot_side_by_side(objects: Mapping[str, Complex[np.ndarray, "*shape"]], lit: np.ndarray | None = None) -> "Figure":
+    """Objects in columns, amplitude above phase. The first sets the global phase and the colour scales."""
+    figure, axes = new_figure(2, len(objects), side=3)
+    first = np.asarray(next(iter(objects.values())))
+    where = np.ones(first.shape, bool) if lit is None else lit
+    first = first * np.exp(-1j * np.angle(first[where].sum()))
+    for (top, bottom), (title, x) in zip(axes.T, objects.items(), strict=True):
+        x = np.asarray(x) * np.exp(1j * np.angle(np.vdot(np.asarray(x)[where], first[where])))
+        show_real(top, np.abs(x), f"{title}\namplitude", "gray", lit, colour_limits(np.abs(first), lit))
+        show_real(bottom, np.angle(x), "phase (rad)", "cividis", lit, colour_limits(np.angle(first), lit))
+    return figure
+
+
+def save_picture(figure: "Figure", path: Path) -> None:
+    """Write a PNG atomically."""
+    with replacing(path) as scratch:
+        figure.savefig(scratch, format="png", dpi=100, pil_kwargs={"compress_level": 3})

@@ -1,0 +1,80 @@
+"""What every solver returns."""
+
+import enum
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+
+
+class Status(enum.IntFlag):
+    """What is wrong with a result. Several may hold at once."""
+
+    OK = 0
+    NOT_FINITE = 1
+    ABOVE_NOISE = 2
+    LOST_DIAGONALS = 4
+
+    @property
+    def advice(self) -> list[str]:
+        """The cause of each flag, and what to try."""
+        return [_ADVICE[flag] for flag in self]
+
+
+_ADVICE = {
+    Status.NOT_FINITE: "The result is not finite. Look for NaN or infinity in the data and the window.",
+    Status.ABOVE_NOISE: (
+        "The fit did not reach the noise. After a direct solver or Wirtinger Flow, try the default solver. After the "
+        "default solver, check the probe, the positions, the centring and the mask."
+    ),
+    Status.LOST_DIAGONALS: "The threshold removed whole diagonals, which cannot be completed. Try a smaller epsilon.",
+}
+
+
+def flags(conditions: dict[Status, Bool[ArrayLike, ""]]) -> Int[Array, ""]:
+    """The status whose flags are those with a true condition."""
+    return jnp.sum(jnp.stack([jnp.where(holds, int(flag), 0) for flag, holds in conditions.items()]), dtype=jnp.int32)
+
+
+class Progress(NamedTuple):
+    """What a long fit reports after each pass over the frames."""
+
+    stage: str
+    passes: int
+    residual: float
+
+
+class Result(eqx.Module):
+    """A reconstruction and how well it fits. Under `jax.vmap` every array gains the batch axis."""
+
+    object: Complex[Array, "*shape"]
+    """It covers the patches exactly: index 0 is the floor of the smallest position."""
+    probe: Complex[Array, "modes *window"]
+    """Scaled so that the model is in the data's units."""
+    positions: Float[Array, "frames axes"]
+    """In the frames' order, as indices into `object`."""
+    misfit: Float[Array, ""]
+    """‖model − data‖ / ‖data‖."""
+    noise: Float[Array, ""]
+    """The estimated standard deviation of the noise in one measurement."""
+    noise_ratio: Float[Array, ""]
+    """The RMS of model − data over the noise. About 1 when nothing more can be fitted."""
+    status: Int[Array, ""]
+    """The bits of `Status`; 0 is OK. `message` puts them into words."""
+    history: Float[Array, " steps"]
+    """The misfit, or for a fit on the frames the residual, after each step. NaN marks steps that were not taken."""
+    solver: str = eqx.field(static=True)
+    epsilon: Float[Array, ""] | None = None
+    """The threshold that a direct solver used."""
+    residual: Float[Array, ""] | None = None
+    """‖√model − √data‖ / ‖√data‖, for a fit on the frames."""
+    lit: Bool[Array, "*shape"] | None = None
+    """The pixels with at least 30% of the greatest dose. None if the scan lights all alike."""
+
+    @property
+    def message(self) -> str:
+        """The status in words, with what to try. For a batch, all that holds for any member."""
+        status = Status(int(np.bitwise_or.reduce(np.asarray(self.status), axis=None)))
+        return " ".join(status.advice) or "The fit reached the noise."

@@ -1,0 +1,186 @@
+"""Wirtinger Flow: gradient descent on the intensities' squared misfit, as the baseline to compare with."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+
+from ..errors import InputError
+from ..model.checks import as_numbers, per_axis, require_signal
+from ..model.forward import from_stored, simulate_frames
+from ..numerics.eigenvector import top_eigenvector
+from ..numerics.elementary import abs2, divide, epsilon_of, norm, sqrt
+from ..numerics.implicit import Operator, fix_global_phase, stationary
+from .lifted import Answer, solve_lifted
+from .on_frames import judge_object
+from .problem import Listener, Problem, Solver
+from .result import Result
+
+_SPECTRAL_STEPS = 300
+# The original schedule: the step rises as 1 − exp(−t / 330) up to a ceiling.
+_PLAIN_RISE = 330
+_PLAIN_CEILING = 0.2
+
+
+class WirtingerFlow(Solver):
+    """Wirtinger Flow (Candès, Li and Soltanolkotabi, 2015), with the window held as given.
+
+    Args:
+        optimizer: Any optax optimiser, or "plain" for the original gradient steps. By default L-BFGS. It sees an
+            object scaled so that its pixels are about 1. One with a line search stops once it has converged.
+        steps: The most steps to take.
+        start: An object to start from. By default the spectral estimate.
+    """
+
+    optimizer: optax.GradientTransformation | Literal["plain"] | None = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    start: Inexact[Array, "*shape"] | None
+
+    def __init__(
+        self,
+        optimizer: optax.GradientTransformation | Literal["plain"] | None = None,
+        *,
+        steps: int = 2000,
+        start: Inexact[ArrayLike, "*shape"] | None = None,
+    ) -> None:
+        if not (optimizer is None or optimizer == "plain" or isinstance(optimizer, optax.GradientTransformation)):
+            raise InputError(f"'optimizer' must be an optax optimiser or 'plain', not {optimizer!r}")
+        self.optimizer, (self.steps,) = optimizer, per_axis("steps", steps, 1)
+        self.start = None if start is None else as_numbers("start", start)
+        if self.start is not None:
+            require_signal("start", self.start)
+
+    def _solve(self, problem: Problem, listener: Listener | None) -> Result:
+        if self.start is not None and self.start.shape != problem.shape:
+            raise InputError(f"'start' has shape {self.start.shape}, but the object has {problem.shape}")
+        return _run(self, problem)
+
+
+@eqx.filter_jit
+def _run(solver: WirtingerFlow, problem: Problem) -> Result:
+    normal, unit, brightness = problem.normalised()
+    # In these units a pixel of the object is about 1, and so is the misfit's curvature along it.
+    size = jnp.sqrt(float(normal.frames[0].size))
+    misfit = IntensityMisfit(eqx.tree_at(lambda p: p.frames, normal, normal.frames / size**2))
+    if solver.start is None:
+        start = _spectral_start(misfit)
+    else:
+        start = (solver.start * divide(brightness, size * jnp.sqrt(unit))).astype(normal.probe.dtype)
+    x, history = _descend(solver, misfit, start)
+    x = size * fix_global_phase(x)
+    if problem.can_be_lifted:
+        return solve_lifted(problem, "WirtingerFlow", lambda _: Answer(x, history))
+    return judge_object(problem, "WirtingerFlow", x, history)
+
+
+class IntensityMisfit(eqx.Module):
+    """(K / 4) Σ (model − data)² over the good pixels."""
+
+    problem: Problem
+
+    def masked(self, frames: Float[Array, "frames *detector"]) -> Float[Array, "frames *detector"]:
+        scan = self.problem.scan
+        return frames if scan.mask is None else jnp.where(from_stored(scan.mask, scan), 0, frames)
+
+    def data(self) -> Float[Array, "frames *detector"]:
+        return from_stored(self.problem.frames, self.problem.scan)
+
+    def model(self, x: Complex[Array, "*shape"]) -> Float[Array, "frames *detector"]:
+        return self.masked(simulate_frames(x, self.problem.probe, self.problem.scan, self.problem.detector))
+
+    def value(self, x: Complex[Array, "*shape"]) -> Float[Array, ""]:
+        return self.problem.frames[0].size / 4 * abs2(self.model(x) - self.data()).sum()
+
+    def gradient(self, x: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
+        return jnp.conj(jax.grad(self.value)(x))
+
+    def preconditioner(self, x: Complex[Array, "*shape"]) -> Operator:
+        return lambda g: g
+
+
+class _SpectralMatrix(eqx.Module):
+    """Σ y_i a_i a_iᴴ over the measurement vectors a_i."""
+
+    misfit: IntensityMisfit
+
+    def apply(self, v: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
+        return jnp.conj(jax.grad(lambda u: jnp.sum(self.misfit.data() * self.misfit.model(u)))(v)) / 2
+
+    def preconditioner(self, v: Complex[Array, "*shape"]) -> Operator:
+        return lambda r: r
+
+
+def _spectral_start(misfit: IntensityMisfit) -> Complex[Array, "*shape"]:
+    """The spectral matrix's top eigenvector, scaled to give as much light as the data hold."""
+    seed = jax.random.normal(jax.random.key(0), misfit.problem.shape, misfit.problem.probe.dtype)
+    x = fix_global_phase(top_eigenvector(_SpectralMatrix(misfit), seed, _SPECTRAL_STEPS))
+    return x * sqrt(divide(misfit.data().sum(), misfit.model(x).sum()))
+
+
+def _descend(
+    solver: WirtingerFlow, misfit: IntensityMisfit, start: Complex[Array, "*shape"]
+) -> tuple[Complex[Array, "*shape"], Float[Array, " steps"]]:
+    """Run the optimiser on the real and imaginary parts, which spares it JAX's convention for complex gradients."""
+    pair = jnp.stack([start.real, start.imag])
+    optimizer = _plain_steps(misfit) if solver.optimizer == "plain" else solver.optimizer or optax.lbfgs()
+    optimizer = optax.with_extra_args_support(optimizer)
+    searches = bool(optax.tree.get_all_with_path(jax.eval_shape(optimizer.init, pair), "value"))
+    fixed, pair = jax.lax.stop_gradient((misfit, pair)) if searches else (misfit, pair)
+
+    def loss(pair: Array) -> Array:
+        return fixed.value(jax.lax.complex(*pair))
+
+    def step(pair: Array, state: Any) -> tuple[Array, Any, Array]:
+        if searches and optax.tree.get(state, "grad") is not None:
+            value, gradient = optax.value_and_grad_from_state(loss)(pair, state=state)
+        else:
+            value, gradient = jax.value_and_grad(loss)(pair)
+        update, state = optimizer.update(gradient, state, pair, value=value, grad=gradient, value_fn=loss)
+        return pair + update.astype(pair.dtype), state, value
+
+    if searches:
+        pair, values = _until_converged(step, pair, optimizer.init(pair), solver.steps)
+        x = stationary(misfit, jax.lax.complex(*pair))
+    else:
+        pair, values = _for_all_steps(step, pair, optimizer.init(pair), solver.steps)
+        x = jax.lax.complex(*pair)
+    return x, sqrt(divide(values, fixed.value(jnp.zeros_like(start))))
+
+
+def _plain_steps(misfit: IntensityMisfit) -> optax.GradientTransformation:
+    """The original divides its steps by ‖x‖², which sets its curvature.
+
+    A window sees only part of x, so here the divisor is the most light that any pixel shares in.
+    """
+    light = misfit.data().sum(axis=range(1, misfit.problem.frames.ndim), keepdims=True)
+    flat = jnp.ones(misfit.problem.shape, misfit.problem.probe.dtype)
+    curvature = jnp.abs(jax.grad(lambda x: jnp.sum(light * misfit.model(x)))(flat)).max() / 2
+    return optax.sgd(lambda t: divide(jnp.minimum(-jnp.expm1(-(t + 1) / _PLAIN_RISE), _PLAIN_CEILING), curvature))
+
+
+def _until_converged(step: Any, pair: Array, state: Any, steps: int) -> tuple[Array, Float[Array, " steps"]]:
+    def advance(carry: tuple) -> tuple:
+        pair, state, values, count, idle = carry
+        moved, state, value = step(pair, state)
+        finite = jnp.isfinite(moved).all()
+        # A step of only rounding may be chance; several in a row are the end.
+        idle = jnp.where(finite & (norm(moved - pair) > 4 * epsilon_of(pair) * norm(pair)), 0, idle + 1)
+        return jnp.where(finite, moved, pair), state, values.at[count].set(value), count + 1, idle
+
+    carry = (pair, state, jnp.full(steps, jnp.nan, pair.dtype), 0, 0)
+    pair, _, values, *_ = jax.lax.while_loop(lambda c: (c[3] < steps) & (c[4] < 3), advance, carry)
+    return pair, values
+
+
+def _for_all_steps(step: Any, pair: Array, state: Any, steps: int) -> tuple[Array, Float[Array, " steps"]]:
+    """These steps need not converge, so the derivative goes through each. It keeps one object a step."""
+
+    def advance(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], Array]:
+        pair, state, value = step(*carry)
+        return (pair, state), value
+
+    (pair, _), values = jax.lax.scan(jax.checkpoint(advance), (pair, state), length=steps)
+    return pair, values

@@ -1,0 +1,9 @@
+"""The steps of the lifted solvers, in the order of use. Each is pure, jitted and usable alone."""
+
+from .band import Band, lift
+from .completion import complete
+from .inversion import Inverse, invert
+from .magnitude import magnitudes
+from .synchronization import synchronize
+
+__all__ = ["Band", "Inverse", "complete", "invert", "lift", "magnitudes", "synchronize"]

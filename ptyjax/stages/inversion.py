@@ -1,0 +1,153 @@
+"""The block SVD of the paper's matrix M, and its truncated inverse, with FFTs only.
+
+With g_r[m] = conj(w[m]) w[m + r], a transform across the detector gives a[s, r] = Σ_m g_r[m] L_r[s + m], and one
+across the scan turns that correlation into a product, â = z L̂. The |z| are the singular values of M.
+"""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+
+from ..errors import InputError
+from ..model.checks import as_intensities, as_numbers, as_window, per_axis, require_finite, require_fit
+from ..numerics.elementary import abs2, divide, epsilon_of, is_concrete, sqrt
+from .band import Band, Shape, from_spectra, half_lags, lift, to_spectra
+
+# Singular values below this many rounding units of the largest are zero but for rounding.
+_ROUNDING_UNITS = 8
+# The smooth gate is a sigmoid of this multiple of ln(|z| / ε): it opens from 0.1 to 0.9 over a factor of 3 in |z|.
+_GATE_SLOPE = 4
+
+
+class Spectra(eqx.Module):
+    """A scan in the basis of M's singular vectors, where the model reads data = transfer · L̂."""
+
+    data: Complex[Array, "lags *shape"]
+    transfer: Complex[Array, "lags *shape"]
+    spare_power: Float[Array, ""]
+    """The mean |a|² of the lags beyond the window's reach. They hold only noise."""
+    window_shape: Shape = eqx.field(static=True)
+    detector: Shape = eqx.field(static=True)
+
+    def residual(self, x: Complex[Array, "*shape"]) -> Complex[Array, "lags *shape"]:
+        """data − transfer · L̂(x). By Parseval its norm is that of the intensities' misfit, times √K."""
+        return self.data - self.transfer * to_spectra(lift(x, self.window_shape).diagonals)
+
+
+class Inverse(eqx.Module):
+    """What the truncated inverse recovers: the paper's X_S, and which Fourier coefficients of it are known."""
+
+    band: Band
+    known: Float[Array, "lags *shape"]
+    """1 for a kept coefficient and 0 for a lost one. A smooth gate gives values between."""
+    singular_values: Float[Array, "lags *shape"]
+    """Each coefficient's singular value, relative to the largest."""
+
+
+def transfer_function(window: Complex[Array, "*window"], shape: Shape) -> Complex[Array, "lags *shape"]:
+    """z[r, ξ] = Σ_m conj(w[m]) w[m + r] exp(+2πi ξ m / d)."""
+    padded = jnp.pad(window, [(0, n - 1) for n in window.shape])
+    products = lift(padded, window.shape).diagonals[:, *map(slice, window.shape)]
+    return jnp.fft.ifftn(products, shape, axes=range(1, window.ndim + 1), norm="forward")
+
+
+def singular_values(window: Inexact[ArrayLike, "*window"], shape: int | Shape) -> Float[Array, " values"]:
+    """All singular values of M for an object of this shape, largest first. Those lost to rounding are exactly 0."""
+    window = as_window(window, as_numbers("window", window))
+    shape = per_axis("shape", shape, window.ndim if np.ndim(shape) == 0 else np.size(shape))
+    require_fit(window.shape, shape)
+    values = sqrt(abs2(transfer_function(window, shape)))
+    values = jnp.where(values > _ROUNDING_UNITS * epsilon_of(values) * values.max(), values, 0)
+    return jnp.sort(jnp.concatenate([values, values[1:]]).ravel(), descending=True)
+
+
+def block_svd(y: Float[Array, "*shape_and_detector"], window: Complex[Array, "*window"]) -> Spectra:
+    """Transform a full cyclic scan across the detector, and then across the scan."""
+    axes = window.ndim
+    shape, detector = y.shape[:axes], y.shape[axes:]
+    lags = half_lags(window.shape)
+    correlation = jnp.fft.ifftn(y, axes=range(axes, 2 * axes), norm="forward").reshape(*shape, -1)
+    inside, mirrored = (np.ravel_multi_index(tuple(sign * lags.T), detector, mode="wrap") for sign in (1, -1))
+    spare = np.setdiff1d(np.arange(math.prod(detector)), [inside, mirrored])
+    spare_power = abs2(correlation[..., spare]).mean() if len(spare) else jnp.zeros((), y.dtype)
+    data = to_spectra(jnp.moveaxis(correlation[..., inside], -1, 0))
+    return Spectra(data, transfer_function(window, shape), spare_power, window.shape, detector)
+
+
+def truncate(spectra: Spectra, epsilon: Float[ArrayLike, ""], smooth: bool = False) -> Inverse:
+    """Divide by the singular values above ε times the largest, and set the other coefficients to zero."""
+    values = sqrt(abs2(spectra.transfer))
+    values = values / values[(0,) * values.ndim]
+    epsilon = jnp.asarray(epsilon, values.dtype)
+    nonzero = values > _ROUNDING_UNITS * epsilon_of(values)
+    if smooth:
+        excess = jnp.log(jnp.where(nonzero, values, 1)) - jnp.log(jnp.where(epsilon > 0, epsilon, 1))
+        known = jnp.where(nonzero, jnp.where(epsilon > 0, jax.nn.sigmoid(_GATE_SLOPE * excess), 1), 0)
+    else:
+        known = (nonzero & (values > epsilon)).astype(values.dtype)
+    coefficients = known * divide(spectra.data, jnp.where(nonzero, spectra.transfer, 0))
+    return Inverse(Band(from_spectra(coefficients), spectra.window_shape), known, values)
+
+
+def invert(
+    y: Float[ArrayLike, "*shape_and_detector"],
+    window: Inexact[ArrayLike, "*window"],
+    epsilon: Float[ArrayLike, ""] = 0.0,
+    smooth: bool = False,
+) -> Inverse:
+    """Step 1 of both algorithms: the inverse of M, truncated at `epsilon` times its largest singular value.
+
+    `y` is a full cyclic scan as `measure` returns it. `smooth` replaces the threshold by a gate with a gradient in ε.
+    """
+    y = as_intensities(y)
+    window = as_window(window, y)
+    require_finite("intensities", y)
+    require_full_scan(y.shape, window.shape)
+    require_all_lags(y.shape[window.ndim :], window.shape, "the inverse")
+    return _invert(y, window, as_epsilon(epsilon), smooth)
+
+
+@eqx.filter_jit
+def _invert(y: Array, window: Array, epsilon: Array, smooth: bool) -> Inverse:
+    return truncate(block_svd(y, window), epsilon, smooth)
+
+
+def as_epsilon(epsilon: Float[ArrayLike, ""]) -> Float[Array, ""]:
+    """A checked threshold, as an array, so that another value needs no new compilation."""
+    threshold = as_numbers("epsilon", epsilon)
+    if (
+        threshold.ndim
+        or jnp.iscomplexobj(threshold)
+        or (is_concrete(epsilon) and not 0 <= np.asarray(epsilon) < np.inf)
+    ):
+        raise InputError(f"'epsilon' must be one finite number, zero or more, not {epsilon}")
+    return threshold
+
+
+def require_full_scan(shape: Shape, window_shape: Shape) -> None:
+    """Refuse intensities that are not laid out as object.shape + detector.shape."""
+    axes = len(window_shape)
+    if len(shape) != 2 * axes:
+        raise InputError(
+            f"'intensities' has shape {shape}, but a window with {axes} axes needs {2 * axes}: the object's, then the "
+            "detector's. For a list of frames pass scan=Scan(positions)"
+        )
+    require_fit(window_shape, shape[:axes])
+
+
+def has_all_lags(detector: Shape, window_shape: Shape) -> bool:
+    """Whether frames have the 2δ − 1 frequencies that keep lags r and r − K apart."""
+    return all(k >= 2 * n - 1 for k, n in zip(detector, window_shape, strict=True))
+
+
+def require_all_lags(detector: Shape, window_shape: Shape, user: str) -> None:
+    """Refuse frames with fewer than 2δ − 1 frequencies."""
+    if not has_all_lags(detector, window_shape):
+        raise InputError(
+            f"'intensities' has too few frequencies for {user}: {detector}, where a window of shape {window_shape} "
+            f"needs {tuple(2 * n - 1 for n in window_shape)}. The default solver and Wirtinger Flow take fewer"
+        )

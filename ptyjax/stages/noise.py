@@ -1,0 +1,39 @@
+"""The noise level, told apart from the error of an estimate."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from ..numerics.elementary import abs2, epsilon_of
+from ..numerics.variance import fit_variance, pool
+from .band import multiplicity
+from .inversion import Spectra
+
+
+class NoiseSplit(NamedTuple):
+    """The variance of a residual coefficient, modelled as noise + error·|z|²."""
+
+    noise: Float[Array, ""]
+    error: Float[Array, ""]
+    total: Float[Array, ""]
+    """The mean over all coefficients."""
+
+
+def split_residual(spectra: Spectra, residual: Complex[Array, "lags *shape"]) -> NoiseSplit:
+    """Fit the two variances by maximum likelihood.
+
+    Noise is white across the coefficients, whereas a wrong object shows in proportion to each singular value. So the
+    weak coefficients give the noise even when the object is wrong, or zero.
+    """
+    spectra, residual = jax.lax.stop_gradient((spectra, residual))
+    peak = abs2(spectra.transfer).max()
+    rounding = epsilon_of(peak) ** 2 * abs2(spectra.data).mean()
+    pooled = jax.lax.map(lambda v: pool(abs2(v[0]) / peak, abs2(v[1]) + rounding), (spectra.transfer, residual))
+    pooled = jnp.sum(multiplicity(pooled) * pooled, axis=0)
+    spare = float(residual[0].size * (math.prod(spectra.detector) - (2 * len(residual) - 1)))
+    pooled = jnp.vstack([pooled, spare * jnp.array([1, 0, spectra.spare_power + rounding], pooled.dtype)])
+    noise, error = fit_variance(pooled)
+    return NoiseSplit(noise, error / peak, pooled[:, 2].sum() / pooled[:, 0].sum())

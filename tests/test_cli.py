@@ -1,0 +1,112 @@
+import subprocess
+import sys
+
+import h5py
+import numpy as np
+import pytest
+import reference as ref
+
+from ptyjax.cli.main import main
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def line_scan(rng, **changes):
+    x = ref.white(rng, 32)
+    scan = dict(intensities=ref.full_scan(x, ref.gaussian(4)), positions=ref.grid([32]), probe=ref.gaussian(4))
+    scan |= dict(periodic=True, centered=False, remark="other keys are ignored") | changes
+    np.savez("scan.npz", **{key: value for key, value in scan.items() if value is not None})
+    return x
+
+
+def test_import_is_light_and_changes_no_setting():
+    code = (
+        "import sys, jax; before = dict(jax.config.values); from ptyjax import *;"
+        "assert not {'h5py', 'matplotlib', 'tqdm', 'tifffile'} & set(sys.modules);"
+        "assert all(jax.config.values[key] == value for key, value in before.items())"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize("flags", ["", "--solver completion --epsilon 0 --double", "--solver wirtinger"])
+def test_reconstruct_a_periodic_line(rng, tmp_path, flags):
+    x = line_scan(rng)
+    assert main(["reconstruct", "scan.npz", "-o", "result.npz", *flags.split()]) == 0
+    assert ref.error(np.load("result.npz")["object"], x) < (1e-8 if "double" in flags else 1e-3)
+    assert (tmp_path / "result.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_simulate_then_reconstruct_with_the_centring_left_out(capsys):
+    assert main("simulate -o scan.npz --shape 36 40 --step 2 --dose 1e6 --phase-range 1".split()) == 0
+    scan = dict(np.load("scan.npz"))
+    np.savez("bare.npz", intensities=scan["intensities"], probe=scan["probe"], positions=scan["positions"] - 7e6)
+    assert main("reconstruct bare.npz -o result.h5 --fixed-probe".split()) == 0
+    assert "zero frequency is in the middle" in capsys.readouterr().out
+    with h5py.File("result.h5") as file:
+        result = {key: value[()] for key, value in file.items()}
+    np.testing.assert_array_equal(result["probe"], scan["probe"][None])
+    np.testing.assert_array_equal(result["positions"], scan["positions"])
+    assert ref.error(result["object"], scan["truth"], result["lit"]) < 0.1
+    assert result["residual"] == pytest.approx(ref.residual(scan["intensities"], True, result), rel=1e-3)
+
+
+def test_centring_of_a_white_object_is_found_by_fitting(rng):
+    x = ref.white(rng, 32)
+    line_scan(rng, intensities=np.fft.fftshift(ref.full_scan(x, ref.gaussian(4)), 1), centered=None)
+    assert main("reconstruct scan.npz -o result.npz".split()) == 0
+    assert ref.error(np.load("result.npz")["object"], x) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("changes", "flags", "cause"),
+    [
+        (dict(positions=None), "", "'positions' is missing"),
+        (dict(positions=ref.grid([31])), "", "'positions' has 31"),
+        (dict(probe=np.ones(40)), "", "'probe' of shape (40,) is longer than the object"),
+        (dict(probe=np.ones(6)), "--solver blockpr", "'intensities' has too few frequencies"),
+        (dict(mask=np.zeros(5, bool)), "", "'mask' has shape"),
+        (dict(periodic="yes"), "", "'periodic'"),
+        (dict(intensities=np.array([{}])), "", "'intensities'"),
+        (dict(intensities=np.zeros((32, 7))), "", "'intensities' is zero"),
+    ],
+)
+def test_a_bad_scan_gets_one_line_and_no_file(rng, tmp_path, capsys, changes, flags, cause):
+    line_scan(rng, **changes)
+    assert main(["reconstruct", "scan.npz", "-o", "result.h5", *flags.split()]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "scan.npz" in line
+    assert cause in line
+    assert [path.name for path in tmp_path.iterdir()] == ["scan.npz"]
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("reconstruct absent.npz -o result.h5", "absent.npz: cannot be read"),
+        ("reconstruct cut.npz -o result.h5", "cut.npz: is cut short"),
+        ("reconstruct scan.npz -o scan.npz", "scan.npz: is an input"),
+        ("reconstruct scan.npz -o absent/result.h5", "cannot be written"),
+        ("reconstruct scan.npz -o result.txt", "must end in"),
+        ("reconstruct scan.npz -o result.h5 --epsilon 0.1", "--epsilon needs"),
+        ("simulate -o new.npz --shape 4", "'--size' of shape (8,) is longer"),
+    ],
+)
+def test_bad_files_and_flags_get_one_line(rng, tmp_path, capsys, command, cause):
+    line_scan(rng)
+    whole = (tmp_path / "scan.npz").read_bytes()
+    (tmp_path / "cut.npz").write_bytes(whole[:900])
+    assert main(command.split()) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+    assert (tmp_path / "scan.npz").read_bytes() == whole
+
+
+def test_demo(tmp_path, capsys):
+    assert main(["demo"]) == 0
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()]
+    errors = {row[0]: float(row[2]) for row in rows if row[1] == "error"}
+    assert errors["Auto"] < 0.03 < errors["BlockPR"]
+    assert (tmp_path / "demo.png").stat().st_size > 10_000
