@@ -16,7 +16,7 @@ _EXPORTS = {
     "model.forward": ["measure"],
     "model.noise": ["add_gaussian_noise", "add_poisson_noise"],
     "model.metrics": ["relative_error"],
-    "stages": ["Band", "Inverse", "complete", "invert", "lift", "magnitudes", "synchronize"],
+    "stages": ["Band", "Inverse", "complete", "complete_general", "invert", "lift", "magnitudes", "synchronize"],
     "stages.inversion": ["singular_values"],
     "solvers.auto": ["Auto", "reconstruct"],
     "solvers.direct": ["BlockPR", "SubspaceCompletion"],
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from .solvers.direct import BlockPR, SubspaceCompletion
     from .solvers.result import Result, Status
     from .solvers.wirtinger import WirtingerFlow
-    from .stages import Band, Inverse, complete, invert, lift, magnitudes, synchronize
+    from .stages import Band, Inverse, complete, complete_general, invert, lift, magnitudes, synchronize
     from .stages.inversion import singular_values
 
 

@@ -63,6 +63,13 @@ def measurement_vectors(window, shape):
     return matrix.reshape(-1, np.prod(shape))
 
 
+def cramer_rao(vectors, x, variance):
+    """The least relative RMS error, for one variance or one for each measurement."""
+    slope = (vectors @ x.ravel()).conj()[:, None] * vectors * 2 / np.sqrt(np.reshape(variance, (-1, 1)))
+    values = np.linalg.svd(np.hstack([slope.real, slope.imag]), compute_uv=False)[:-1]
+    return np.linalg.norm(1 / values) / np.linalg.norm(x)
+
+
 def band_entries(window_shape, shape):
     """The rows and columns of the entries of x xᴴ that the window sees."""
     lags = itertools.product(*(range(1 - n, n) for n in window_shape))

@@ -1,17 +1,15 @@
 """The default solver, and `reconstruct`."""
 
 import equinox as eqx
-import jax
 from jaxtyping import ArrayLike, Float, Inexact
 
 from ..errors import InputError
 from ..model.scan import Scan
 from ..numerics.elementary import divide, sqrt
-from ..numerics.implicit import fix_global_phase, stationary
+from ..stages.band import energy
+from ..stages.general_completion import fit_object
 from ..stages.inversion import Spectra
-from ..stages.refinement import LiftedMisfit, descend
-from .direct import SubspaceCompletion
-from .lifted import Answer, energy, solve_lifted
+from .lifted import Answer, solve_lifted
 from .on_frames import fit_frames
 from .problem import Listener, Problem, Solver, pose
 from .result import Result
@@ -38,10 +36,8 @@ def _run_lifted(problem: Problem) -> Result:
 
 
 def _complete_and_refine(spectra: Spectra) -> Answer:
-    misfit = LiftedMisfit(spectra.transfer, spectra.data, spectra.window_shape)
-    start = SubspaceCompletion(10**-2.5)._algorithm(jax.lax.stop_gradient(spectra)).object
-    x, values = descend(jax.lax.stop_gradient(misfit), start, 1e-2, 30)
-    return Answer(fix_global_phase(stationary(misfit, x)), sqrt(divide(2 * values, energy(spectra.data))))
+    x, values = fit_object(spectra)
+    return Answer(x, sqrt(divide(2 * values, energy(spectra.data))))
 
 
 def reconstruct(

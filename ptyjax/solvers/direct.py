@@ -5,9 +5,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..stages.completion import complete
+from ..stages.general_completion import complete_general
 from ..stages.inversion import Inverse, Spectra, as_epsilon, truncate
 from ..stages.magnitude import MagnitudeMethod, magnitudes, require_magnitude_method
 from ..stages.synchronization import synchronize
+from ..stages.threshold import choose_threshold
 from .lifted import Answer, solve_lifted
 from .problem import Listener, Problem, Solver
 from .result import Result, Status, flags
@@ -43,24 +45,43 @@ class BlockPR(Solver):
 
 
 class SubspaceCompletion(Solver):
-    """Algorithm 2: invert, complete the lost subspace, then synchronise. The arguments are those of `BlockPR`."""
+    """Algorithm 2: invert, complete the lost subspace, then synchronise.
 
-    epsilon: Float[Array, ""]
+    Args:
+        epsilon: As for `BlockPR`. Without one it is chosen from the data, and reported in the result.
+        smooth: As for `BlockPR`.
+        magnitudes: As for `BlockPR`.
+        general: Use `complete_general`, which is exact for any number of lost coefficients, not the paper's `complete`.
+    """
+
+    epsilon: Float[Array, ""] | None
     smooth: bool = eqx.field(static=True)
     magnitudes: MagnitudeMethod = eqx.field(static=True)
+    general: bool = eqx.field(static=True)
 
     def __init__(
-        self, epsilon: Float[ArrayLike, ""] = 0.0, *, smooth: bool = False, magnitudes: MagnitudeMethod = "block"
+        self,
+        epsilon: Float[ArrayLike, ""] | None = None,
+        *,
+        smooth: bool = False,
+        magnitudes: MagnitudeMethod = "block",
+        general: bool = False,
     ) -> None:
         require_magnitude_method(magnitudes)
-        self.epsilon, self.smooth, self.magnitudes = as_epsilon(epsilon), smooth, magnitudes
+        self.epsilon = None if epsilon is None else as_epsilon(epsilon)
+        self.smooth, self.magnitudes, self.general = smooth, magnitudes, general
 
-    def _algorithm(self, spectra: Spectra) -> Answer:
-        inverse = truncate(spectra, self.epsilon, self.smooth)  # steps 1 and 2
-        band = complete(inverse)  # steps 3 and 4
+    def _at(self, spectra: Spectra, epsilon: Float[Array, ""]) -> Answer:
+        inverse = truncate(spectra, epsilon, self.smooth)  # steps 1 and 2
+        band = complete_general(inverse) if self.general else complete(inverse)  # steps 3 and 4
         phases = synchronize(band)  # steps 5 and 6
         x = magnitudes(band, self.magnitudes) * phases  # step 7
-        return Answer(x, epsilon=self.epsilon, status=_lost_diagonals(inverse))
+        return Answer(x, epsilon=epsilon, status=_lost_diagonals(inverse))
+
+    def _algorithm(self, spectra: Spectra) -> Answer:
+        if self.epsilon is not None:
+            return self._at(spectra, self.epsilon)
+        return self._at(spectra, choose_threshold(spectra, lambda *arguments: self._at(*arguments).object))
 
     def _solve(self, problem: Problem, listener: Listener | None) -> Result:
         problem.require_liftable("SubspaceCompletion")

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from ..numerics.elementary import abs2, divide, epsilon_of, sqrt
-from ..stages.band import multiplicity
+from ..numerics.elementary import divide, epsilon_of, sqrt
+from ..stages.band import energy
+from ..stages.connectivity import is_disconnected
 from ..stages.inversion import Spectra, block_svd
 from ..stages.noise import split_residual
 from .problem import Problem
@@ -47,6 +48,7 @@ def solve_lifted(problem: Problem, name: str, method: Callable[[Spectra], Answer
         {
             Status.NOT_FINITE: ~jnp.isfinite(misfit),
             Status.ABOVE_NOISE: (ratio > _NOISE_RATIO) & (misfit > epsilon_of(x) ** 0.7),
+            Status.DISCONNECTED: is_disconnected(x, spectra, split.noise),
         }
     )
     return Result(
@@ -61,8 +63,3 @@ def solve_lifted(problem: Problem, name: str, method: Callable[[Spectra], Answer
         solver=name,
         epsilon=answer.epsilon,
     )
-
-
-def energy(spectra: Complex[Array, "lags *shape"]) -> Float[Array, ""]:
-    """The squared norm over the whole band."""
-    return jnp.sum(multiplicity(spectra) * abs2(spectra))

@@ -16,6 +16,7 @@ class Status(enum.IntFlag):
     NOT_FINITE = 1
     ABOVE_NOISE = 2
     LOST_DIAGONALS = 4
+    DISCONNECTED = 8
 
     @property
     def advice(self) -> list[str]:
@@ -30,6 +31,10 @@ _ADVICE = {
         "default solver, check the probe, the positions, the centring and the mask."
     ),
     Status.LOST_DIAGONALS: "The threshold removed whole diagonals, which cannot be completed. Try a smaller epsilon.",
+    Status.DISCONNECTED: (
+        "A dark gap wider than the window parts the object, so the phase of one part against another is arbitrary. "
+        "Only a wider window can relate them."
+    ),
 }
 
 

@@ -2,8 +2,9 @@
 
 from .band import Band, lift
 from .completion import complete
+from .general_completion import complete_general
 from .inversion import Inverse, invert
 from .magnitude import magnitudes
 from .synchronization import synchronize
 
-__all__ = ["Band", "Inverse", "complete", "invert", "lift", "magnitudes", "synchronize"]
+__all__ = ["Band", "Inverse", "complete", "complete_general", "invert", "lift", "magnitudes", "synchronize"]

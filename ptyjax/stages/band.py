@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, Shaped
 
 from ..model.checks import as_numbers, per_axis, require_fit
-from ..numerics.elementary import complex_type
+from ..numerics.elementary import abs2, complex_type
 
 Shape = tuple[int, ...]
 
@@ -26,6 +26,11 @@ def multiplicity(per_lag: Inexact[Array, "lags *shape"]) -> Float[Array, "lags .
     """How many diagonals of the full band each stored one stands for, shaped to broadcast against `per_lag`."""
     counts = np.where(np.arange(len(per_lag)) == 0, 1, 2)
     return jnp.asarray(counts.reshape(-1, *[1] * (per_lag.ndim - 1)), per_lag.real.dtype)
+
+
+def energy(per_lag: Inexact[Array, "lags *shape"]) -> Float[Array, ""]:
+    """The squared norm over the whole band."""
+    return jnp.sum(multiplicity(per_lag) * abs2(per_lag))
 
 
 def to_spectra(diagonals: Inexact[Array, "lags *shape"]) -> Complex[Array, "lags *shape"]:

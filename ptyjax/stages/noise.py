@@ -22,8 +22,10 @@ class NoiseSplit(NamedTuple):
     """The mean over all coefficients."""
 
 
-def split_residual(spectra: Spectra, residual: Complex[Array, "lags *shape"]) -> NoiseSplit:
-    """Fit the two variances by maximum likelihood.
+def split_residual(
+    spectra: Spectra, residual: Complex[Array, "lags *shape"], observed: Float[Array, "lags *shape"] | None = None
+) -> NoiseSplit:
+    """Fit the two variances by maximum likelihood, on the `observed` coefficients or on all.
 
     Noise is white across the coefficients, whereas a wrong object shows in proportion to each singular value. So the
     weak coefficients give the noise even when the object is wrong, or zero.
@@ -31,7 +33,11 @@ def split_residual(spectra: Spectra, residual: Complex[Array, "lags *shape"]) ->
     spectra, residual = jax.lax.stop_gradient((spectra, residual))
     peak = abs2(spectra.transfer).max()
     rounding = epsilon_of(peak) ** 2 * abs2(spectra.data).mean()
-    pooled = jax.lax.map(lambda v: pool(abs2(v[0]) / peak, abs2(v[1]) + rounding), (spectra.transfer, residual))
+
+    def pool_lag(item: tuple[Array, Array, Array | None]) -> Array:
+        return pool(abs2(item[0]) / peak, abs2(item[1]) + rounding, 1.0 if item[2] is None else item[2])
+
+    pooled = jax.lax.map(pool_lag, (spectra.transfer, residual, observed))
     pooled = jnp.sum(multiplicity(pooled) * pooled, axis=0)
     spare = float(residual[0].size * (math.prod(spectra.detector) - (2 * len(residual) - 1)))
     pooled = jnp.vstack([pooled, spare * jnp.array([1, 0, spectra.spare_power + rounding], pooled.dtype)])

@@ -1,22 +1,46 @@
-"""Gauss–Newton refinement of the lifted misfit Σ_r ‖gain_r L̂_r(x) − data_r‖², at N log N a step."""
+"""Newton refinement of the lifted misfit Σ_r ‖gain_r L̂_r(x) − data_r‖², at N log N a step."""
 
-import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from ..numerics.elementary import abs2, cis, divide, dot, epsilon_of, filtered, squared_frequency
-from ..numerics.implicit import Operator, conjugate_gradients
-from .band import Shape, half_lags, shifter, sum_over_lags
+from ..numerics.elementary import (
+    abs2,
+    cis,
+    divide,
+    dot,
+    epsilon_of,
+    filtered,
+    phasor,
+    plane_wave_phase,
+    select,
+    squared_frequency,
+)
+from ..numerics.implicit import Operator, conjugate_gradients, stationary
+from .band import Band, Shape, energy, from_spectra, half_lags, lift, shifter, sum_over_lags, to_spectra
 from .synchronization import difference_symbol
 
+_MOST_STEPS = 60
 # Each step's linear system is solved loosely: the next step corrects what is left at the same price.
 _INNER_TOLERANCE = 0.03
 _INNER_STEPS = 40
-_HALVINGS = 10
+# The preconditioner takes no mode to be softer than this share of the mean, apart from the rotations.
+_FLOOR = 1e-3
+_SHORTEST = 1e-3
+# Newton steps begin when the squared distance to the minimum is this share of the noise's own.
+_NEAR = 0.1
+# The last step is this many rounding units long, in standard deviations: 0.1 in single precision. In double precision
+# it is short enough for finite differences.
+_CLOSE = 1e6
+# Storing x and its transforms alone moves the misfit by about a third of this many rounding units.
+_ROUNDINGS = 12
+# Noise strains a true minimum by a few hundredths of a turn.
+_STRAINED = 0.12
+_ATTEMPTS = 4
 
 
 class LiftedMisfit(eqx.Module):
@@ -29,15 +53,9 @@ class LiftedMisfit(eqx.Module):
     data: Complex[Array, "lags *shape"]
     window_shape: Shape = eqx.field(static=True)
 
-    def value(self, x: Complex[Array, "*shape"]) -> Float[Array, ""]:
-        ahead = shifter(x, self.window_shape)
-
-        def term(item: tuple[Array, Array, Array]) -> Array:
-            lag, gain, data = item
-            return abs2(gain * _analyse(jnp.conj(x) * ahead(lag)) - data).sum()
-
-        terms = jax.lax.map(term, (half_lags(self.window_shape), self.gain, self.data))
-        return terms[0] / 2 + terms[1:].sum()
+    def residual(self, x: Complex[Array, "*shape"]) -> Complex[Array, "lags *shape"]:
+        """gain · L̂(x) − data."""
+        return self.gain * to_spectra(lift(x, self.window_shape).diagonals) - self.data
 
     def gradient(self, x: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
         """Half of ∂/∂Re x + i ∂/∂Im x."""
@@ -50,54 +68,76 @@ class LiftedMisfit(eqx.Module):
 
         return sum_over_lags(terms, (self.gain, self.data), x, self.window_shape)
 
-    def gauss_newton(self, x: Complex[Array, "*shape"]) -> Operator:
-        """The derivative of `gradient`, less the term that vanishes with the residual."""
+    def hessian(self, x: Complex[Array, "*shape"], pull: Complex[Array, "lags *shape"]) -> Operator:
+        """The derivative of `gradient`, given pull = conj(gain)·residual as diagonals. Zero gives Gauss–Newton."""
         ahead, weights = shifter(x, self.window_shape), abs2(self.gain)
 
         def apply(v: Array) -> Array:
             v_ahead = shifter(v, self.window_shape)
 
-            def terms(lag: Array, weight: Array) -> tuple[Array, Array]:
+            def terms(lag: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+                weight, pulled = item
                 back = _synthesise(weight * _analyse(jnp.conj(v) * ahead(lag) + jnp.conj(x) * v_ahead(lag)))
-                return jnp.conj(back) * ahead(lag), back * x
+                return jnp.conj(back) * ahead(lag) + jnp.conj(pulled) * v_ahead(lag), back * x + pulled * v
 
-            return sum_over_lags(terms, weights, x, self.window_shape)
+            return sum_over_lags(terms, (weights, pull), x, self.window_shape)
 
         return apply
 
-    def preconditioner(self, x: Complex[Array, "*shape"]) -> Operator:
-        """An approximate inverse of `gauss_newton`, in two parts.
+    def rise(self, x: Array, trial: Array, residual: Complex[Array, "lags *shape"]) -> Float[Array, ""]:
+        """The misfit at `trial` less that at `x`, without subtracting two large sums."""
+        ahead, trial_ahead = shifter(x, self.window_shape), shifter(trial, self.window_shape)
 
-        For a change x·(u + iφ) the matrix is nearly a convolution in u and in φ, which an FFT inverts; that takes care
-        of the slow phase modes. Such a change cannot move a dark pixel, so those get their diagonal entry.
+        def term(item: tuple[Array, Array, Array]) -> Array:
+            lag, gain, before = item
+            change = gain * _analyse(jnp.conj(trial) * trial_ahead(lag) - jnp.conj(x) * ahead(lag))
+            return dot(change, change + 2 * before)
+
+        terms = jax.lax.map(term, (half_lags(self.window_shape), self.gain, residual))
+        return terms[0] / 2 + terms[1:].sum()
+
+    def preconditioner(self, x: Complex[Array, "*shape"]) -> Operator:
+        """An approximate inverse of the Gauss–Newton matrix, in two parts.
+
+        Scaled by its diagonal and turned by the phases of x, the matrix is nearly one convolution for amplitudes and
+        another for phases, and an FFT inverts those. The scaling bends the slowest modes, which are smooth rotations
+        x·iφ, so they get a convolution of their own.
         """
         ahead, power = shifter(x, self.window_shape), abs2(x)
-
-        def symbols(lag: Array, gain: Array) -> tuple[Array, Array]:
-            spectrum = abs2(_analyse(jnp.conj(x) * ahead(lag)))
-            # Σ_ξ weight[ξ ± k] spectrum[ξ] / N, averaged over the two signs.
-            overlap = (jnp.fft.fftn(abs2(gain)) * jnp.conj(jnp.fft.fftn(spectrum))).real
-            overlap = jnp.abs(jnp.fft.ifftn(overlap).real) / x.size
-            difference = difference_symbol(lag, power)
-            return overlap * jax.lax.complex(4 - difference, difference), jnp.zeros_like(x)
 
         def neighbours(lag: Array, gain: Array) -> tuple[Array, Array]:
             weight = abs2(gain).mean()
             return weight * abs2(ahead(lag)), weight * power
 
-        both = sum_over_lags(symbols, self.gain, x, self.window_shape)
         diagonal = sum_over_lags(neighbours, self.gain, power, self.window_shape)
-        amplitude_response = divide(1, both.real + 1e-4 * both.real.max())
-        phase_response = divide(1, jnp.where(both.imag > 0, both.imag + 1e-13 * both.imag.max(), 0))
-        darkness = jnp.clip(1 - divide(power, power.mean()), 0.02, 1)
-        pixel_response = divide(darkness, diagonal + 1e-3 * diagonal.mean())
+        basis = phasor(x) * divide(1, jnp.sqrt(diagonal + 1e-3 * diagonal.mean()))
+        basis_ahead = shifter(basis, self.window_shape)
+
+        def add_symbols(sums: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+            lag, gain = item
+            here, there = jnp.conj(basis) * ahead(lag), jnp.conj(x) * basis_ahead(lag)
+            parts = jnp.stack([(here + there) / 2, (there - here) / 2, jnp.conj(x) * ahead(lag)])
+            # Σ_ξ |gain[ξ ± k]|² |part^[ξ]|² / N, averaged over the two signs.
+            overlaps = (_analyse(abs2(gain)) * jnp.conj(to_spectra(abs2(to_spectra(parts))))).real
+            even, uneven, plain = jnp.abs(from_spectra(overlaps).real) * jnp.where(lag.any(), 1, 0.5) / x.size**0.5
+            apart = difference_symbol(lag, power)
+            together = 4 - apart
+            return sums + jnp.stack(
+                [even * together + uneven * apart, even * apart, uneven * together, plain * apart]
+            ), None
+
+        zero = jnp.zeros((4, *x.shape), power.dtype)
+        lags = jnp.asarray(half_lags(self.window_shape))
+        (amplitude, phase, bend, rotation), _ = jax.lax.scan(add_symbols, zero, (lags, self.gain))
+        amplitude_response = divide(1, amplitude + _FLOOR * amplitude.mean())
+        bend = bend + _FLOOR * phase.mean()
+        phase_response = divide(1, phase + bend)
+        rotation_response = (bend * phase_response) ** 2 * divide(1, rotation + 1e-13 * rotation.max()) * (rotation > 0)
 
         def apply(g: Array) -> Array:
-            relative = jnp.conj(x) * g
-            change = jax.lax.complex(
-                filtered(relative.real, amplitude_response), filtered(relative.imag, phase_response)
-            )
-            return x * change + pixel_response * g
+            scaled = jnp.conj(basis) * g
+            fast = jax.lax.complex(filtered(scaled.real, amplitude_response), filtered(scaled.imag, phase_response))
+            return basis * fast + 1j * x * filtered((jnp.conj(x) * g).imag, rotation_response)
 
         return apply
 
@@ -110,51 +150,90 @@ def _synthesise(spectrum: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
     return jnp.fft.ifftn(spectrum, norm="ortho")
 
 
-def descend(
-    misfit: LiftedMisfit, x: Complex[Array, "*shape"], tolerance: Float[Array, ""] | float, steps: int
-) -> tuple[Complex[Array, "*shape"], Float[Array, " steps"]]:
-    """Take Gauss–Newton steps from `x`. Returns the end, and the misfit after each step (NaN for those not taken).
+class _Descent(NamedTuple):
+    x: Complex[Array, "*shape"]
+    history: Float[Array, " steps"]
+    step: Int[Array, ""] | int
+    near: Bool[Array, ""] | bool
+    goes_on: Bool[Array, ""] | bool
 
-    Stops when a step promises less than `tolerance` times the misfit of one measurement, or only rounding. At the
-    noise level that ratio is the squared distance to the minimum, in standard deviations.
+
+def refine(misfit: LiftedMisfit, start: Complex[Array, "*shape"]) -> tuple[Complex[Array, "*shape"], Array]:
+    """The minimiser near `start`, with an implicit derivative, and the misfit after each step (NaN if not taken).
+
+    On a ring, a phase that winds once too often is a local minimum that no small step leaves. So a minimum that is
+    under strain is unwound by one turn and refined again, and the better of the two is kept.
     """
-    rounding = epsilon_of(x) ** 2 * abs2(misfit.data).sum() * divide(4, jnp.asarray(len(misfit.data), x.real.dtype))
+    fixed, start = jax.lax.stop_gradient((misfit, start))
 
-    def advance(state: tuple) -> tuple:
-        x, value, history, step, _ = state
-        gradient = misfit.gradient(x)
-        direction = conjugate_gradients(
-            misfit.gauss_newton(x), -gradient, misfit.preconditioner(x), _INNER_TOLERANCE, _INNER_STEPS
-        )
-        promise = -dot(gradient, direction)
-        x, new_value, moved = _backtrack(misfit, x, direction, value, rounding)
-        goes_on = moved & (promise > tolerance * new_value / misfit.data.size + rounding)
-        return x, new_value, history.at[step].set(new_value), step + 1, goes_on
+    def attempt(state: tuple) -> tuple:
+        best, best_history, start, _, count = state
+        x, history = descend(fixed, start)
+        better = ~(jnp.nanmin(history) >= jnp.nanmin(best_history))
+        strain = _strain(fixed, x)
+        turns = jnp.where(jnp.abs(strain) > _STRAINED, jnp.sign(strain), 0)
+        unwound = x * cis(plane_wave_phase(turns, x.shape, turns.dtype))
+        return *select(better, (x, history), (best, best_history)), unwound, better & turns.any(), count + 1
 
-    state = (x, misfit.value(x), jnp.full(steps, jnp.nan, x.real.dtype), 0, True)
-    x, _, history, *_ = jax.lax.while_loop(lambda s: s[4] & (s[3] < steps), advance, state)
-    return x, history
+    state = (start, jnp.full(_MOST_STEPS, jnp.nan, start.real.dtype), start, True, 0)
+    x, history, *_ = jax.lax.while_loop(lambda s: s[3] & (s[4] < _ATTEMPTS), attempt, state)
+    return stationary(misfit, x), history
+
+
+def _strain(misfit: LiftedMisfit, x: Complex[Array, "*shape"]) -> Float[Array, " axes"]:
+    """How many turns of phase along each axis the data would add to x, if the ring could be cut open."""
+    model = misfit.residual(x) + misfit.data
+    lags, axes = half_lags(misfit.window_shape), tuple(range(1, model.ndim))
+    torque, stiffness = jnp.sum((jnp.conj(model) * misfit.data).imag, axes), jnp.sum(abs2(model), axes)
+    slope = divide(jnp.sum(lags.T * torque, axis=1), jnp.sum(lags.T**2 * stiffness, axis=1))
+    return slope * jnp.asarray(x.shape, slope.dtype) / (2 * np.pi)
+
+
+def descend(misfit: LiftedMisfit, x: Complex[Array, "*shape"]) -> tuple[Complex[Array, "*shape"], Array]:
+    """Take Gauss–Newton steps until the minimum is within the noise, and Newton steps from there.
+
+    The gain that a step promises, over the misfit of one coefficient, is the squared distance to the minimum in
+    standard deviations. The steps stop when that is small, or when the gain is only rounding.
+    """
+    eps = epsilon_of(x)
+    rounding = eps**2 * energy(misfit.data) / len(misfit.data)
+
+    def advance(state: _Descent) -> _Descent:
+        x = state.x
+        residual = misfit.residual(x)
+        value = energy(residual) / 2
+        pull = from_spectra(jnp.conj(misfit.gain) * residual)
+        gradient = Band(pull, misfit.window_shape).apply(x)
+        hessian = misfit.hessian(x, jnp.where(state.near, pull, 0))
+        direction = conjugate_gradients(hessian, -gradient, misfit.preconditioner(x), _INNER_TOLERANCE, _INNER_STEPS)
+        promise, unit = -dot(gradient, direction), value / residual.size
+        x, rise = _backtrack(misfit, x, direction, residual, 4 * jnp.sqrt(unit * rounding * len(residual)))
+        far = promise > (_CLOSE * eps) ** 2 * unit + _ROUNDINGS * rounding
+        # Newton's matrix may be indefinite. Then its step fails, and a Gauss–Newton step comes next.
+        failed = (rise == 0) | (promise <= 0)
+        goes_on = jnp.where(failed, state.near, far)
+        history = state.history.at[state.step].set(jnp.maximum(value + rise, 0))
+        return _Descent(x, history, state.step + 1, ~failed & (promise < _NEAR * x.size * unit), goes_on)
+
+    state = _Descent(x, jnp.full(_MOST_STEPS, jnp.nan, x.real.dtype), 0, False, True)
+    return jax.lax.while_loop(lambda s: s.goes_on & (s.step < _MOST_STEPS), advance, state)[:2]
 
 
 def _backtrack(
-    misfit: LiftedMisfit, x: Array, direction: Array, value: Array, rounding: Array
-) -> tuple[Complex[Array, "*shape"], Float[Array, ""], Array]:
+    misfit: LiftedMisfit, x: Array, direction: Array, residual: Array, slack: Array
+) -> tuple[Complex[Array, "*shape"], Float[Array, ""]]:
     """Halve a step until the misfit does not rise. Its smooth phase part acts as a rotation, so it may be large."""
     reach = max(misfit.window_shape) / 2
     blur = jnp.exp(-2 * np.pi**2 * reach**2 * squared_frequency(x.shape, x.real.dtype))
-    local = filtered(jnp.conj(x) * direction * -1j, blur).real
     power = filtered(abs2(x), blur)
-    turn = divide(local, jnp.abs(power) + 1e-6 * power.mean())
+    turn = divide(filtered((jnp.conj(x) * direction).imag, blur), jnp.abs(power) + 1e-6 * power.mean())
     rest = direction - 1j * x * turn
-    # Near the minimum the misfit's own rounding hides the gain of a good step.
-    ceiling = value * (1 + 30 * epsilon_of(x)) + 4 * jnp.sqrt(value * rounding / math.prod(x.shape))
 
     def attempt(state: tuple) -> tuple:
-        length = 0.5 ** state[2].astype(value.dtype)
+        length = state[2]
         trial = (x + length * rest) * cis(length * turn)
-        return trial, misfit.value(trial), state[2] + 1
+        return trial, misfit.rise(x, trial, residual), length / 2
 
-    state = (x, jnp.full_like(value, jnp.inf), jnp.zeros((), int))
-    trial, new_value, _ = jax.lax.while_loop(lambda s: ~(s[1] <= ceiling) & (s[2] < _HALVINGS), attempt, state)
-    moved = new_value <= ceiling
-    return jnp.where(moved, trial, x), jnp.where(moved, new_value, value), moved
+    state = (x, jnp.full_like(slack, jnp.inf), jnp.ones_like(slack))
+    trial, rise, _ = jax.lax.while_loop(lambda s: ~(s[1] <= slack) & (s[2] > _SHORTEST), attempt, state)
+    return select(rise <= slack, (trial, rise), (x, 0))

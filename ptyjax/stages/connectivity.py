@@ -1,0 +1,48 @@
+"""Whether the data relate the phases of all bright parts of an object."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from ..numerics.elementary import abs2, epsilon_of
+from .band import half_lags, shifter
+from .inversion import Spectra
+
+# Two pixels are linked when their product stands this far above the noise, in variance. A dark pixel that the noise
+# has lit reaches about 1.
+_LINK = 12.0
+# In very noisy data that would cut ordinary objects, so a link of this share of a typical one always holds.
+_TYPICAL_SHARE = 0.015
+# A part counts when it holds this share of the light.
+_PART = 0.01
+
+
+def is_disconnected(x: Complex[Array, "*shape"], spectra: Spectra, noise: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether x falls into parts with no link between them. `noise` is the variance of a coefficient."""
+    x, spectra = jax.lax.stop_gradient((x, spectra))
+    power, lags = abs2(x), half_lags(spectra.window_shape)
+    strengths = abs2(spectra.transfer).mean(range(1, x.ndim + 1))
+    typical = strengths[0] * power.mean() ** 2
+    # Even without noise, rounding leaves a little light in the dark.
+    level = jnp.clip(_LINK * noise, epsilon_of(power) ** 0.75 * typical, _TYPICAL_SHARE * typical)
+
+    def hook(labels: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
+        """Point each pixel's label at the least label that it is linked to."""
+        power_at, label_at = shifter(power, spectra.window_shape), shifter(labels, spectra.window_shape)
+
+        def lower(least: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+            for lag in (item[0], -item[0]):
+                least = jnp.where(item[1] * power * power_at(lag) > level, jnp.minimum(least, label_at(lag)), least)
+            return least, None
+
+        least, _ = jax.lax.scan(lower, labels, (jnp.asarray(lags), strengths))
+        parents = labels.ravel().at[labels].min(least)
+        return jax.lax.while_loop(lambda p: jnp.any(p[p] != p), lambda p: p[p], parents).reshape(x.shape)
+
+    own = jnp.arange(x.size, dtype=jnp.int32).reshape(x.shape)
+    _, labels = jax.lax.while_loop(lambda s: jnp.any(s[0] != s[1]), lambda s: (s[1], hook(s[1])), (own - 1, own))
+    light = jnp.zeros(x.size, power.dtype).at[labels].add(power)
+    linked = jnp.zeros(x.size, jnp.int32).at[labels].add(1) > 1
+    # A lone pixel counts only if it is bright enough to have been linked to its like.
+    light = jnp.where(linked | (strengths[0] * light**2 > level), light, 0)
+    return light.sum() - light.max() > _PART * light.sum()
