@@ -39,7 +39,7 @@ def bound():
     for d, lowest in ((64, 20), (256, 30)):
         x = cases.white_object(rng, (TRIALS, d))
         for name, window in windows.items():
-            # The bound goes as the noise's deviation. More frequencies repeat the same 2δ − 1 lags, and change it by √K.
+            # The bound goes as the noise's deviation. More frequencies hold the same lags, and change it by √K.
             unit = np.array([cases.cramer_rao(one, window, cases.raster((d,)), [15], 1.0) for one in x[:25]])
             ratios = []
             for frequencies in (15, d):

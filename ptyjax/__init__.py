@@ -22,12 +22,16 @@ _EXPORTS = {
     "solvers.direct": ["BlockPR", "SubspaceCompletion"],
     "solvers.wirtinger": ["WirtingerFlow"],
     "solvers.result": ["Result", "Status"],
+    "design.bound": ["cramer_rao", "estimate_error"],
+    "design.tuning": ["Design", "design_window", "tune_epsilon"],
     "plots.result": ["plot"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULE_OF)
 
 if TYPE_CHECKING:
+    from .design.bound import cramer_rao, estimate_error
+    from .design.tuning import Design, design_window, tune_epsilon
     from .errors import InputError
     from .model.forward import measure
     from .model.metrics import relative_error

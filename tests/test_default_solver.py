@@ -29,7 +29,7 @@ def test_error_meets_the_bound_and_the_noise_is_found(rng, window, snr):
 
 
 def test_a_long_object_with_many_frequencies(rng):
-    (x,), (y,) = ref.trials(rng, 1, (3000,), WINDOW, 70, [24])
+    (x,), (y,) = ref.trials(rng, 1, (9001,), WINDOW, 80, [24])
     result = pj.reconstruct(y, WINDOW)
     assert ref.error(result.object, x) < 3e-3
     assert result.noise == pytest.approx(np.std(y - ref.full_scan(x, WINDOW, [24])), rel=0.02)

@@ -6,6 +6,8 @@ from typing import Any, NoReturn
 
 from .. import __version__
 
+SOLVERS = ("auto", "blockpr", "completion", "wirtinger")
+
 
 class _Parser(argparse.ArgumentParser):
     """Usage errors take one line. Flags cannot be abbreviated, so that a new flag never breaks an old script."""
@@ -31,6 +33,8 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, add_arguments in (
         ("reconstruct", "turn a scan into an object, a probe and a picture", _reconstruct),
+        ("compare", "run every solver on one scan, for a table and a picture", _compare),
+        ("design", "design a window that lowers the error at the same dose", _design),
         ("simulate", "write a simulated scan", _simulate),
         ("demo", "simulate a scan and picture every solver's answer beside the truth", _demo),
     ):
@@ -42,12 +46,41 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("scan", type=Path, metavar="SCAN", help="the scan's file")
     add("-o", "--output", type=Path, required=True, metavar="RESULT", help=".h5 or .npz; a .png is saved beside it")
-    add("--solver", choices=["auto", "blockpr", "completion", "wirtinger"], default="auto")
+    add("--solver", choices=SOLVERS, default="auto")
     add("--epsilon", type=float, metavar="E", help="threshold of blockpr or completion, relative to the largest value")
     add("--probe", type=Path, metavar="FILE", help="a probe (.npy) to use in place of the scan's")
     add("--fixed-probe", action="store_true", help="use the probe exactly as given")
+    add("--estimate-error", action="store_true", help="estimate the error from the Cramér–Rao bound")
     add("--double", action="store_true", help="compute in double precision")
     add("-q", "--quiet", action="store_true", help="show no progress")
+
+
+def _compare(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("scan", type=Path, metavar="SCAN", help="the scan's file")
+    add("-o", "--output", type=Path, default=Path("compare.png"), help="the picture (default: compare.png)")
+    add("--epsilon", type=float, metavar="E", help="completion's threshold (default: chosen from the data)")
+    add("--fixed-probe", action="store_true", help="hold the probe in the default solver too")
+
+
+def _design(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "-o", "--output", type=Path, default=Path("window.npy"), help="(default: window.npy); a .png is saved beside it"
+    )
+    add("--start", type=Path, metavar="FILE", help="the window to improve (.npy); by default a Gaussian")
+    add("--size", type=positive, default=8, help="the Gaussian's side (default: 8)")
+    objects = parser.add_mutually_exclusive_group().add_argument
+    objects("--shape", type=positive, nargs="+", default=[64], metavar="D", help="draw white objects (default: 64)")
+    objects("--objects", type=Path, metavar="FILE", help="a stack of objects (.npy)")
+    noise = parser.add_mutually_exclusive_group().add_argument
+    noise("--snr", type=float, default=40.0, metavar="DB", help="Gaussian noise (default: 40)")
+    noise("--dose", type=float, metavar="PHOTONS", help="Poisson noise")
+    add("--objective", choices=["bound", *SOLVERS], default="auto", help="what is lowered (default: auto's error)")
+    add("--epsilon", type=float, metavar="E", help="threshold of blockpr or completion (default: 0)")
+    add("--constraint", choices=["complex", "real", "nonnegative", "phase"], default="complex")
+    add("--steps", type=positive, default=300)
+    add("--seed", type=int, default=0)
 
 
 def _simulate(parser: argparse.ArgumentParser) -> None:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from ..model.forward import add_patches, cut_patches, expose, extend
+from ..model.scan import Scan, split_positions
 from .frames import Batch, Frames
 from .likelihood import Likelihood
 
@@ -27,6 +28,16 @@ class Geometry(eqx.Module):
 
     corners: Int[Array, "frames axes"]
     periodic: bool = eqx.field(static=True)
+
+
+def bare_estimate(
+    x: Complex[Array, "*shape"], probe: Complex[Array, "modes *window"], scan: Scan, detector: tuple[int, ...]
+) -> tuple[Unknowns, Geometry]:
+    """An object and a probe at the scan's positions, with a steady beam and no background."""
+    dtype = probe.real.dtype
+    corners, shifts = split_positions(scan, dtype)
+    unknowns = Unknowns(x.astype(probe.dtype), probe, shifts, jnp.ones(len(corners), dtype), jnp.zeros(detector, dtype))
+    return unknowns, Geometry(corners, scan.periodic)
 
 
 def extended(unknowns: Unknowns, geometry: Geometry) -> Unknowns:

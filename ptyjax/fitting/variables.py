@@ -1,16 +1,19 @@
 """The optimiser's variables: changes of the unknowns, scaled so that the misfit curves about equally along each."""
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
+from ..model.scan import Scan
 from ..numerics.elementary import abs2, cis, divide, sqrt, squared_frequency
+from ..numerics.implicit import Operator
 from .coverage import dose_map, fast_length
-from .estimate import Geometry, Unknowns, extended, local_unknowns, predict
+from .estimate import Geometry, Unknowns, bare_estimate, extended, local_unknowns, predict
 from .frames import Batch
 from .likelihood import Likelihood
 
@@ -70,6 +73,17 @@ def make_chart(unknowns: Unknowns, geometry: Geometry, likelihood: Likelihood, f
     transmitted = len(geometry.corners) * exposure.sum() / dose.sum()
     probe_scale = jnp.full(probe.shape, freedom.probe * sqrt(divide(1, transmitted)))
     return Chart(unknowns, Variables(1 / jnp.sqrt(dose + _DIM * dose.max()), phase, probe_scale))
+
+
+def object_preconditioner(
+    x: Complex[Array, "*shape"], probe: Complex[Array, "modes *window"], scan: Scan, detector: tuple[int, ...]
+) -> Operator:
+    """The chart's scaling as an approximate inverse Hessian for the object alone, up to a factor."""
+    unknowns, geometry = bare_estimate(x, probe, scan, detector)
+    offset = 1e-3 * abs2(x).mean() * abs2(probe).sum() / math.prod(detector)
+    chart = make_chart(unknowns, geometry, Likelihood(offset), Freedom(0 * offset))
+    _, forward = jax.linearize(lambda vector: chart(vector).object, chart.zero())
+    return lambda g: forward(*jax.linear_transpose(forward, chart.zero())(jnp.conj(g)))
 
 
 def _phase_response(

@@ -70,6 +70,15 @@ def write_scan(path: Path, data: Dataset) -> None:
         np.savez(file, allow_pickle=False, **{key: value for key, value in arrays.items() if value is not None})
 
 
+def read_array(path: Path) -> np.ndarray:
+    """Read an `.npy` file."""
+    try:
+        with path.open("rb") as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(f"cannot be read as an .npy array ({error})") from None
+
+
 def _read_arrays(path: Path, keys: tuple[str, ...]) -> dict[str, np.ndarray]:
     key = None
     try:

@@ -27,6 +27,7 @@ def save_result(result: Result, path: Path, settings: Mapping[str, Any]) -> None
     """Write a result atomically."""
     require_result_name(path)
     entries = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    entries["detector"] = entries.pop("_detector")
     entries |= {
         "format_version": FORMAT_VERSION,
         "ptyjax_version": __version__,

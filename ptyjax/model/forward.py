@@ -1,5 +1,7 @@
 """The one forward model, which serves simulation, fitting and design: object → patches → exit waves → frames."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -104,19 +106,26 @@ def measure(
             result is (frames, *detector), and the scan's positions are indices into `x`.
         frequencies: The detector's size K on each axis, from δ up. By default 2δ − 1.
     """
+    x, probe, detector = prepare_exposure(x, window, scan, frequencies)
+    return _measure(x, probe, scan, detector)
+
+
+def prepare_exposure(
+    x: Any, window: Any, scan: Scan | None, frequencies: int | Shape | None
+) -> tuple[Complex[Array, "*shape"], Complex[Array, "modes *window"], Shape]:
+    """Check the arguments of `measure`, and return the object, the probe and the detector's shape."""
     x = as_numbers("object", x)
     require_finite("object", x)
     probe = as_window(window, x)
     probe = probe if probe.ndim == x.ndim + 1 > 1 else probe[None]
     window_shape = probe.shape[1:]
     require_fit(window_shape, x.shape)
-    detector = per_axis(
-        "frequencies", [2 * n - 1 for n in window_shape] if frequencies is None else frequencies, x.ndim
-    )
+    detector = tuple(2 * n - 1 for n in window_shape) if frequencies is None else frequencies
+    detector = per_axis("frequencies", detector, x.ndim)
     require_detector(detector, window_shape)
     if scan is not None:
         _require_covered(x.shape, window_shape, scan)
-    return _measure(x.astype(complex_type(x)), probe, scan, detector)
+    return x.astype(complex_type(x)), probe, detector
 
 
 @eqx.filter_jit

@@ -10,6 +10,23 @@ from ..numerics.elementary import is_concrete, sqrt
 from .checks import as_intensities
 
 
+def require_one_noise(**levels: Float[ArrayLike, ""] | None) -> None:
+    """Refuse anything but one usable level among `snr`, `noise` and `dose`."""
+    given = {name: level for name, level in levels.items() if level is not None}
+    if len(given) != 1:
+        raise InputError(f"give the noise by exactly one of {', '.join(map(repr, levels))}")
+    ((name, level),) = given.items()
+    if is_concrete(level):
+        value = np.asarray(level)
+        usable, meaning = {
+            "snr": (value > -np.inf, "a number of decibels"),
+            "noise": ((value >= 0) & (value < np.inf), "a standard deviation"),
+            "dose": ((value > 0) & (value < np.inf), "a positive number of photons"),
+        }[name]
+        if not usable.all():
+            raise InputError(f"'{name}' must be {meaning}, not {level}")
+
+
 def noise_level(y: Float[ArrayLike, "..."], snr: Float[ArrayLike, ""]) -> Float[Array, ""]:
     """The standard deviation at which mean(y²) / variance is `snr` decibels."""
     y = as_intensities(y)
@@ -21,8 +38,7 @@ def add_gaussian_noise(
     key: PRNGKeyArray, y: Float[ArrayLike, "*shape"], snr: Float[ArrayLike, ""]
 ) -> Float[Array, "*shape"]:
     """Add white noise at a signal-to-noise ratio of `snr` decibels, defined as in the paper."""
-    if is_concrete(snr) and not np.all(np.asarray(snr) > -np.inf):
-        raise InputError(f"'snr' must be a number of decibels, not {snr}")
+    require_one_noise(snr=snr)
     y = as_intensities(y)
     return y + noise_level(y, snr) * jax.random.normal(key, y.shape, y.dtype)
 
@@ -35,8 +51,7 @@ def add_poisson_noise(
     With a window of unit norm, `dose` is the number of photons that fall on the object in each frame.
     The derivative is that of y + ξ·√(y / dose) with the drawn ξ held fixed, which has the right mean and variance.
     """
-    if is_concrete(dose) and not np.all((np.asarray(dose) > 0) & np.isfinite(dose)):
-        raise InputError(f"'dose' must be a positive number of photons, not {dose}")
+    require_one_noise(dose=dose)
     y = as_intensities(y)
     dose = jnp.asarray(dose, y.dtype)
     mean = dose * jnp.maximum(y, 0)

@@ -89,5 +89,6 @@ def squared_frequency(shape: tuple[int, ...], dtype: Any) -> Float[Array, "*shap
 
 def filtered(x: Inexact[Array, "*shape"], response: Float[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     """Cyclic convolution with a real, even frequency response. A real input stays real."""
-    result = jnp.fft.ifftn(jnp.fft.fftn(x) * response)
-    return result if jnp.iscomplexobj(x) else result.real
+    if jnp.iscomplexobj(x):
+        return jnp.fft.ifftn(jnp.fft.fftn(x) * response)
+    return jnp.fft.irfftn(jnp.fft.rfftn(x) * response[..., : x.shape[-1] // 2 + 1], x.shape)

@@ -45,7 +45,11 @@ def conjugate_gradients(
 
 
 def solve_across_phase(
-    operator: Operator, rhs: Complex[Array, "*shape"], precondition: Operator, x: Complex[Array, "*shape"]
+    operator: Operator,
+    rhs: Complex[Array, "*shape"],
+    precondition: Operator,
+    x: Complex[Array, "*shape"],
+    tolerance: float | None = None,
 ) -> Complex[Array, "*shape"]:
     """A differentiable solve with a Hessian at `x` whose null direction, i·x, is the global phase."""
 
@@ -58,7 +62,7 @@ def solve_across_phase(
 
     def solve(matvec: Operator, b: Array) -> Array:
         b = on_pairs(lambda v: v)(b)
-        return conjugate_gradients(matvec, b, on_pairs(precondition), epsilon_of(x) ** 0.65, _MOST_STEPS)
+        return conjugate_gradients(matvec, b, on_pairs(precondition), tolerance or epsilon_of(x) ** 0.6, _MOST_STEPS)
 
     pair = jax.lax.custom_linear_solve(on_pairs(operator), _to_pair(rhs), solve, symmetric=True)
     return jax.lax.complex(pair[0], pair[1])

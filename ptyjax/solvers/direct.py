@@ -34,6 +34,9 @@ class BlockPR(Solver):
         require_magnitude_method(magnitudes)
         self.epsilon, self.smooth, self.magnitudes = as_epsilon(epsilon), smooth, magnitudes
 
+    def _with(self, epsilon: Float[Array, ""], smooth: bool) -> "BlockPR":
+        return BlockPR(epsilon, smooth=smooth, magnitudes=self.magnitudes)
+
     def _algorithm(self, spectra: Spectra) -> Answer:
         inverse = truncate(spectra, self.epsilon, self.smooth)
         x = magnitudes(inverse.band, self.magnitudes) * synchronize(inverse.band)
@@ -70,6 +73,9 @@ class SubspaceCompletion(Solver):
         require_magnitude_method(magnitudes)
         self.epsilon = None if epsilon is None else as_epsilon(epsilon)
         self.smooth, self.magnitudes, self.general = smooth, magnitudes, general
+
+    def _with(self, epsilon: Float[Array, ""], smooth: bool) -> "SubspaceCompletion":
+        return SubspaceCompletion(epsilon, smooth=smooth, magnitudes=self.magnitudes, general=self.general)
 
     def _at(self, spectra: Spectra, epsilon: Float[Array, ""]) -> Answer:
         inverse = truncate(spectra, epsilon, self.smooth)  # steps 1 and 2

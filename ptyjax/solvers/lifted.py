@@ -61,5 +61,6 @@ def solve_lifted(problem: Problem, name: str, method: Callable[[Spectra], Answer
         status=status | answer.status,
         history=jax.lax.stop_gradient(misfit[None] if answer.history is None else answer.history),
         solver=name,
+        _detector=problem.detector,
         epsilon=answer.epsilon,
     )

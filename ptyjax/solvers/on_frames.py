@@ -7,12 +7,11 @@ from jaxtyping import Array, Complex, Float
 
 from ..fitting.coverage import dose_map, lit_region
 from ..fitting.descent import descend
-from ..fitting.estimate import Geometry, Unknowns
+from ..fitting.estimate import Geometry, Unknowns, bare_estimate
 from ..fitting.frames import Frames, batch_frames
 from ..fitting.likelihood import Likelihood
 from ..fitting.statistics import Statistics, statistics
 from ..fitting.variables import Freedom
-from ..model.scan import split_positions
 from ..numerics.implicit import fix_global_phase
 from .problem import Listener, Problem
 from .result import Progress, Result, Status, flags
@@ -49,15 +48,9 @@ def judge_object(problem: Problem, name: str, x: Complex[Array, "*shape"], histo
 
 @eqx.filter_jit
 def _begin(problem: Problem, x: Array) -> tuple[Frames, Unknowns, Geometry]:
-    normal, dtype = problem.normalised()[0], problem.frames.dtype
-    corners, shifts = split_positions(problem.scan, dtype)
-    scales, background = jnp.ones(len(corners), dtype), jnp.zeros(problem.detector, dtype)
-    unknowns = Unknowns(x.astype(normal.probe.dtype), normal.probe, shifts, scales, background)
-    return (
-        batch_frames(normal.frames, problem.scan, len(normal.probe)),
-        unknowns,
-        Geometry(corners, problem.scan.periodic),
-    )
+    normal = problem.normalised()[0]
+    frames = batch_frames(normal.frames, problem.scan, len(normal.probe))
+    return frames, *bare_estimate(x, normal.probe, problem.scan, problem.detector)
 
 
 @eqx.filter_jit
@@ -85,6 +78,9 @@ def _result(
         status=flags({Status.NOT_FINITE: ~jnp.isfinite(judged.misfit), Status.ABOVE_NOISE: poor}),
         history=history,
         solver=name,
+        _detector=problem.detector,
+        read_noise=unit * jnp.sqrt(judged.read_variance),
+        gain=unit * judged.gain,
         residual=judged.residual,
         lit=lit,
     )

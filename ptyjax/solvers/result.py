@@ -71,10 +71,14 @@ class Result(eqx.Module):
     history: Float[Array, " steps"]
     """The misfit, or for a fit on the frames the residual, after each step. NaN marks steps that were not taken."""
     solver: str = eqx.field(static=True)
+    _detector: tuple[int, ...] = eqx.field(static=True)
     epsilon: Float[Array, ""] | None = None
     """The threshold that a direct solver used."""
     residual: Float[Array, ""] | None = None
     """‖√model − √data‖ / ‖√data‖, for a fit on the frames."""
+    read_noise: Float[Array, ""] | None = None
+    gain: Float[Array, ""] | None = None
+    """A fit on the frames finds that a measurement y has the variance read_noise² + gain·y."""
     lit: Bool[Array, "*shape"] | None = None
     """The pixels with at least 30% of the greatest dose. None if the scan lights all alike."""
 

@@ -9,8 +9,9 @@ from ..numerics.elementary import abs2, divide
 from ..numerics.implicit import fix_global_phase
 from .band import Band, from_spectra, lift, to_spectra
 from .inversion import Inverse, Spectra
+from .misfit import LiftedMisfit
 from .noise import split_residual
-from .refinement import LiftedMisfit, refine
+from .refinement import refine
 from .synchronization import merge_blocks
 
 # More rounds, or more sweeps in each, no longer change how often the refinement starts in the right basin.
@@ -43,7 +44,7 @@ def fit_object(
 ) -> tuple[Complex[Array, "*shape"], Float[Array, " steps"]]:
     """The least-squares object, and the misfit after each step of its refinement."""
     start = rank_one_estimate(*jax.lax.stop_gradient((spectra, observed)))
-    x, history = refine(LiftedMisfit(spectra.transfer, spectra.data, spectra.window_shape), start)
+    x, history = refine(LiftedMisfit(spectra.transfer, spectra.data, spectra.window_shape, observed is None), start)
     return fix_global_phase(x), history
 
 

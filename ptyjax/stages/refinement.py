@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..numerics.elementary import (
     abs2,
@@ -15,21 +14,18 @@ from ..numerics.elementary import (
     dot,
     epsilon_of,
     filtered,
-    phasor,
     plane_wave_phase,
     select,
     squared_frequency,
 )
-from ..numerics.implicit import Operator, conjugate_gradients, stationary
-from .band import Band, Shape, energy, from_spectra, half_lags, lift, shifter, sum_over_lags, to_spectra
-from .synchronization import difference_symbol
+from ..numerics.implicit import conjugate_gradients, stationary
+from .band import Band, energy, from_spectra, half_lags
+from .misfit import LiftedMisfit
 
 _MOST_STEPS = 60
 # Each step's linear system is solved loosely: the next step corrects what is left at the same price.
 _INNER_TOLERANCE = 0.03
 _INNER_STEPS = 40
-# The preconditioner takes no mode to be softer than this share of the mean, apart from the rotations.
-_FLOOR = 1e-3
 _SHORTEST = 1e-3
 # Newton steps begin when the squared distance to the minimum is this share of the noise's own.
 _NEAR = 0.1
@@ -37,117 +33,10 @@ _NEAR = 0.1
 # it is short enough for finite differences.
 _CLOSE = 1e6
 # Storing x and its transforms alone moves the misfit by about a third of this many rounding units.
-_ROUNDINGS = 12
+_ROUNDINGS = 1.5
 # Noise strains a true minimum by a few hundredths of a turn.
 _STRAINED = 0.12
 _ATTEMPTS = 4
-
-
-class LiftedMisfit(eqx.Module):
-    """½ Σ_r ‖gain_r L̂_r(x) − data_r‖² over the whole band, with L̂ the unitary DFT of a diagonal of x xᴴ.
-
-    With the transfer function as the gain this is, by Parseval, the least-squares misfit of the intensities.
-    """
-
-    gain: Inexact[Array, "lags *shape"]
-    data: Complex[Array, "lags *shape"]
-    window_shape: Shape = eqx.field(static=True)
-
-    def residual(self, x: Complex[Array, "*shape"]) -> Complex[Array, "lags *shape"]:
-        """gain · L̂(x) − data."""
-        return self.gain * to_spectra(lift(x, self.window_shape).diagonals) - self.data
-
-    def gradient(self, x: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
-        """Half of ∂/∂Re x + i ∂/∂Im x."""
-        ahead = shifter(x, self.window_shape)
-
-        def terms(lag: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
-            gain, data = item
-            back = _synthesise(jnp.conj(gain) * (gain * _analyse(jnp.conj(x) * ahead(lag)) - data))
-            return jnp.conj(back) * ahead(lag), back * x
-
-        return sum_over_lags(terms, (self.gain, self.data), x, self.window_shape)
-
-    def hessian(self, x: Complex[Array, "*shape"], pull: Complex[Array, "lags *shape"]) -> Operator:
-        """The derivative of `gradient`, given pull = conj(gain)·residual as diagonals. Zero gives Gauss–Newton."""
-        ahead, weights = shifter(x, self.window_shape), abs2(self.gain)
-
-        def apply(v: Array) -> Array:
-            v_ahead = shifter(v, self.window_shape)
-
-            def terms(lag: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
-                weight, pulled = item
-                back = _synthesise(weight * _analyse(jnp.conj(v) * ahead(lag) + jnp.conj(x) * v_ahead(lag)))
-                return jnp.conj(back) * ahead(lag) + jnp.conj(pulled) * v_ahead(lag), back * x + pulled * v
-
-            return sum_over_lags(terms, (weights, pull), x, self.window_shape)
-
-        return apply
-
-    def rise(self, x: Array, trial: Array, residual: Complex[Array, "lags *shape"]) -> Float[Array, ""]:
-        """The misfit at `trial` less that at `x`, without subtracting two large sums."""
-        ahead, trial_ahead = shifter(x, self.window_shape), shifter(trial, self.window_shape)
-
-        def term(item: tuple[Array, Array, Array]) -> Array:
-            lag, gain, before = item
-            change = gain * _analyse(jnp.conj(trial) * trial_ahead(lag) - jnp.conj(x) * ahead(lag))
-            return dot(change, change + 2 * before)
-
-        terms = jax.lax.map(term, (half_lags(self.window_shape), self.gain, residual))
-        return terms[0] / 2 + terms[1:].sum()
-
-    def preconditioner(self, x: Complex[Array, "*shape"]) -> Operator:
-        """An approximate inverse of the Gauss–Newton matrix, in two parts.
-
-        Scaled by its diagonal and turned by the phases of x, the matrix is nearly one convolution for amplitudes and
-        another for phases, and an FFT inverts those. The scaling bends the slowest modes, which are smooth rotations
-        x·iφ, so they get a convolution of their own.
-        """
-        ahead, power = shifter(x, self.window_shape), abs2(x)
-
-        def neighbours(lag: Array, gain: Array) -> tuple[Array, Array]:
-            weight = abs2(gain).mean()
-            return weight * abs2(ahead(lag)), weight * power
-
-        diagonal = sum_over_lags(neighbours, self.gain, power, self.window_shape)
-        basis = phasor(x) * divide(1, jnp.sqrt(diagonal + 1e-3 * diagonal.mean()))
-        basis_ahead = shifter(basis, self.window_shape)
-
-        def add_symbols(sums: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
-            lag, gain = item
-            here, there = jnp.conj(basis) * ahead(lag), jnp.conj(x) * basis_ahead(lag)
-            parts = jnp.stack([(here + there) / 2, (there - here) / 2, jnp.conj(x) * ahead(lag)])
-            # Σ_ξ |gain[ξ ± k]|² |part^[ξ]|² / N, averaged over the two signs.
-            overlaps = (_analyse(abs2(gain)) * jnp.conj(to_spectra(abs2(to_spectra(parts))))).real
-            even, uneven, plain = jnp.abs(from_spectra(overlaps).real) * jnp.where(lag.any(), 1, 0.5) / x.size**0.5
-            apart = difference_symbol(lag, power)
-            together = 4 - apart
-            return sums + jnp.stack(
-                [even * together + uneven * apart, even * apart, uneven * together, plain * apart]
-            ), None
-
-        zero = jnp.zeros((4, *x.shape), power.dtype)
-        lags = jnp.asarray(half_lags(self.window_shape))
-        (amplitude, phase, bend, rotation), _ = jax.lax.scan(add_symbols, zero, (lags, self.gain))
-        amplitude_response = divide(1, amplitude + _FLOOR * amplitude.mean())
-        bend = bend + _FLOOR * phase.mean()
-        phase_response = divide(1, phase + bend)
-        rotation_response = (bend * phase_response) ** 2 * divide(1, rotation + 1e-13 * rotation.max()) * (rotation > 0)
-
-        def apply(g: Array) -> Array:
-            scaled = jnp.conj(basis) * g
-            fast = jax.lax.complex(filtered(scaled.real, amplitude_response), filtered(scaled.imag, phase_response))
-            return basis * fast + 1j * x * filtered((jnp.conj(x) * g).imag, rotation_response)
-
-        return apply
-
-
-def _analyse(diagonal: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    return jnp.fft.fftn(diagonal, norm="ortho")
-
-
-def _synthesise(spectrum: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    return jnp.fft.ifftn(spectrum, norm="ortho")
 
 
 class _Descent(NamedTuple):
@@ -195,8 +84,8 @@ def descend(misfit: LiftedMisfit, x: Complex[Array, "*shape"]) -> tuple[Complex[
     The gain that a step promises, over the misfit of one coefficient, is the squared distance to the minimum in
     standard deviations. The steps stop when that is small, or when the gain is only rounding.
     """
-    eps = epsilon_of(x)
-    rounding = eps**2 * energy(misfit.data) / len(misfit.data)
+    eps, responses = epsilon_of(x), misfit.responses(x)
+    rounding = eps**2 * energy(misfit.data)
 
     def advance(state: _Descent) -> _Descent:
         x = state.x
@@ -205,9 +94,11 @@ def descend(misfit: LiftedMisfit, x: Complex[Array, "*shape"]) -> tuple[Complex[
         pull = from_spectra(jnp.conj(misfit.gain) * residual)
         gradient = Band(pull, misfit.window_shape).apply(x)
         hessian = misfit.hessian(x, jnp.where(state.near, pull, 0))
-        direction = conjugate_gradients(hessian, -gradient, misfit.preconditioner(x), _INNER_TOLERANCE, _INNER_STEPS)
+        direction = conjugate_gradients(
+            hessian, -gradient, misfit.preconditioner(x, responses), _INNER_TOLERANCE, _INNER_STEPS
+        )
         promise, unit = -dot(gradient, direction), value / residual.size
-        x, rise = _backtrack(misfit, x, direction, residual, 4 * jnp.sqrt(unit * rounding * len(residual)))
+        x, rise = _backtrack(misfit, x, direction, residual, 4 * jnp.sqrt(unit * rounding))
         far = promise > (_CLOSE * eps) ** 2 * unit + _ROUNDINGS * rounding
         # Newton's matrix may be indefinite. Then its step fails, and a Gauss–Newton step comes next.
         failed = (rise == 0) | (promise <= 0)

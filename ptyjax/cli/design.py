@@ -1,0 +1,70 @@
+"""`ptyjax design`."""
+
+import functools
+import sys
+from argparse import Namespace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..design.trials import Objective, Objects, Trials
+from ..design.tuning import design_window
+from ..errors import InputError
+from ..io.atomic import replacing, require_writable
+from ..io.native import read_array
+from ..model.checks import as_numbers
+from ..model.objects import random_object
+from ..model.windows import gaussian_window
+from ..plots.design import plot_design
+from ..plots.result import save_picture
+from ..solvers.auto import Auto
+from .reconstruct import choose_solver
+from .report import about, print_lines
+
+
+def run(arguments: Namespace) -> None:
+    """Design a window, and write it with a picture of what it gains."""
+    picture = arguments.output.with_suffix(".png")
+    if arguments.output.suffix != ".npy":
+        raise InputError(f"{arguments.output}: a window's name must end in .npy")
+    require_writable([arguments.output, picture], filter(None, [arguments.start, arguments.objects]))
+    shape = tuple(arguments.shape)
+    objects: Objects = functools.partial(random_object, shape=shape)
+    if arguments.objects:
+        with about(arguments.objects):
+            objects = read_array(arguments.objects)
+            shape = objects.shape[1:]
+    start = gaussian_window((arguments.size,) * max(len(shape), 1))
+    if arguments.start:
+        with about(arguments.start):
+            start = as_numbers("window", read_array(arguments.start))
+    epsilon = 0.0 if arguments.epsilon is None and arguments.objective == "completion" else arguments.epsilon
+    solver = choose_solver(arguments.objective, epsilon, Auto())
+    objective: Objective = "bound" if arguments.objective == "bound" else solver
+    snr, dose = (arguments.snr, None) if arguments.dose is None else (None, arguments.dose)
+    trials = Trials(objects, start, snr, dose)
+
+    print(f"designing: {arguments.steps} steps", file=sys.stderr)
+    design_key, curve_key = jax.random.split(jax.random.key(arguments.seed))
+    design = design_window(
+        start,
+        objects,
+        snr=snr,
+        dose=dose,
+        objective=objective,
+        constraint=arguments.constraint,
+        steps=arguments.steps,
+        key=design_key,
+    )
+    with replacing(arguments.output) as scratch, scratch.open("wb") as file:
+        np.save(file, design.window)
+
+    levels = np.arange(20.0, 81, 15) if dose is None else dose * np.logspace(-2, 2, 5)
+    swept = [eqx.tree_at(lambda t: t.snr if dose is None else t.dose, trials, jnp.asarray(v, float)) for v in levels]
+    windows = {"before": start.astype(jnp.result_type(start, design.window)), "after": design.window}
+    curves = {name: [float(t.judge(w, objective, curve_key)) for t in swept] for name, w in windows.items()}
+    save_picture(plot_design(windows, shape, levels, curves, poisson=dose is not None), picture)
+    gain = f"{float(design.before):.3g} before, {float(design.after):.3g} after: {float(design.gain):.3g} times lower"
+    print_lines([("error", f"{gain}, on trials not trained on"), ("wrote", f"{arguments.output} and {picture}")])

@@ -1,0 +1,161 @@
+"""The Cramér–Rao bound, from products with the Fisher information F. No matrix is built."""
+
+import itertools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
+
+from ..errors import InputError
+from ..fitting.variables import object_preconditioner
+from ..model.forward import Shape, from_stored, prepare_exposure, simulate_frames
+from ..model.noise import noise_level, require_one_noise
+from ..model.scan import Scan, full_scan
+from ..numerics.elementary import abs2, divide, dot, norm, plane_wave_phase, sqrt
+from ..numerics.implicit import Operator, solve_across_phase
+from ..solvers.result import Result
+from ..stages.inversion import transfer_function
+from ..stages.misfit import LiftedMisfit
+
+# Up to this many pixels the trace of F⁺ is summed exactly.
+_EXACT_PIXELS = 64
+# Beyond that the slowest rotations, which hold most of a long object's error, are still summed exactly, and random
+# vectors sample the rest.
+_SLOW_MODES = 8
+_RANDOM_VECTORS = 24
+# The vectors that are solved for side by side hold about this many measurements.
+_MEASUREMENTS_AT_ONCE = 2**17
+# The trace is second order in the solves' error, so this gives it to four digits or better.
+_SINGLE_TOLERANCE = 3e-3
+
+
+def cramer_rao(
+    x: Inexact[ArrayLike, "*shape"],
+    window: Inexact[ArrayLike, "*window"],
+    scan: Scan | None = None,
+    *,
+    snr: Float[ArrayLike, ""] | None = None,
+    noise: Float[ArrayLike, ""] | None = None,
+    dose: Float[ArrayLike, ""] | None = None,
+    frequencies: int | Shape | None = None,
+    where: Bool[ArrayLike, "*shape"] | None = None,
+) -> Float[Array, ""]:
+    """The least RMS `relative_error` of an unbiased estimate of `x`, for the experiment that `measure` describes.
+
+    Exact up to 64 pixels, and a fixed random estimate, good to a few per cent, beyond. Differentiable.
+
+    Args:
+        snr: Gaussian noise at this many decibels, as in `add_gaussian_noise`. Give one of the three kinds of noise.
+        noise: Gaussian noise of this standard deviation.
+        dose: Poisson noise, as in `add_poisson_noise`.
+        where: The pixels that count. On an open scan, pass the lit region: the border is hardly determined.
+    """
+    require_one_noise(snr=snr, noise=noise, dose=dose)
+    x, probe, detector = prepare_exposure(x, window, scan, frequencies)
+    if where is not None and np.shape(where) != x.shape:
+        raise InputError(f"'where' has shape {np.shape(where)}, but the object has {x.shape}")
+    levels = [None if level is None else jnp.asarray(level, x.real.dtype) for level in (snr, noise, dose)]
+    return _from_noise(x, probe, scan, detector, where, *levels)
+
+
+@eqx.filter_jit
+def _from_noise(
+    x: Array, probe: Array, scan: Scan | None, detector: Shape, where: Array | None, *levels: Array | None
+) -> Array:
+    snr, noise, dose = levels
+    if scan is None:
+        scan = full_scan(x.shape)
+    else:
+        covered = tuple(map(slice, scan.object_shape(probe.shape[1:])))
+        x, where = jax.tree.map(lambda v: jnp.roll(v, -scan.origin, range(v.ndim))[covered], (x, where))
+    if snr is not None:
+        noise = noise_level(simulate_frames(x, probe, scan, detector), snr)
+    return _bound(x, probe, scan, detector, where, 0.0 if noise is None else noise, 0.0 if dose is None else 1 / dose)
+
+
+def estimate_error(result: Result, scan: Scan | None = None) -> Float[Array, ""]:
+    """A result's own `relative_error` over its lit region, with no truth: the bound at its object and its noise.
+
+    Pass the scan that `reconstruct` was given. The figure holds for a fit that reached the noise with a known probe.
+    For any other it is too low.
+    """
+    if scan is None and (result.lit is not None or len(result.positions) != result.object.size):
+        raise InputError("'scan' is missing: this result is not of the paper's scan, so pass the one it was made from")
+    return _estimate_error(result, scan)
+
+
+@eqx.filter_jit
+def _estimate_error(result: Result, scan: Scan | None) -> Array:
+    scan = full_scan(result.object.shape) if scan is None else scan
+    if result.gain is None or result.read_noise is None:
+        return _bound(result.object, result.probe, scan, result._detector, result.lit, result.noise, 0.0)
+    return _bound(result.object, result.probe, scan, result._detector, result.lit, result.read_noise, result.gain)
+
+
+def _bound(
+    x: Complex[Array, "*shape"],
+    probe: Complex[Array, "modes *window"],
+    scan: Scan,
+    detector: Shape,
+    where: Bool[Array, "*shape"] | None,
+    read_noise: Float[Array, ""] | float,
+    gain: Float[Array, ""] | float,
+) -> Float[Array, ""]:
+    """The bound when a measurement y has the variance read_noise² + gain·y."""
+    size, brightness = jax.lax.stop_gradient((jnp.abs(x).mean(), jnp.abs(probe).max()))
+    x, probe, unit = x / size, probe * (1 / brightness), (size * brightness) ** 2
+    y, jacobian = jax.linearize(lambda v: simulate_frames(v, probe, scan, detector), x)
+    variance = (read_noise / unit) ** 2 + gain / unit * (y + 1e-9 * y.mean())
+    typical = variance.mean()
+    weights = divide(typical, variance) + (typical == 0)
+    weights = weights if scan.mask is None else jnp.where(from_stored(scan.mask, scan), 0, weights)
+    transpose = jax.linear_transpose(jacobian, x)
+    precondition = _preconditioner(*jax.lax.stop_gradient((x, probe)), scan, detector)
+    counted = x if where is None else jnp.where(where, x, 0)
+    tolerance = _SINGLE_TOLERANCE if x.dtype == jnp.complex64 else None
+
+    def information(v: Array) -> Array:
+        return jnp.conj(transpose(weights * jacobian(v))[0])
+
+    def variance_along(v: Array) -> Array:
+        v = v if where is None else jnp.where(where, v, 0)
+        v = v - 1j * counted * dot(1j * counted, v) / dot(counted, counted)
+        return dot(v, solve_across_phase(information, v, precondition, x, tolerance))
+
+    vectors = _trace_vectors(counted)
+    batch = min(len(vectors), max(1, _MEASUREMENTS_AT_ONCE // y.size))
+    return sqrt(typical * jax.lax.map(variance_along, vectors, batch_size=batch).sum()) / norm(counted)
+
+
+def _preconditioner(x: Array, probe: Array, scan: Scan, detector: Shape) -> Operator:
+    if not scan.periodic or len(scan.positions) != x.size:
+        return object_preconditioner(x, probe, scan, detector)
+    gain = transfer_function(probe[0], x.shape)
+    return LiftedMisfit(gain, gain, probe.shape[1:]).preconditioner(x)
+
+
+def _trace_vectors(x: Complex[Array, "*shape"]) -> Complex[Array, "vectors *shape"]:
+    """Vectors v for which Σ vᵀ A v is the trace of any A on the real and imaginary parts, exactly or on average."""
+    if x.size <= _EXACT_PIXELS:
+        pixels = jnp.eye(x.size, dtype=x.dtype).reshape(-1, *x.shape)
+        return jnp.concatenate([pixels, 1j * pixels])
+
+    waves = [k for k in itertools.product(range(-4, 5), repeat=x.ndim) if k > (0,) * x.ndim]
+    waves.sort(key=lambda k: np.linalg.norm(np.divide(k, x.shape)))
+    angles = [plane_wave_phase(jnp.asarray(k), x.shape, x.real.dtype) for k in waves[: _SLOW_MODES // 2]]
+    slow = jnp.stack([1j * x * part(angle) for angle in angles for part in (jnp.cos, jnp.sin)])
+
+    def outside(basis: Array, v: Array) -> Array:
+        return v - jax.vmap(lambda b: dot(b, v) * b)(basis).sum(axis=0)
+
+    def add_to(basis: Array, index: Array) -> tuple[Array, None]:
+        v = outside(basis, slow[index])
+        new = abs2(v).sum() > 1e-6 * abs2(x).sum()
+        return basis.at[index].set(v * divide(new, norm(v))), None
+
+    basis, _ = jax.lax.scan(add_to, jnp.zeros_like(slow), jnp.arange(len(slow)))
+    signs = jax.random.rademacher(jax.random.key(0), (2, _RANDOM_VECTORS, *x.shape), x.real.dtype)
+    random = jax.vmap(outside, (None, 0))(basis, jax.lax.complex(*signs))
+    return jnp.concatenate([basis, random * _RANDOM_VECTORS**-0.5])

@@ -1,0 +1,191 @@
+"""Tuning ε and designing a window, by stochastic gradient descent on the final error."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
+
+from ..errors import InputError
+from ..model.checks import as_numbers, per_axis, require_signal
+from ..numerics.elementary import cis, norm, select
+from ..solvers.direct import BlockPR, SubspaceCompletion
+from ..solvers.problem import Solver
+from .trials import Objective, Objects, Trials
+
+Constraint = Literal["complex", "real", "nonnegative", "phase"]
+
+# At a symmetric window the error has no derivative, so a free window starts this far from the given one.
+_NUDGE = 0.1
+# The gate's best ε is a little off the hard threshold's. These factors are tried on training objects to make up for it.
+_GATE_TO_THRESHOLD = 10 ** np.linspace(-0.4, 0.4, 9)
+
+
+class Design(eqx.Module):
+    """A tuned experiment. `before` and `after` are mean errors on objects and noise that the optimiser never saw."""
+
+    window: Inexact[Array, "*window"]
+    before: Float[Array, ""]
+    after: Float[Array, ""]
+    history: Float[Array, " steps"]
+    """The geometric mean of the error on each step's training batch."""
+    epsilon: Float[Array, ""] | None = None
+    parameters: Any = None
+    """Those of the window's family, if there is one."""
+
+    @property
+    def gain(self) -> Float[Array, ""]:
+        """How many times lower the error has become."""
+        return self.before / self.after
+
+
+def tune_epsilon(
+    window: Inexact[ArrayLike, "*window"],
+    objects: Objects,
+    *,
+    snr: float | None = None,
+    dose: float | None = None,
+    solver: BlockPR | SubspaceCompletion | None = None,
+    steps: int = 80,
+    batch: int = 8,
+    optimizer: optax.GradientTransformation | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Design:
+    """Find the ε with the least mean error, by following its gradient through the smooth gate.
+
+    Args:
+        solver: The solver to tune, with the ε to start from. By default `SubspaceCompletion(1e-3)`.
+        optimizer: It acts on ln ε. By default Adam with a decaying rate.
+
+    The other arguments are those of `design_window`.
+    """
+    solver = SubspaceCompletion(1e-3) if solver is None else solver
+    if not isinstance(solver, BlockPR | SubspaceCompletion) or solver.epsilon is None or solver.epsilon <= 0:
+        raise InputError("'solver' must be BlockPR or SubspaceCompletion, with a positive epsilon to start from")
+    given = _as_start(window)
+    trials, (train, _, judge) = Trials(objects, given, snr, dose), _keys(key)
+
+    def experiment(logarithm: Array) -> tuple[Array, Objective]:
+        return given, solver._with(jnp.exp(logarithm), smooth=True)
+
+    logarithm, history = _optimise(trials, experiment, jnp.log(solver.epsilon), optimizer, 0.2, steps, batch, train)
+    tried = [solver._with(f * jnp.exp(logarithm), solver.smooth) for f in _GATE_TO_THRESHOLD.tolist()]
+    tuned = min(tried, key=lambda candidate: float(trials.judge(given, candidate, train, held_out=False)))
+    return Design(given, trials.judge(given, solver, judge), trials.judge(given, tuned, judge), history, tuned.epsilon)
+
+
+def design_window(
+    start: Any,
+    objects: Objects,
+    *,
+    snr: float | None = None,
+    dose: float | None = None,
+    objective: Objective = "bound",
+    constraint: Constraint = "complex",
+    family: Callable[[Any], Inexact[Array, "*window"]] | None = None,
+    steps: int = 300,
+    batch: int = 4,
+    optimizer: optax.GradientTransformation | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Design:
+    """Find the window with the least mean error. It keeps the norm of the first, so the dose stays the same.
+
+    Args:
+        start: The window to start from, or with a `family`, the real parameters to start from.
+        objects: A function that draws an object from a key, or a stack of objects, of which the first quarter is held
+            out for judging.
+        snr: Gaussian noise, at this many decibels for the first window. Its size then stays fixed.
+        dose: Or Poisson noise, as in `add_poisson_noise`.
+        objective: A solver, whose error is lowered, or "bound" for the Cramér–Rao bound.
+        constraint: What a free window may be. "phase" keeps the first window's amplitude.
+        family: A differentiable function from a pytree of parameters to a window.
+        steps: The optimiser's steps, each on `batch` fresh trials.
+        optimizer: Any optax optimiser that needs only gradients. By default Adam with a decaying rate.
+        key: The source of all randomness.
+    """
+    if not isinstance(objective, Solver) and objective != "bound":
+        raise InputError(f"'objective' must be a solver or 'bound', not {objective!r}")
+    if family is not None and constraint != "complex":
+        raise InputError("'constraint' is for a free window: build the constraint into the 'family'")
+    train, nudge, judge = _keys(key)
+    if family is None:
+        first = _as_start(start)
+        shape, parameters = _free_window(first, constraint, nudge)
+    else:
+        shape, parameters = family, jax.tree.map(lambda v: jnp.asarray(v, float), start)
+        first = _as_start(family(parameters))
+    trials = Trials(objects, first, snr, dose)
+
+    def experiment(parameters: Any) -> tuple[Array, Objective]:
+        window = shape(parameters)
+        return window * (norm(first) / norm(window)), objective
+
+    rate = 0.15 if family is None else 0.02
+    parameters, history = _optimise(trials, experiment, parameters, optimizer, rate, steps, batch, train)
+    window = experiment(parameters)[0]
+    before, after = (trials.judge(w.astype(jnp.result_type(first, window)), objective, judge) for w in (first, window))
+    return Design(window, before, after, history, parameters=None if family is None else parameters)
+
+
+def _as_start(window: Any) -> Inexact[Array, "*window"]:
+    window = as_numbers("window", window)
+    require_signal("window", window)
+    return window
+
+
+def _keys(key: PRNGKeyArray | None) -> PRNGKeyArray:
+    return jax.random.split(jax.random.key(0) if key is None else key, 3)
+
+
+def _free_window(first: Array, constraint: Constraint, key: PRNGKeyArray) -> tuple[Callable[[Array], Array], Array]:
+    """A map from real parameters of order one onto the allowed windows, and parameters near those of `first`."""
+    scaled = first * (first.size**0.5 / norm(first))
+    forms: dict[str, tuple[Callable[[Array], Array], Array]] = {
+        "complex": (lambda pair: jax.lax.complex(*pair), jnp.stack([scaled.real, scaled.imag])),
+        "real": (lambda values: values, jnp.abs(scaled) if jnp.iscomplexobj(first) else scaled),
+        "nonnegative": (jnp.square, jnp.sqrt(jnp.abs(scaled))),
+        "phase": (lambda phase: jnp.abs(first) * cis(phase), jnp.angle(scaled)),
+    }
+    if constraint not in forms:
+        raise InputError(f"'constraint' must be one of {', '.join(forms)}, not {constraint!r}")
+    shape, parameters = forms[constraint]
+    return shape, parameters + _NUDGE * jax.random.normal(key, parameters.shape, parameters.dtype)
+
+
+def _optimise(
+    trials: Trials,
+    experiment: Callable[[Any], tuple[Array, Objective]],
+    parameters: Any,
+    optimizer: optax.GradientTransformation | None,
+    rate: float,
+    steps: int,
+    batch: int,
+    key: PRNGKeyArray,
+) -> tuple[Any, Float[Array, " steps"]]:
+    """Descend on the mean of ln(error): it has no scale, and one failed trial does not swamp its batch."""
+    (steps,), (batch,) = per_axis("steps", steps, 1), per_axis("batch", batch, 1)
+    # Near a zero singular value the gradient is huge, and unclipped it would stall Adam for many steps.
+    chosen = optimizer or optax.chain(
+        optax.clip_by_global_norm(1.0), optax.adam(optax.cosine_decay_schedule(rate, steps, 0.02))
+    )
+
+    def loss(parameters: Any, keys: PRNGKeyArray) -> Array:
+        return jnp.log(trials.errors(*experiment(parameters), keys)).mean()
+
+    @jax.jit
+    def step(old: tuple[Any, Any], keys: PRNGKeyArray) -> tuple[tuple[Any, Any], Array]:
+        value, gradient = jax.value_and_grad(loss)(old[0], keys)
+        update, state = chosen.update(gradient, old[1], old[0])
+        finite = jnp.isfinite(optax.tree.norm(gradient))
+        return select(finite, (optax.apply_updates(old[0], update), state), old), value
+
+    parameters = jax.tree.map(lambda v: jnp.asarray(v, v.dtype), parameters)
+    state, history = (parameters, chosen.init(parameters)), []
+    for keys in jax.random.split(key, (steps, batch)):
+        state, value = step(state, keys)
+        history.append(value)
+    return state[0], jnp.exp(jnp.asarray(np.array(history)))
