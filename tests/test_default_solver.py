@@ -46,7 +46,7 @@ def test_scale_changes_nothing(rng, data, light):
     _, (y,) = ref.trials(rng, 1, (64,), WINDOW, 40)
     plain, scaled = pj.reconstruct(y, WINDOW), pj.reconstruct(data * y, light * WINDOW)
     assert ref.error(np.asarray(scaled.object, complex) * light / data**0.5, plain.object) < 1e-4
-    assert scaled.noise / data == pytest.approx(plain.noise, rel=1e-3)
+    assert scaled.noise / data == pytest.approx(float(plain.noise), rel=1e-3)
 
 
 def test_a_wrong_winding_is_undone(rng):

@@ -30,13 +30,13 @@ def assert_matches_differences(function, point, rng, forward=False):
     for name, value in point.items():
         direction = ref.white(rng, np.shape(value))
         direction = (direction if np.iscomplexobj(value) else direction.real) * np.abs(value).mean()
-        above, below = (both(point | {name: value + h * direction})[0] for h in (1e-5, -1e-5))
+        above, below = (float(both(point | {name: value + h * direction})[0]) for h in (1e-5, -1e-5))
         assert np.sum(gradient[name] * direction).real == pytest.approx((above - below) / 2e-5, rel=1e-4, abs=1e-10), (
             name
         )
     if forward:
         tangent = jax.jit(lambda p: jax.jvp(function, (p,), (p,))[1])(point)
-        assert tangent == pytest.approx(sum(np.sum(gradient[k] * point[k]).real for k in point), rel=1e-6)
+        assert tangent == pytest.approx(sum(float(np.sum(gradient[k] * point[k]).real) for k in point), rel=1e-6)
 
 
 @pytest.mark.parametrize(

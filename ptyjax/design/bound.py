@@ -62,7 +62,7 @@ def cramer_rao(
 
 @eqx.filter_jit
 def _from_noise(
-    x: Array, probe: Array, scan: Scan | None, detector: Shape, where: Array | None, *levels: Array | None
+    x: Array, probe: Array, scan: Scan | None, detector: Shape, where: ArrayLike | None, *levels: Array | None
 ) -> Array:
     snr, noise, dose = levels
     if scan is None:
@@ -99,7 +99,7 @@ def _bound(
     probe: Complex[Array, "modes *window"],
     scan: Scan,
     detector: Shape,
-    where: Bool[Array, "*shape"] | None,
+    where: Bool[ArrayLike, "*shape"] | None,
     read_noise: Float[Array, ""] | float,
     gain: Float[Array, ""] | float,
 ) -> Float[Array, ""]:

@@ -73,9 +73,9 @@ class Trials(eqx.Module):
             if not isinstance(objective, Solver):
                 return cramer_rao(x, window, noise=noise, dose=self.dose)
             y = measure(x, window)
-            if self.dose is None:
+            if noise is not None:
                 y = y + noise * jax.random.normal(noise_key, y.shape, y.dtype)
-            else:
+            if self.dose is not None:
                 y = add_poisson_noise(noise_key, y, self.dose)
             return relative_error(reconstruct(y, window, objective).object, x)
 
