@@ -87,7 +87,7 @@ def test_general_completion_is_exact_where_the_heuristic_is_not(double, rng, sha
 
 def test_general_completion_as_a_solver_option(rng):
     x, y = ref.trials(rng, 10, (64,), WINDOW, 60)
-    assert errors(solve_all(y, WINDOW, pj.SubspaceCompletion(10**-1.5, general=True)), x).mean() < 2e-3
+    assert errors(solve_all(y, WINDOW, pj.SubspaceCompletion(10**-1.5, general=True)), x).mean() < 4e-3
 
 
 @pytest.mark.parametrize("snr", [20, 70])

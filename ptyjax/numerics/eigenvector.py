@@ -49,13 +49,14 @@ def _iterate(matrix: Hermitian, start: Complex[Array, "*shape"], steps: int) -> 
     # Working with A − offset keeps eigenvalue gaps that are smaller than the rounding of λ itself.
     offset = dot(start, image)
 
-    def unfinished(state: tuple) -> Array:
-        v, image, *_, step = state
+    # The verdict is carried in the state. Under `vmap` a loop's condition is evaluated twice, and if rounding made the
+    # two differ, the loop would never end.
+    def unfinished(v: Array, image: Array, step: Array | int) -> Array:
         value = dot(v, image)
         return (norm(image - value * v) > 2 * epsilon_of(v) * (jnp.abs(offset) + jnp.abs(value))) & (step < steps)
 
     def advance(state: tuple) -> tuple:
-        v, image, direction, old_residual, old_energy, step = state
+        v, image, direction, old_residual, old_energy, step, _ = state
         value = dot(v, image)
         residual = image - value * v
         search = precondition(residual)
@@ -69,9 +70,10 @@ def _iterate(matrix: Hermitian, start: Complex[Array, "*shape"], steps: int) -> 
         keep, take = jnp.cos(angle), jnp.sin(angle) * phasor(coupling)
         v, image = keep * v + take * other, keep * image + take * other_image
         shrink = divide(1, norm(v))
-        return shrink * v, shrink * image, direction, residual, energy, step + 1
+        v, image = shrink * v, shrink * image
+        return v, image, direction, residual, energy, step + 1, unfinished(v, image, step + 1)
 
-    zero = jnp.zeros_like(start)
-    state = (start, image - offset * start, zero, zero, jnp.zeros_like(offset), 0)
-    v, image, *_ = jax.lax.while_loop(unfinished, advance, state)
+    zero, image = jnp.zeros_like(start), image - offset * start
+    state = (start, image, zero, zero, jnp.zeros_like(offset), 0, unfinished(start, image, 0))
+    v, image, *_ = jax.lax.while_loop(lambda state: state[-1], advance, state)
     return sqrt(offset + dot(v, image)) * v

@@ -12,7 +12,7 @@ from ..numerics.elementary import divide, epsilon_of, sqrt
 from ..stages.band import energy
 from ..stages.connectivity import is_disconnected
 from ..stages.inversion import Spectra, block_svd
-from ..stages.noise import split_residual
+from ..stages.noise import noise_ceiling, split_residual
 from .problem import Problem
 from .result import Result, Status, flags
 
@@ -41,14 +41,15 @@ def solve_lifted(problem: Problem, name: str, method: Callable[[Spectra], Answer
     spare = x.size * (frequencies - 2.0 * len(residual) + 1) * spectra.spare_power
     misfit = sqrt(divide(energy(residual) + spare, energy(spectra.data) + spare))
     split = split_residual(spectra, residual)
-    ratio = sqrt(split.total / split.noise)
+    noise = jnp.minimum(split.noise, noise_ceiling(spectra, residual))
+    ratio = sqrt(split.total / noise)
     # A fit takes up as much of the noise as it has unknowns.
-    variance = split.noise / frequencies * jnp.where(split.error > 0, 1, frequencies / max(frequencies - 2, 1))
+    variance = noise / frequencies * jnp.where(noise < split.total, 1, frequencies / max(frequencies - 2, 1))
     status = flags(
         {
             Status.NOT_FINITE: ~jnp.isfinite(misfit),
             Status.ABOVE_NOISE: (ratio > _NOISE_RATIO) & (misfit > epsilon_of(x) ** 0.7),
-            Status.DISCONNECTED: is_disconnected(x, spectra, split.noise),
+            Status.DISCONNECTED: is_disconnected(x, spectra, noise),
         }
     )
     return Result(

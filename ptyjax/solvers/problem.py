@@ -62,14 +62,12 @@ class Problem(eqx.Module):
             raise InputError(f"{solver} cannot take this scan: {obstacle}. Use the default solver")
 
     def normalised(self) -> tuple["Problem", Float[Array, ""], Float[Array, ""]]:
-        """The problem with data of mean size 1 and a probe of unit norm, and the two factors that were taken out.
-
-        No answer depends on the factors, so they are constants to the derivative.
-        """
+        """The problem with data of mean size 1 and a probe of unit norm, and the two factors taken out."""
         frames = self.frames if self.scan.mask is None else jnp.where(self.scan.mask, 0, self.frames)
-        peak, probe_peak = jnp.abs(frames).max(), jnp.abs(self.probe).max()
-        unit = jax.lax.stop_gradient(peak * jnp.mean(jnp.abs(frames) * divide(1, peak)))
-        brightness = jax.lax.stop_gradient(probe_peak * norm(self.probe * (1 / probe_peak)))
+        # Dividing by the peaks first keeps the sums from overflowing.
+        peak, probe_peak = jax.lax.stop_gradient((jnp.abs(frames).max(), jnp.abs(self.probe).max()))
+        unit = peak * jnp.mean(jnp.abs(frames) * divide(1, peak))
+        brightness = probe_peak * norm(self.probe * (1 / probe_peak))
         return Problem(frames * divide(1, unit), self.probe * (1 / brightness), self.scan), unit, brightness
 
     def grid(self) -> Float[Array, "*shape_and_detector"]:

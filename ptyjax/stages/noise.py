@@ -12,6 +12,11 @@ from ..numerics.variance import fit_variance, pool
 from .band import multiplicity
 from .inversion import Spectra
 
+# A fit absorbs under a tenth of the noise of a lag that has this share of lag zero's strength.
+_FAINT = 0.1
+# Standard deviations by which a lag may be quiet by chance.
+_CHANCE = 4.5
+
 
 class NoiseSplit(NamedTuple):
     """The variance of a residual coefficient, modelled as noise + error·|z|²."""
@@ -43,3 +48,17 @@ def split_residual(
     pooled = jnp.vstack([pooled, spare * jnp.array([1, 0, spectra.spare_power + rounding], pooled.dtype)])
     noise, error = fit_variance(pooled)
     return NoiseSplit(noise, error / peak, pooled[:, 2].sum() / pooled[:, 0].sum())
+
+
+def noise_ceiling(spectra: Spectra, residual: Complex[Array, "lags *shape"]) -> Float[Array, ""]:
+    """The most noise that the quietest lag allows.
+
+    A wrong window puts signal on the weak coefficients too, where `split_residual` takes it for noise. But noise is the
+    same on every lag. Only lags too faint for a fit to have absorbed their noise are asked.
+    """
+    spectra, residual = jax.lax.stop_gradient((spectra, residual))
+    axes = range(1, residual.ndim)
+    strengths, powers = abs2(spectra.transfer).mean(axes), abs2(residual).mean(axes)
+    quietest = jnp.min(jnp.where(strengths < _FAINT * strengths[0], powers, jnp.inf))
+    rounding = epsilon_of(powers) ** 2 * abs2(spectra.data).mean()
+    return (quietest + rounding) * 1.1 * math.exp(_CHANCE / math.sqrt(residual[0].size))
