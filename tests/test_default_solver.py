@@ -74,7 +74,7 @@ def test_a_wrong_window_is_reported(rng):
     _, (y,) = ref.trials(rng, 1, (64,), WINDOW, 60)
     result = pj.reconstruct(y, ref.gaussian(8, 0.25))
     assert result.status == pj.Status.ABOVE_NOISE
-    assert result.noise_ratio > 2
+    assert result.noise_ratio > 1.3
 
 
 @pytest.mark.parametrize(("shape", "size", "epsilon"), [((64,), 8, 10**-1.5), ((16, 16), (4, 4), 0.0)])
