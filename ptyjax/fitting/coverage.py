@@ -26,7 +26,7 @@ def dose_map(
 ) -> Float[Array, "*shape"]:
     """The probe's intensity summed over all positions."""
     grid = _grid(shape, geometry)
-    visits = jnp.zeros(grid, probe.real.dtype).at[tuple(geometry.corners.T)].add(1)
+    visits = jnp.zeros(grid, probe.real.dtype).at[tuple(geometry.corners.T)].add(geometry.used)
     dose = jnp.fft.ifftn(jnp.fft.fftn(visits) * jnp.fft.fftn(abs2(probe).sum(axis=0), grid)).real
     return jnp.maximum(dose[*map(slice, shape)], 0)
 
@@ -38,6 +38,12 @@ def under_probe(
     grid = _grid(values.shape, geometry)
     sums = jnp.fft.ifftn(jnp.fft.fftn(values, grid) * jnp.conj(jnp.fft.fftn(abs2(probe).sum(axis=0), grid)))
     return sums[tuple(geometry.corners.T)]
+
+
+def probe_width(probe: Complex[Array, "modes *window"]) -> Float[Array, ""]:
+    """The side of the flat square beam that would light as many pixels."""
+    power = abs2(probe).sum(axis=0)
+    return (power.sum() ** 2 / jnp.sum(power**2)) ** (1 / power.ndim)
 
 
 def lit_region(dose: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
 from ..model.forward import add_patches, cut_patches, expose, extend
+from ..model.detector import Detector
+from ..model.propagation import Propagator
 from ..model.scan import Scan, split_positions
 from .frames import Batch, Frames
 from .likelihood import Likelihood
@@ -27,6 +29,9 @@ class Geometry(eqx.Module):
     """What a fit holds fixed."""
 
     corners: Int[Array, "frames axes"]
+    used: Float[Array, " frames"]
+    """1 for the frames that are being fitted, and 0 for the others."""
+    propagator: Propagator
     periodic: bool = eqx.field(static=True)
 
 
@@ -37,7 +42,7 @@ def bare_estimate(
     dtype = probe.real.dtype
     corners, shifts = split_positions(scan, dtype)
     unknowns = Unknowns(x.astype(probe.dtype), probe, shifts, jnp.ones(len(corners), dtype), jnp.zeros(detector, dtype))
-    return unknowns, Geometry(corners, scan.periodic)
+    return unknowns, Geometry(corners, unknowns.frame_scale, scan.propagator, scan.periodic)
 
 
 def extended(unknowns: Unknowns, geometry: Geometry) -> Unknowns:
@@ -56,8 +61,8 @@ def local_unknowns(unknowns: Unknowns, geometry: Geometry, index: Int[Array, " b
 
 def predict(local: Unknowns, geometry: Geometry) -> Float[Array, "batch *detector"]:
     """The expected counts of the frames that `local_unknowns` picked."""
-    frames = expose(local.object, local.probe, local.shifts, local.background.shape)
-    return local.frame_scale.reshape(-1, *[1] * local.background.ndim) * frames + local.background
+    frames = expose(local.object, local.probe, local.shifts, geometry.propagator, local.background.shape)
+    return Detector(local.frame_scale, local.background)(frames)
 
 
 def misfit_and_gradient(

@@ -70,10 +70,21 @@ def require_fit(window: tuple[int, ...], shape: tuple[int, ...], name: str = "wi
         raise InputError(f"'{name}' of shape {window} is longer than the object, of shape {shape}")
 
 
-def require_detector(detector: tuple[int, ...], window: tuple[int, ...], name: str = "window") -> None:
-    """Refuse frames that are smaller than the window."""
+def require_detector(detector: tuple[int, ...], window: tuple[int, ...], near_field: bool) -> None:
+    """Refuse frames that are smaller than the window, or in the near field of any other shape."""
+    if near_field and detector != window:
+        raise InputError(f"'window' has shape {window}, but in the near field it must match the frames, of {detector}")
     if any(k < n for k, n in zip(detector, window, strict=True)):
-        raise InputError(f"'{name}' of shape {window} needs at least as many frequencies, but frames have {detector}")
+        raise InputError(f"'window' of shape {window} needs at least as many frequencies, but frames have {detector}")
+
+
+def as_length(name: str, value: Any) -> Float[Array, "..."]:
+    """A positive physical quantity, or one for each axis."""
+    length = as_numbers(name, value)
+    usable = not jnp.iscomplexobj(length) and length.ndim <= 1
+    if not usable or (is_concrete(value) and not np.all((np.asarray(value) > 0) & np.isfinite(value))):
+        raise InputError(f"'{name}' must be positive and finite, not {value}")
+    return length
 
 
 def per_axis(name: str, value: Any, axes: int) -> tuple[int, ...]:

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, Shaped
 
 from ..errors import InputError
-from ..numerics.elementary import abs2, cis, complex_type, frequency_grid, is_concrete
+from ..numerics.elementary import abs2, complex_type, is_concrete
 from .checks import as_numbers, as_window, per_axis, require_detector, require_finite, require_fit
+from .propagation import NearField, Propagator, shift_ramp
 from .scan import Scan, full_scan, split_positions
 
 Shape = tuple[int, ...]
@@ -37,13 +38,6 @@ def add_patches(
     return jax.lax.scatter_add(x, corners, patches, numbers, mode="clip")
 
 
-def shift_ramp(shifts: Float[Array, "frames axes"], shape: Shape) -> Complex[Array, "frames 1 *shape"]:
-    """The factor on a spectrum that moves a wave by `shifts` pixels towards higher indices."""
-    along = shifts.T.reshape(len(shape), -1, 1, *[1] * len(shape))
-    grids = frequency_grid(shape, shifts.dtype)
-    return jax.tree.reduce(jnp.multiply, [cis(-2 * np.pi * along[axis] * k) for axis, k in enumerate(grids)])
-
-
 def shift_probe(
     probe: Complex[Array, "modes *window"], shifts: Float[Array, "frames axes"] | None
 ) -> Complex[Array, "#frames modes *window"]:
@@ -54,21 +48,15 @@ def shift_probe(
     return jnp.fft.ifftn(jnp.fft.fftn(probe, axes=axes) * shift_ramp(shifts, probe.shape[1:]), axes=axes)
 
 
-def far_field(
-    waves: Complex[Array, "frames modes *window"], detector: Shape
-) -> Complex[Array, "frames modes *detector"]:
-    """The unitary DFT of the zero-padded waves, zero frequency first."""
-    return jnp.fft.fftn(waves, detector, axes=range(-len(detector), 0), norm="ortho")
-
-
 def expose(
     patches: Complex[Array, "frames *window"],
     probe: Complex[Array, "modes *window"],
     shifts: Float[Array, "frames axes"] | None,
+    propagator: Propagator,
     detector: Shape,
 ) -> Float[Array, "frames *detector"]:
     """The intensities that patches send to the detector. The probe's modes add incoherently."""
-    return abs2(far_field(patches[:, None] * shift_probe(probe, shifts), detector)).sum(axis=1)
+    return abs2(propagator(patches[:, None] * shift_probe(probe, shifts), shifts, detector)).sum(axis=1)
 
 
 def simulate_frames(
@@ -77,7 +65,7 @@ def simulate_frames(
     """All frames of an object whose index 0 is the scan's origin, zero frequency first."""
     corners, shifts = split_positions(scan, x.real.dtype)
     patches = cut_patches(extend(x, probe.shape[1:], scan.periodic), corners, probe.shape[1:])
-    return expose(patches, probe, shifts, detector)
+    return expose(patches, probe, shifts, scan.propagator, detector)
 
 
 def to_stored(frames: Shaped[Array, "*frames"], scan: Scan) -> Shaped[Array, "*frames"]:
@@ -104,7 +92,7 @@ def measure(
         window: The window, or probe, with as many axes. One more, in front, lists incoherent modes.
         scan: Without one, every cyclic shift is taken and the result has the shape x.shape + detector. With one, the
             result is (frames, *detector), and the scan's positions are indices into `x`.
-        frequencies: The detector's size K on each axis, from δ up. By default 2δ − 1.
+        frequencies: The detector's size K on each axis, from δ up. By default 2δ − 1, or δ in the near field.
     """
     x, probe, detector = prepare_exposure(x, window, scan, frequencies)
     return _measure(x, probe, scan, detector)
@@ -120,9 +108,10 @@ def prepare_exposure(
     probe = probe if probe.ndim == x.ndim + 1 > 1 else probe[None]
     window_shape = probe.shape[1:]
     require_fit(window_shape, x.shape)
-    detector = tuple(2 * n - 1 for n in window_shape) if frequencies is None else frequencies
-    detector = per_axis("frequencies", detector, x.ndim)
-    require_detector(detector, window_shape)
+    near = scan is not None and isinstance(scan.propagator, NearField)
+    usual = window_shape if near else tuple(2 * n - 1 for n in window_shape)
+    detector = per_axis("frequencies", usual if frequencies is None else frequencies, x.ndim)
+    require_detector(detector, window_shape, near)
     if scan is not None:
         _require_covered(x.shape, window_shape, scan)
     return x.astype(complex_type(x)), probe, detector

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..errors import InputError
 from ..numerics.elementary import is_concrete
-from .checks import per_axis
+from .checks import as_length, per_axis
+from .propagation import FarField, NearField, Propagator
 
 # The largest object, in pixels: 16,384 × 16,384. Positions that span more are nearly always in the wrong unit.
 MOST_PIXELS = 2**28
@@ -33,6 +34,9 @@ class Scan(eqx.Module):
         centered: Whether zero frequency is at index K // 2 of a frame, not at index 0.
         mask: True where a detector pixel is bad, laid out like a frame.
         period: The shape of a periodic object. By default a raster's count times its step, or else the positions' span.
+        propagator: `FarField()` by default, or a `NearField`, whose frames are images and have no centring.
+        saturation: The level at which the detector saturates. By default it is found where counts pile up.
+        pixel_size: The object's pixel in metres, or one for each axis. It gives pictures and resolutions their units.
     """
 
     positions: Float[np.ndarray, "frames axes"]
@@ -40,6 +44,9 @@ class Scan(eqx.Module):
     origin: Int[np.ndarray, " axes"]
     """The floor of the smallest position on each axis."""
     mask: Bool[np.ndarray, "*detector"] | None
+    propagator: Propagator
+    saturation: Float[Array, ""] | None
+    pixel_size: Float[Array, " axes"] | None
     _raster_order: Int[np.ndarray, " frames"] | None
     periodic: bool = eqx.field(static=True)
     centered: bool = eqx.field(static=True)
@@ -55,11 +62,23 @@ class Scan(eqx.Module):
         centered: bool = False,
         mask: Bool[ArrayLike, "*detector"] | None = None,
         period: int | tuple[int, ...] | None = None,
+        propagator: Propagator | None = None,
+        saturation: float | None = None,
+        pixel_size: Float[ArrayLike, " #axes"] | None = None,
     ) -> None:
         given = _as_positions(positions)
         origin = np.floor(given.min(axis=0))
         self.positions, self.origin = given - origin, origin.astype(np.int64)
-        self.periodic, self.centered = bool(periodic), bool(centered)
+        self.propagator = FarField() if propagator is None else propagator
+        if not isinstance(self.propagator, Propagator):
+            raise InputError(f"'propagator' must be FarField() or a NearField, not {propagator!r}")
+        self.periodic, self.centered = bool(periodic), bool(centered) and isinstance(self.propagator, FarField)
+        self.saturation = None if saturation is None else as_length("saturation", saturation)
+        if pixel_size is None and isinstance(self.propagator, NearField):
+            pixel_size = self.propagator.pixel_size
+        if pixel_size is not None and np.size(pixel_size) not in (1, len(origin)):
+            raise InputError(f"'pixel_size' must be one length, or one for each of {len(origin)} axes")
+        self.pixel_size = None if pixel_size is None else as_length("pixel_size", pixel_size) * np.ones(len(origin))
         self.mask = None if mask is None else _as_mask(mask)
         self._fractional = bool((self.positions % 1).any())
         span = tuple(int(v) + 1 for v in self.positions.max(axis=0))

@@ -1,0 +1,65 @@
+"""Probes built from the optics. Lengths are in metres and angles in radians; the probes have unit norm."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from ..errors import InputError
+from ..numerics.elementary import frequency_grid, is_concrete, norm, sqrt
+from .checks import as_length, per_axis
+from .propagation import FarField, fresnel_phase
+
+# h·c and the electron's rest energy.
+PLANCK_EV_METRES = 1.239841984e-6
+_ELECTRON_EV = 510998.95
+
+
+def electron_wavelength(voltage: float) -> float:
+    """The relativistic wavelength of electrons accelerated through so many volts."""
+    volts = float(as_length("voltage", voltage))
+    return PLANCK_EV_METRES / (volts * (volts + 2 * _ELECTRON_EV)) ** 0.5
+
+
+def focused_probe(
+    shape: int | tuple[int, int],
+    pixel_size: Float[ArrayLike, " #axes"],
+    wavelength: Float[ArrayLike, ""],
+    semi_angle: Float[ArrayLike, ""],
+    defocus: Float[ArrayLike, ""] = 0.0,
+) -> Complex[Array, "rows columns"]:
+    """A converging beam: its spectrum is a disc of radius semi_angle / λ, times exp(+iπ λ defocus k²).
+
+    A positive defocus puts the focus downstream of the sample. Differentiable in every length and the angle.
+    """
+    sides, pixels = per_axis("shape", shape, 2), jnp.broadcast_to(as_length("pixel_size", pixel_size), 2)
+    wavelength = as_length("wavelength", wavelength)
+    radii = as_length("semi_angle", semi_angle) / wavelength * pixels * jnp.asarray(sides)
+    spectrum = _disc(sides, radii, "semi_angle") * fresnel_phase(sides, pixels, wavelength, -defocus, radii.dtype)
+    probe = FarField().backward(spectrum)
+    return probe / norm(probe)
+
+
+def aperture_probe(
+    shape: int | tuple[int, int],
+    pixel_size: Float[ArrayLike, " #axes"],
+    wavelength: Float[ArrayLike, ""],
+    diameter: Float[ArrayLike, ""],
+    defocus: Float[ArrayLike, ""] = 0.0,
+) -> Complex[Array, "rows columns"]:
+    """A parallel beam through a round hole. As for `focused_probe`, a hole upstream has a negative defocus."""
+    sides, pixels = per_axis("shape", shape, 2), jnp.broadcast_to(as_length("pixel_size", pixel_size), 2)
+    hole = _disc(sides, as_length("diameter", diameter) / 2 / pixels, "diameter")
+    transfer = fresnel_phase(sides, pixels, as_length("wavelength", wavelength), -defocus, hole.dtype)
+    probe = FarField().backward(jnp.fft.fftn(hole) * transfer)
+    return probe / norm(probe)
+
+
+def _disc(shape: tuple[int, ...], radii: Float[Array, " 2"], name: str) -> Float[Array, "rows columns"]:
+    """An ellipse about index 0, with an edge one pixel soft."""
+    if is_concrete(radii) and np.any(np.asarray(radii) > 0.75 * np.array(shape)):
+        raise InputError(
+            f"'{name}' gives a disc of radius {float(radii.max()):.3g} pixels, too large for frames of {shape}: "
+            "check its unit and the pixel size"
+        )
+    rows, columns = (k * n / r for k, n, r in zip(frequency_grid(shape, radii.dtype), shape, radii, strict=True))
+    return jnp.clip((1 - sqrt(rows**2 + columns**2)) * radii.mean() + 0.5, 0, 1)

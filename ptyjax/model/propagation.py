@@ -1,0 +1,101 @@
+"""How an exit wave reaches the detector."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from ..numerics.elementary import cis, frequency_grid
+from .checks import as_length
+
+Shape = tuple[int, ...]
+
+
+def shift_ramp(shifts: Float[Array, "frames axes"], shape: Shape) -> Complex[Array, "frames 1 *shape"]:
+    """The factor on a spectrum that moves a wave by `shifts` pixels towards higher indices."""
+    along = shifts.T.reshape(len(shape), -1, 1, *[1] * len(shape))
+    grids = frequency_grid(shape, shifts.dtype)
+    return jax.tree.reduce(jnp.multiply, [cis(-2 * np.pi * along[axis] * k) for axis, k in enumerate(grids)])
+
+
+def fresnel_phase(
+    shape: Shape, pixel_size: Float[ArrayLike, " #axes"], wavelength: ArrayLike, distance: ArrayLike, dtype: np.dtype
+) -> Complex[Array, "*shape"]:
+    """exp(−iπ λ z k²): the factor on a spectrum that carries a wave a distance z downstream."""
+    pixels = jnp.broadcast_to(jnp.asarray(pixel_size), len(shape))
+    strengths = ((wavelength / pixels) * (distance / pixels)).astype(dtype)
+    terms = [strengths[axis] * k**2 for axis, k in enumerate(frequency_grid(shape, dtype))]
+    return cis(-np.pi * jax.tree.reduce(jnp.add, terms))
+
+
+class Propagator(eqx.Module):
+    """The base of `FarField` and `NearField`."""
+
+    @abc.abstractmethod
+    def __call__(
+        self, waves: Complex[Array, "frames modes *window"], shifts: Float[Array, "frames axes"] | None, detector: Shape
+    ) -> Complex[Array, "frames modes *detector"]:
+        """The field on the detector, for exit waves whose probe was moved by `shifts`."""
+
+    @abc.abstractmethod
+    def backward(self, field: Complex[Array, "*detector"]) -> Complex[Array, "*detector"]:
+        """A wave in the middle of its window that gives this field."""
+
+
+class FarField(Propagator):
+    """The unitary DFT of the zero-padded wave, zero frequency first."""
+
+    def __call__(
+        self, waves: Complex[Array, "frames modes *window"], shifts: Float[Array, "frames axes"] | None, detector: Shape
+    ) -> Complex[Array, "frames modes *detector"]:
+        return jnp.fft.fftn(waves, detector, axes=range(-len(detector), 0), norm="ortho")
+
+    def backward(self, field: Complex[Array, "*detector"]) -> Complex[Array, "*detector"]:
+        return jnp.fft.fftshift(jnp.fft.ifftn(field, norm="ortho"))
+
+
+class NearField(Propagator):
+    """Fresnel propagation to a detector of the probe's own shape. Lengths are in metres.
+
+    Args:
+        wavelength: The beam's.
+        distance: From the sample to the detector.
+        detector_pixel: The detector's pixel size, or one for each axis.
+        focus_distance: For a cone beam, from the focus to the sample. By the Fresnel scaling theorem the cone acts as a
+            parallel beam over a shorter distance, with the image magnified. The probe leaves out the cone's curvature.
+    """
+
+    wavelength: Float[Array, ""]
+    distance: Float[Array, ""]
+    """That of the equivalent parallel beam."""
+    pixel_size: Float[Array, " #axes"]
+    """The object's."""
+
+    def __init__(
+        self,
+        wavelength: Float[ArrayLike, ""],
+        distance: Float[ArrayLike, ""],
+        detector_pixel: Float[ArrayLike, " #axes"],
+        focus_distance: Float[ArrayLike, ""] | None = None,
+    ) -> None:
+        whole = as_length("distance", distance)
+        magnification = 1 if focus_distance is None else 1 + whole / as_length("focus_distance", focus_distance)
+        self.wavelength, self.distance = as_length("wavelength", wavelength), whole / magnification
+        self.pixel_size = as_length("detector_pixel", detector_pixel) / magnification
+
+    def _transfer(self, shape: Shape, dtype: np.dtype) -> Complex[Array, "*shape"]:
+        return fresnel_phase(shape, self.pixel_size, self.wavelength, self.distance, dtype)
+
+    def __call__(
+        self, waves: Complex[Array, "frames modes *window"], shifts: Float[Array, "frames axes"] | None, detector: Shape
+    ) -> Complex[Array, "frames modes *detector"]:
+        axes = range(-len(detector), 0)
+        spectra = jnp.fft.fftn(waves, axes=axes) * self._transfer(detector, waves.real.dtype)
+        # It is the sample that moves, not the beam and the detector, so the image goes back by the probe's shift.
+        return jnp.fft.ifftn(spectra if shifts is None else spectra * shift_ramp(-shifts, detector), axes=axes)
+
+    def backward(self, field: Complex[Array, "*detector"]) -> Complex[Array, "*detector"]:
+        return jnp.fft.ifftn(jnp.fft.fftn(field) * jnp.conj(self._transfer(field.shape, field.real.dtype)))
