@@ -13,6 +13,9 @@ _EXPORTS = {
     "model.windows": ["exponential_window", "gaussian_window"],
     "model.objects": ["random_object", "random_specimen"],
     "model.scan": ["Scan"],
+    "model.propagation": ["FarField", "NearField"],
+    "model.detector": ["Detector"],
+    "model.optics": ["aperture_probe", "electron_wavelength", "focused_probe"],
     "model.forward": ["measure"],
     "model.noise": ["add_gaussian_noise", "add_poisson_noise"],
     "model.metrics": ["relative_error"],
@@ -22,21 +25,30 @@ _EXPORTS = {
     "solvers.direct": ["BlockPR", "SubspaceCompletion"],
     "solvers.wirtinger": ["WirtingerFlow"],
     "solvers.result": ["Result", "Status"],
+    "analysis.unwrap": ["unwrapped_phase"],
+    "analysis.resolution": ["Resolution", "resolution"],
     "design.bound": ["cramer_rao", "estimate_error"],
     "design.tuning": ["Design", "design_window", "tune_epsilon"],
+    "io.results": ["load_result", "save_result"],
     "plots.result": ["plot"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULE_OF)
 
 if TYPE_CHECKING:
+    from .analysis.resolution import Resolution, resolution
+    from .analysis.unwrap import unwrapped_phase
     from .design.bound import cramer_rao, estimate_error
     from .design.tuning import Design, design_window, tune_epsilon
     from .errors import InputError
+    from .io.results import load_result, save_result
+    from .model.detector import Detector
     from .model.forward import measure
     from .model.metrics import relative_error
     from .model.noise import add_gaussian_noise, add_poisson_noise
     from .model.objects import random_object, random_specimen
+    from .model.optics import aperture_probe, electron_wavelength, focused_probe
+    from .model.propagation import FarField, NearField
     from .model.scan import Scan
     from .model.windows import exponential_window, gaussian_window
     from .plots.result import plot

@@ -1,5 +1,19 @@
 """The one exception that bad input raises."""
 
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
 
 class InputError(ValueError):
     """An argument or a file cannot be used. The message names it, says why, and fits on one line."""
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Make errors name the file, and call the window by its key there."""
+    try:
+        yield
+    except InputError as error:
+        message = str(error).replace("'window'", "'probe'")
+        raise InputError(message if message.startswith(f"{path}: ") else f"{path}: {message}") from None

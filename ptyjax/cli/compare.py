@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, naming
 from ..io.atomic import require_writable
 from ..io.native import Dataset, read_scan
 from ..plots.result import plot_side_by_side, save_picture
@@ -16,7 +16,7 @@ from ..solvers.direct import BlockPR, SubspaceCompletion
 from ..solvers.problem import Solver, pose
 from ..solvers.result import Status
 from ..solvers.wirtinger import WirtingerFlow
-from .report import about, error_against_truth
+from .report import error_against_truth
 
 
 def run(arguments: Namespace) -> None:
@@ -28,7 +28,7 @@ def run(arguments: Namespace) -> None:
         WirtingerFlow(),
         Auto(fixed_probe=arguments.fixed_probe),
     ]
-    with about(arguments.scan):
+    with naming(arguments.scan):
         data = read_scan(arguments.scan)
         pose(data.intensities, data.probe, data.scan)
     compare(data, solvers, arguments.output)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..design.trials import Objective, Objects, Trials
 from ..design.tuning import design_window
-from ..errors import InputError
+from ..errors import InputError, naming
 from ..io.atomic import replacing, require_writable
 from ..io.native import read_array
 from ..model.checks import as_numbers
@@ -21,7 +21,7 @@ from ..plots.design import plot_design
 from ..plots.result import save_picture
 from ..solvers.auto import Auto
 from .reconstruct import choose_solver
-from .report import about, print_lines
+from .report import print_lines
 
 
 def run(arguments: Namespace) -> None:
@@ -33,12 +33,12 @@ def run(arguments: Namespace) -> None:
     shape = tuple(arguments.shape)
     objects: Objects = functools.partial(random_object, shape=shape)
     if arguments.objects:
-        with about(arguments.objects):
+        with naming(arguments.objects):
             objects = read_array(arguments.objects)
             shape = objects.shape[1:]
     start = gaussian_window((arguments.size,) * max(len(shape), 1))
     if arguments.start:
-        with about(arguments.start):
+        with naming(arguments.start):
             start = as_numbers("window", read_array(arguments.start))
     epsilon = 0.0 if arguments.epsilon is None and arguments.objective == "completion" else arguments.epsilon
     solver = choose_solver(arguments.objective, epsilon, Auto())

@@ -7,7 +7,7 @@ from argparse import Namespace
 import jax
 
 from ..design.bound import estimate_error
-from ..errors import InputError
+from ..errors import InputError, naming
 from ..io.atomic import require_writable
 from ..io.native import read_array, read_scan
 from ..io.results import require_result_name, save_result
@@ -16,7 +16,7 @@ from ..solvers.auto import Auto, reconstruct
 from ..solvers.direct import BlockPR, SubspaceCompletion
 from ..solvers.problem import Solver
 from ..solvers.wirtinger import WirtingerFlow
-from .report import about, print_lines, progress, summary
+from .report import print_lines, progress, summary
 
 
 def run(arguments: Namespace) -> None:
@@ -27,12 +27,12 @@ def run(arguments: Namespace) -> None:
     require_writable([arguments.output, picture], filter(None, [arguments.scan, arguments.probe]))
     with jax.enable_x64(arguments.double):
         solver = choose_solver(arguments.solver, arguments.epsilon, Auto(fixed_probe=arguments.fixed_probe))
-        with about(arguments.scan):
+        with naming(arguments.scan):
             data = read_scan(arguments.scan)
         if arguments.probe:
-            with about(arguments.probe):
+            with naming(arguments.probe):
                 data = dataclasses.replace(data, probe=read_array(arguments.probe))
-        with about(arguments.scan), progress(arguments.quiet) as listener:
+        with naming(arguments.scan), progress(arguments.quiet) as listener:
             y = data.intensities.astype(float) if arguments.double else data.intensities
             result = reconstruct(y, data.probe, solver, scan=data.scan, progress=listener)
         save_result(result, arguments.output, vars(arguments) | {"centered": data.scan.centered})

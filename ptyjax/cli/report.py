@@ -3,28 +3,17 @@
 import contextlib
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
 from ..io.native import Dataset
 from ..model.metrics import relative_error
 from ..solvers.problem import Listener
 from ..solvers.result import Progress, Result, Status
+from ..units import format_length
 
 # In a log file, one line for this many passes.
 _PASSES_A_LINE = 25
-
-
-@contextlib.contextmanager
-def about(path: Path) -> Iterator[None]:
-    """Make errors name the file, and call the window by its key there."""
-    try:
-        yield
-    except InputError as error:
-        message = str(error).replace("'window'", "'probe'")
-        raise InputError(message if message.startswith(f"{path}: ") else f"{path}: {message}") from None
 
 
 @contextlib.contextmanager
@@ -77,7 +66,9 @@ def summary(result: Result, data: Dataset) -> list[tuple[str, str]]:
     fit = f"misfit {float(result.misfit):.3g}, {float(result.noise_ratio):.2f} times the noise"
     lines = [("scan", describe_scan(data)), *(("note", note) for note in data.notes)]
     lines += [("solver", f"{solver}, {np.isfinite(result.history).sum()} step(s)")]
-    lines += [("object", dimensions(result.object.shape))]
+    lines += [("chose", ", ".join(result.choices))] if result.choices else []
+    pixel = "" if result.pixel_size is None else f" pixels of {format_length(float(result.pixel_size.max()))}"
+    lines += [("object", dimensions(result.object.shape) + pixel)]
     lines += [("fit", fit if result.residual is None else f"residual {float(result.residual):.4f}, {fit}")]
     return lines + ([("warning", advice) for advice in Status(int(result.status)).advice] or [("status", "OK")])
 

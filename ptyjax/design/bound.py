@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 
 from ..errors import InputError
+from ..fitting.estimate import bare_estimate
 from ..fitting.variables import object_preconditioner
 from ..model.forward import Shape, from_stored, prepare_exposure, simulate_frames
 from ..model.noise import noise_level, require_one_noise
@@ -131,7 +132,7 @@ def _bound(
 
 def _preconditioner(x: Array, probe: Array, scan: Scan, detector: Shape) -> Operator:
     if not scan.periodic or len(scan.positions) != x.size:
-        return object_preconditioner(x, probe, scan, detector)
+        return object_preconditioner(*bare_estimate(x, probe, scan, detector))
     gain = transfer_function(probe[0], x.shape)
     return LiftedMisfit(gain, gain, probe.shape[1:]).preconditioner(x)
 

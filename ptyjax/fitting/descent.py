@@ -1,7 +1,7 @@
 """One stage of a fit: L-BFGS until the misfit stops falling."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -33,30 +33,32 @@ def descend(
     frames: Frames,
     likelihood: Likelihood,
     freedom: Freedom,
-    passes: int,
-    tolerance: float,
-    on_pass: Callable[[float], None],
+    limits: tuple[Any, float],
+    on_pass: Callable[[float, Callable[[], Unknowns]], None],
 ) -> Unknowns:
-    """Lower the misfit for at most `passes` passes, or until a pass gains less than `tolerance` times what is left."""
+    """Lower the misfit. With limits = (n, t), stop after n passes or when one gains less than t times what is left.
+
+    Outside `jax.jit`, `on_pass` gets the misfit, and a function that gives the best unknowns so far.
+    """
     chart = make_chart(unknowns, geometry, likelihood, freedom)
-    state, zero = _begin(chart, geometry)
-    limits = jnp.asarray([passes, tolerance], unknowns.background.dtype)
+    bounds = jnp.asarray(limits, unknowns.background.dtype)
+    state, zero = _begin(chart, geometry, bounds)
 
     def take_pass(state: _State) -> _State:
         value, gradient = misfit_and_gradient(state.trial, geometry, likelihood, frames, zero)
-        state = _advance((chart, geometry, limits, value, gradient), state)
+        state = _advance((chart, geometry, bounds, value, gradient), state)
         if is_concrete(state):
-            on_pass(float(state.search.value))
+            on_pass(float(state.search.value), lambda: _end(chart, state.search.point))
         return state
 
     return _end(chart, lbfgs.repeat(lambda state: state.goes_on, take_pass, state, frames).search.point)
 
 
 @eqx.filter_jit
-def _begin(chart: Chart, geometry: Geometry) -> tuple[_State, tuple[Array, Unknowns]]:
+def _begin(chart: Chart, geometry: Geometry, limits: Array) -> tuple[_State, tuple[Array, Unknowns]]:
     search, trial = lbfgs.begin(chart.zero()), extended(chart.centre, geometry)
     recent = jnp.full(_PATIENCE, search.value)
-    return _State(search, trial, recent, jnp.zeros((), jnp.int32), jnp.array(True)), zero_gradient(trial)
+    return _State(search, trial, recent, jnp.zeros((), jnp.int32), limits[0] > 0), zero_gradient(trial)
 
 
 @eqx.filter_jit(donate="all-except-first")

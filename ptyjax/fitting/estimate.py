@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from ..model.forward import add_patches, cut_patches, expose, extend
 from ..model.detector import Detector
+from ..model.forward import add_patches, cut_patches, expose, extend
 from ..model.propagation import Propagator
 from ..model.scan import Scan, split_positions
 from .frames import Batch, Frames

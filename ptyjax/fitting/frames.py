@@ -37,6 +37,14 @@ class Frames(eqx.Module):
     def detector(self) -> tuple[int, ...]:
         return self.counts.shape[2:]
 
+    def flat(self) -> Float[Array, "frames *detector"]:
+        """The frames in order, followed by the filler."""
+        return self.counts.reshape(-1, *self.detector)
+
+    def pick(self, chosen: Int[np.ndarray, " chosen"]) -> "Frames":
+        """Some of the frames, in batches of about the same size."""
+        return _pick(self, chosen.astype(np.int32))
+
     def sum(self, add: Callable[[Any, Total, Batch], Total], context: Any, zero: Total) -> Total:
         """One pass over the data: start from `zero`, and let total = add(context, total, batch) for each batch."""
         return _fold(add, context, zero, self)
@@ -56,9 +64,17 @@ def _fold(add: Callable[[Any, Total, Batch], Total], context: Any, zero: Total, 
 def batch_frames(y: Float[Array, "frames *detector"], scan: Scan, modes: int) -> Frames:
     """Lay out stored frames for fitting."""
     counts = from_stored(y if scan.mask is None else jnp.where(scan.mask, jnp.nan, y), scan)
-    batches = math.ceil(len(y) / max(1, _BATCH_PIXELS // (modes * y[0].size)))
-    size = math.ceil(len(y) / batches)
-    filler = [(0, batches * size - len(y))]
-    counts = jnp.pad(counts, filler + [(0, 0)] * (y.ndim - 1), constant_values=jnp.nan)
-    index = np.pad(np.arange(len(y), dtype=np.int32), filler)
-    return Frames(counts.reshape(batches, size, *y.shape[1:]), jnp.asarray(index.reshape(batches, size)))
+    return _in_batches(counts, jnp.arange(len(y), dtype=jnp.int32), max(1, _BATCH_PIXELS // (modes * y[0].size)))
+
+
+@eqx.filter_jit
+def _pick(frames: Frames, chosen: Int[Array, " chosen"]) -> Frames:
+    return _in_batches(frames.flat()[chosen], chosen, frames.counts.shape[1])
+
+
+def _in_batches(counts: Float[Array, "frames *detector"], index: Int[Array, " frames"], most: int) -> Frames:
+    batches = math.ceil(len(counts) / most)
+    size = math.ceil(len(counts) / batches)
+    filler = [(0, batches * size - len(counts))]
+    counts = jnp.pad(counts, filler + [(0, 0)] * (counts.ndim - 1), constant_values=jnp.nan)
+    return Frames(counts.reshape(batches, size, *counts.shape[1:]), jnp.pad(index, filler).reshape(batches, size))

@@ -15,6 +15,8 @@ from .frames import Batch, Frames
 _NOISE_PIXELS = 2**19
 # Data have mean 1, and no pixel is expected above this. Pooling needs strengths of at most 1.
 _BRIGHTEST = 1e6
+# Darker pixels are pooled as one, since a pixel that seldom sees a photon says little about its own variance.
+_DARK = 0.3
 
 
 class Statistics(NamedTuple):
@@ -25,9 +27,13 @@ class Statistics(NamedTuple):
     read_variance: Float[Array, ""]
     gain: Float[Array, ""]
     noise_ratio: Float[Array, ""]
+    background_evidence: Float[Array, ""]
+    """The mean squared z-score by which detector pixels ask for more light. Chance gives less than 1."""
+    scale_evidence: Float[Array, ""]
+    """The variance of the z-scores by which whole frames do."""
 
 
-def statistics(unknowns: Unknowns, geometry: Geometry, frames: Frames) -> Statistics:
+def statistics(unknowns: Unknowns, geometry: Geometry, frames: Frames, saturation: Float[Array, ""]) -> Statistics:
     """Take one pass over the frames.
 
     A wrong object or probe leaves a residual that is smooth from pixel to pixel, because the probe hardly overlaps
@@ -35,37 +41,57 @@ def statistics(unknowns: Unknowns, geometry: Geometry, frames: Frames) -> Statis
     """
     sampled = max(1, _NOISE_PIXELS * frames.counts.shape[1] // frames.counts.size)
     unknowns, zero = _begin(unknowns, geometry)
-    return _summarise(*frames.sum(_add, (unknowns, geometry, sampled), zero))
+    return _summarise(frames.sum(_add, (unknowns, geometry, saturation, sampled), zero))
+
+
+class _Sums(NamedTuple):
+    norms: Float[Array, " 4"]
+    whole: Float[Array, "bins 3"]
+    differences: Float[Array, "bins 3"]
+    by_pixel: Float[Array, "2 *detector"]
+    by_frame: Float[Array, "2 frames"]
 
 
 @eqx.filter_jit
-def _begin(unknowns: Unknowns, geometry: Geometry) -> tuple[Unknowns, tuple[Array, Array, Array]]:
+def _begin(unknowns: Unknowns, geometry: Geometry) -> tuple[Unknowns, _Sums]:
     empty = pool(unknowns.frame_scale[:1], unknowns.frame_scale[:1], 0.0)
-    return extended(unknowns, geometry), (jnp.zeros(4, empty.dtype), empty, empty)
+    scores = (jnp.zeros((2, *like.shape), like.dtype) for like in (unknowns.background, unknowns.frame_scale))
+    return extended(unknowns, geometry), _Sums(jnp.zeros(4, empty.dtype), empty, empty, *scores)
 
 
-def _add(context: Any, total: tuple[Array, Array, Array], batch: Batch) -> tuple[Array, Array, Array]:
-    unknowns, geometry, sampled = context
+def _add(context: Any, total: _Sums, batch: Batch) -> _Sums:
+    unknowns, geometry, saturation, sampled = context
     model = predict(local_unknowns(unknowns, geometry, batch.index), geometry)
-    error = model - batch.counts
-    terms = (error**2, batch.counts**2, (jnp.sqrt(model) - sqrt(batch.counts)) ** 2, jnp.maximum(batch.counts, 0))
-    sums = jnp.stack([jnp.sum(batch.weight * term) for term in terms])
+    weight = jnp.where(batch.counts >= saturation, 0, batch.weight)
+    error, excess = model - batch.counts, weight * (sqrt(batch.counts) - sqrt(model))
+    terms = (error**2, batch.counts**2, excess**2, jnp.maximum(batch.counts, 0))
+    norms = jnp.stack([jnp.sum(weight * term) for term in terms])
+    by_pixel = jnp.stack([excess.sum(axis=0), jnp.sum(excess**2, axis=0)])
+    by_frame = jnp.stack([jnp.sum((weight * error) ** n, range(1, model.ndim)) for n in (1, 2)])
 
-    level, error, weight = model[:sampled] / _BRIGHTEST, error[:sampled], batch.weight[:sampled]
-    whole = pool(level, error**2, weight)
+    level, error, weight = model[:sampled] / _BRIGHTEST, error[:sampled], weight[:sampled]
+    whole = pool(level, error**2, weight, _DARK / _BRIGHTEST)
     for axis in range(1, model.ndim):
         if model.shape[axis] > 1:
             error = (error - jnp.roll(error, 1, axis)) * 0.5**0.5
             level, weight = (level + jnp.roll(level, 1, axis)) / 2, weight * jnp.roll(weight, 1, axis)
-    return total[0] + sums, total[1] + whole, total[2] + pool(level, error**2, weight)
+    return _Sums(
+        total.norms + norms,
+        total.whole + whole,
+        total.differences + pool(level, error**2, weight, _DARK / _BRIGHTEST),
+        total.by_pixel + by_pixel,
+        total.by_frame.at[:, batch.index].add(by_frame),
+    )
 
 
 @eqx.filter_jit
-def _summarise(sums: Array, whole: Array, differences: Array) -> Statistics:
-    read_variance, slope = fit_variance(differences)
-    counts, levels, powers = whole.T
+def _summarise(sums: _Sums) -> Statistics:
+    read_variance, slope = fit_variance(sums.differences)
+    counts, levels, powers = sums.whole.T
     # Bright pixels are weighted down as Poisson noise would have it, and the darkest are not weighted up.
     weights = divide(1, divide(levels, counts) + levels.sum() / counts.sum())
     ratio = divide(jnp.sum(weights * powers), jnp.sum(weights * (read_variance * counts + slope * levels)))
-    misfit, residual = sqrt(divide(sums[::2], sums[1::2]))
-    return Statistics(misfit, residual, read_variance, slope / _BRIGHTEST, sqrt(ratio))
+    misfit, residual = sqrt(divide(sums.norms[::2], sums.norms[1::2]))
+    by_pixel, by_frame = (divide(total, sqrt(squares)) for total, squares in (sums.by_pixel, sums.by_frame))
+    evidence = jnp.mean(jnp.maximum(by_pixel, 0) ** 2), jnp.var(by_frame)
+    return Statistics(misfit, residual, read_variance, slope / _BRIGHTEST, sqrt(ratio), *evidence)

@@ -1,57 +1,56 @@
 """The optimiser's variables: changes of the unknowns, scaled so that the misfit curves about equally along each."""
 
-import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from ..numerics.elementary import abs2, cis, divide, sqrt, squared_frequency
+from ..numerics.implicit import Operator
 from .coverage import dose_map, fast_length, probe_width, under_probe
-from .estimate import Geometry, Unknowns, extended, local_unknowns, predict
-from .frames import Batch
-from .likelihood import Likelihood
-import os
-def K(n,d): return float(os.environ.get(n,d))
+from .estimate import Geometry, Unknowns
+from .likelihood import Comparison, Likelihood
+from .response import phase_softness
 
-# Pixels with less than this share of the greatest dose move as if they had it: they hold mostly noise.
-_DIM = K('DIM',0.01)
-# The misfit's response to a phase wave is sampled at this many frequencies, with waves of this height in radians.
-_SAMPLES = 10
-_WAVE_HEIGHT = 0.1
-# No phase mode is boosted by more than this over the pixels.
-_MOST_BOOST = 1e4
+# Pixels with less than this share of the greatest dose move as if they had it, since they hold mostly noise. Smooth
+# changes, which reach into the dark, are held back more.
+_DIM, _DIM_WHEN_SMOOTH = 0.005, 0.05
+# The frames respond to amplitude more than to phase, and a smooth field overlaps the pixels' own variables.
+_AMPLITUDE_STEP, _PROBE_FIELD_STEP = 0.5, 0.7
 
 
 class Freedom(NamedTuple):
     """What a stage may change: 1 frees an unknown and 0 holds it. Being values, they need no new compilation."""
 
-    pixels: Float[ArrayLike, ""]
+    pixels: Float[Array, ""]
     """Whether pixels move freely. If not, the object changes by a smooth factor only, and can form no vortex."""
-    cutoff: Float[ArrayLike, ""]
+    cutoff: Float[Array, ""]
     """The highest frequency of that factor, in cycles a pixel."""
-    probe: Float[ArrayLike, ""]
-    shifts: Float[ArrayLike, ""]
-    frame_scale: Float[ArrayLike, ""]
-    background: Float[ArrayLike, ""]
+    probe: Float[Array, ""]
+    aberration: Float[Array, ""]
+    """How much further the probe's aberrations may step than its pixels."""
+    shifts: Float[Array, ""]
+    frame_scale: Float[Array, ""]
+    background: Float[Array, ""]
 
 
 class Variables(NamedTuple):
-    """A change of the unknowns. Smooth fields are given by their spectra."""
+    """A change of the unknowns, or the scale of each variable. Fields are given by their spectra."""
 
-    pixels: Array
-    """The object becomes (x + pixels)·exp(smooth field)."""
-    field: Array
-    probe: Array | None = None
-    """The probe changes in the same way, and then by a smooth phase on its spectrum: its aberrations."""
-    probe_field: Array | None = None
-    aberration: Array | None = None
-    shifts: Array | None = None
-    frame_scale: Array | None = None
-    background: Array | None = None
+    detail: Array
+    """The object's change, weighted by the dose: added to it, or with smooth changes only, put in an exponent."""
+    turn: Array
+    """A slow rotation of the object's phase."""
+    probe: Array
+    probe_fields: Array
+    """Smooth changes of the probe's amplitude, of its phase, and of its spectrum's phase."""
+    shifts: Array | None
+    frame_scale: Array
+    background: Array
 
 
 class Chart(eqx.Module):
@@ -59,36 +58,39 @@ class Chart(eqx.Module):
 
     centre: Unknowns
     scales: Variables
-    dose_weight: Array
-    additive: Array
-    amplitude_share: Array
+    amplitude_share: Float[Array, "*grid"]
+    """The scale of the detail's real part, relative to its imaginary part."""
+    dose_weight: Float[Array, "*shape"]
+    additive: Float[Array, ""]
 
     def zero(self) -> Float[Array, " n"]:
-        return jnp.zeros(2 * sum(scale.size for scale in jax.tree.leaves(self.scales)), self.scales.pixels.dtype)
+        return jnp.zeros(2 * sum(scale.size for scale in jax.tree.leaves(self.scales)), self.additive.dtype)
 
     def __call__(self, vector: Float[Array, " n"]) -> Unknowns:
         scales, structure = jax.tree.flatten(self.scales)
         parts = jnp.split(jax.lax.complex(*vector.reshape(2, -1)), np.cumsum([scale.size for scale in scales[:-1]]))
-        change = structure.unflatten([s * part.reshape(s.shape) for s, part in zip(scales, parts, strict=True)])
+        change = jax.tree.unflatten(
+            structure, [s * part.reshape(s.shape) for s, part in zip(scales, parts, strict=True)]
+        )
         x, probe, shifts, frame_scale, background = self.centre
+        axes = range(1, probe.ndim)
 
-        inside = tuple(map(slice, x.shape))
-        spectra = jnp.stack([self.amplitude_share * change.pixels, change.pixels, change.field])
-        amplitude, phase, turn = jnp.fft.ifftn(spectra, axes=range(1, x.ndim + 1), norm="ortho")[:, *inside]
+        spectra = jnp.stack([self.amplitude_share * change.detail, change.detail, change.turn])
+        amplitude, phase, turn = jnp.fft.ifftn(spectra, axes=axes, norm="ortho")[:, *map(slice, x.shape)]
         detail = self.dose_weight * jax.lax.complex(amplitude.real, phase.imag)
-        factor = (1 - self.additive) * detail
-        x = (x + self.additive * detail) * jnp.exp(factor.real) * cis(factor.imag + turn.imag)
-        if change.probe is not None:
-            axes = range(1, probe.ndim)
-            probe = (probe + change.probe) * jnp.exp(jnp.fft.ifftn(change.probe_field, norm="ortho"))
-            aberration = cis(jnp.fft.ifftn(change.aberration, norm="ortho").imag)
-            probe = jnp.fft.ifftn(jnp.fft.fftn(probe, axes=axes) * aberration, axes=axes)
-        if change.shifts is not None:
-            shifts = shifts + change.shifts.real
-        if change.frame_scale is not None:
-            frame_scale = frame_scale * jnp.exp(change.frame_scale.real)
-            background = (jnp.sqrt(background) + change.background.real) ** 2
-        return Unknowns(x, probe, shifts, frame_scale, background)
+        exponent = (1 - self.additive) * detail
+        x = (x + self.additive * detail) * jnp.exp(exponent.real) * cis(exponent.imag + turn.imag)
+
+        amplitude, phase, aberration = jnp.fft.ifftn(change.probe_fields, axes=axes, norm="ortho").real
+        probe = (probe + change.probe) * jnp.exp(amplitude) * cis(phase)
+        probe = probe + jnp.fft.ifftn(jnp.fft.fftn(probe, axes=axes) * (cis(aberration) - 1), axes=axes)
+        return Unknowns(
+            x,
+            probe,
+            None if shifts is None else shifts + change.shifts.real,
+            frame_scale * jnp.exp(change.frame_scale.real),
+            (jnp.sqrt(background) + change.background.real) ** 2,
+        )
 
 
 @eqx.filter_jit
@@ -99,82 +101,68 @@ def make_chart(unknowns: Unknowns, geometry: Geometry, likelihood: Likelihood, f
     their own, scaled by how much the frames respond to each frequency.
     """
     x, probe = unknowns.object, unknowns.probe
-    window_shape, dtype = probe.shape[1:], x.real.dtype
-    dose = dose_map(probe, geometry, x.shape)
+    dose, frames = dose_map(probe, geometry, x.shape), geometry.used.sum()
     exposure = dose * abs2(x)
-    grid = x.shape if geometry.periodic else tuple(fast_length(d + d // 8) for d in x.shape)
-    response = _phase_response(unknowns, geometry, likelihood, grid)
-    width = probe_width(probe)
-
-    def phase_scale(squared: Array) -> Array:
-        return jnp.exp(-jnp.interp(jnp.log(squared + 1e-30) / 2, *response) / 2)
-
-    squared = squared_frequency(grid, dtype)
-    phase = phase_scale(squared)
-    smooth = phase * jnp.exp(-squared / (2 * freedom.cutoff**2))
-    slow = jnp.exp(-squared * width**2 * K('SP',2))
     typical = divide(jnp.sum(exposure**2), exposure.sum())
-    detail = jnp.where(freedom.pixels > 0, 1, smooth * jnp.maximum(sqrt(1 - slow**2), 1e-3))
-    field = jnp.where(freedom.pixels > 0, sqrt(phase**2 - 1), smooth * slow) * sqrt(divide(1, typical))
-    dose_weight = jnp.where(freedom.pixels > 0, 1 / jnp.sqrt(dose + K('DIM',.01) * dose.max()), 1 / jnp.sqrt(typical * (dose / dose.max() + K('DS',.1))))
+    # A margin keeps the smooth fields from joining opposite borders of an open object.
+    grid = x.shape if geometry.periodic else tuple(fast_length(d + d // 8) for d in x.shape)
+    softness = phase_softness(unknowns, geometry, likelihood, max(grid))
 
-    frames = geometry.used.sum()
-    transmitted = frames * exposure.sum() / dose.sum()
-    probe_scale = freedom.probe * sqrt(divide(1, transmitted))
-    squared = squared_frequency(window_shape, dtype)
-    power = abs2(probe).sum(axis=0)
-    spectrum = abs2(jnp.fft.fftn(probe, axes=range(1, probe.ndim), norm="ortho")).sum(axis=0)
-    probe_field = K('PF',.5) * phase_scale(squared + 0.1 / width**2) * jnp.exp(-squared * width**2 / K('PC',2)) * jnp.sqrt(power.sum() / jnp.sum(power**2))
-    spread = probe_width(jnp.sqrt(spectrum)[None])
-    aberration = K('AB',5) * jnp.exp(-squared * spread**2 / K('AC',2)) * jnp.sqrt(spectrum.sum() / jnp.sum(spectrum**2))
+    squared, free = squared_frequency(grid, dose.dtype), freedom.pixels > 0
+    soft = softness(squared)
+    smooth = soft * jnp.exp(-squared / (2 * freedom.cutoff**2))
+    slow = jnp.exp(-2 * squared * probe_width(probe) ** 2)
+    fast = jnp.maximum(sqrt(1 - slow**2), 1e-3)
+    felt = jnp.where(free, dose + _DIM * dose.max(), typical * (dose / dose.max() + _DIM_WHEN_SMOOTH))
 
+    probe_step = freedom.probe * sqrt(divide(dose.sum(), frames * exposure.sum()))
     light = under_probe(abs2(x), probe, geometry).real
-    shifts = None if unknowns.shifts is None else freedom.shifts * _shift_scale(x, probe, geometry, light)
     scales = Variables(
-        pixels=detail,
-        field=field,
-        probe=jnp.full(probe.shape, probe_scale * jnp.maximum(freedom.pixels, K('PP',0))* K('PS',1)),
-        probe_field=probe_scale * probe_field,
-        aberration=probe_scale * aberration,
-        shifts=shifts,
-        frame_scale=freedom.frame_scale * jnp.sqrt(2 / (light + 0.01 * light.mean())),
-        background=jnp.full(unknowns.background.shape, freedom.background * K('BS',1) * frames**-0.5),
+        detail=jnp.where(free, 1, smooth * fast),
+        turn=jnp.where(free, sqrt(soft**2 - 1), smooth * slow) * sqrt(divide(1, typical)),
+        probe=jnp.full(probe.shape, probe_step * freedom.pixels),
+        probe_fields=probe_step * _probe_field_scales(probe, softness, freedom.aberration),
+        shifts=None if unknowns.shifts is None else freedom.shifts * _shift_scales(x, probe, geometry, light),
+        frame_scale=freedom.frame_scale * sqrt(divide(2, light + 0.01 * light.mean())),
+        background=jnp.full(unknowns.background.shape, freedom.background * frames**-0.5),
     )
-    return Chart(unknowns, jax.tree.map(lambda scale: scale.astype(dtype), scales), dose_weight, freedom.pixels, jnp.where(freedom.pixels > 0, 1, divide(K('AMP',.5), phase * jnp.maximum(sqrt(1 - slow**2), 1e-3))))
+    amplitude_share = jnp.where(free, 1, _AMPLITUDE_STEP / (soft * fast))
+    return Chart(unknowns, scales, amplitude_share, sqrt(divide(1, felt)), freedom.pixels)
 
 
-def _shift_scale(
-    x: Complex[Array, "*shape"], probe: Complex[Array, "modes *window"], geometry: Geometry, light: Float[Array, " frames"]
+def _probe_field_scales(
+    probe: Complex[Array, "modes *window"], softness: Callable[[Array], Array], aberration: Float[Array, ""]
+) -> Float[Array, "3 *window"]:
+    """Each field varies about once across the beam: in real space for the first two, on the detector for the third."""
+    squared = squared_frequency(probe.shape[1:], probe.real.dtype)
+
+    def smooth_over(wave: Array) -> Array:
+        power = abs2(wave).sum(axis=0)
+        return jnp.exp(-squared * probe_width(wave) ** 2 / 2) * jnp.sqrt(power.sum() / jnp.sum(power**2))
+
+    own = _PROBE_FIELD_STEP * smooth_over(probe)
+    spectrum = jnp.fft.fftn(probe, axes=range(1, probe.ndim), norm="ortho")
+    return jnp.stack([own, own * softness(squared + 0.1 / probe_width(probe) ** 2), aberration * smooth_over(spectrum)])
+
+
+def _shift_scales(
+    x: Complex[Array, "*shape"],
+    probe: Complex[Array, "modes *window"],
+    geometry: Geometry,
+    light: Float[Array, " frames"],
 ) -> Float[Array, "frames axes"]:
     """A frame responds to a shift as far as the object's gradient under it is more than a tilt."""
     steps = jnp.stack([jnp.roll(x, -1, axis) - x for axis in range(x.ndim)])
-    rough, tilt = jax.vmap(jax.vmap(lambda v: under_probe(v, probe, geometry)))(jnp.stack([abs2(steps), jnp.conj(x) * steps]))
+    weigh = jax.vmap(jax.vmap(lambda values: under_probe(values, probe, geometry)))
+    rough, tilt = weigh(jnp.stack([abs2(steps), jnp.conj(x) * steps]))
     curvature = jnp.abs(rough.real - divide(abs2(tilt), light)).T
     return sqrt(divide(1, curvature + 0.2 * curvature.mean() + 1e-4 * light.mean()))
 
 
-def _phase_response(
-    unknowns: Unknowns, geometry: Geometry, likelihood: Likelihood, grid: tuple[int, ...]
-) -> tuple[Float[Array, " samples"], Float[Array, " samples"]]:
-    """The logarithms of some frequencies, and of the misfit's curvature along a phase wave of each, rising to 1.
-
-    It is measured on a few frames of the estimate itself, so it holds for any probe, propagator and likelihood.
-    """
-    window_shape, dtype = unknowns.probe.shape[1:], unknowns.background.dtype
-    axes = len(window_shape)
-    index = jnp.linspace(0, len(geometry.corners) - 1, 2 * axes + 2).astype(int)[1:-1]
-    local = local_unknowns(extended(unknowns, geometry), geometry, index)
-    # A cosine and a sine along each axis, one on each of the frames.
-    offsets = np.repeat((np.indices(window_shape).T - (np.array(window_shape) - 1) / 2).T, 2, axis=0).astype(dtype)
-    quarter = np.tile([0, np.pi / 2], axes).reshape(-1, *[1] * axes).astype(dtype)
-    frequencies = np.geomspace(min(0.5 / max(grid), 0.1), 0.35, _SAMPLES).astype(dtype)
-
-    def expose(wave: Array) -> Array:
-        phase = wave[0] * 2**0.5 * jnp.sin(2 * np.pi * wave[1] * offsets + quarter)
-        return predict(local._replace(object=local.object * cis(phase)), geometry)
-
-    waves = np.array([(0, 0), *((_WAVE_HEIGHT, frequency) for frequency in frequencies)], dtype)
-    frames = jax.lax.map(expose, waves)
-    plain = Batch(frames[0], jnp.ones_like(frames[0]), index)
-    response = jax.lax.cummax(jax.lax.map(lambda changed: likelihood.value_and_slope(changed, plain)[0], frames[1:]))
-    return jnp.log(frequencies), jnp.log(jnp.maximum(divide(response, response[-1]), 1 / _MOST_BOOST))
+def object_preconditioner(unknowns: Unknowns, geometry: Geometry) -> Operator:
+    """The chart's scaling as an approximate inverse Hessian for the object alone, up to a factor."""
+    offset = 1e-3 * abs2(unknowns.object).mean() * abs2(unknowns.probe).sum() / unknowns.background.size
+    likelihood = Likelihood(jnp.int32(Comparison.AMPLITUDE), offset, offset, jnp.inf * offset)
+    chart = make_chart(unknowns, geometry, likelihood, Freedom(*jnp.array([1, 1, 0, 0, 0, 0, 0], offset.dtype)))
+    _, forward = jax.linearize(lambda vector: chart(vector).object, chart.zero())
+    return lambda g: forward(*jax.linear_transpose(forward, chart.zero())(jnp.conj(g)))

@@ -1,20 +1,29 @@
 """Result files, as HDF5 or `.npz`, with the same names at the root of either."""
 
-import dataclasses
 import json
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from .. import __version__
-from ..errors import InputError
+from ..analysis.unwrap import unwrapped_phase
+from ..errors import InputError, naming
 from ..solvers.result import Result
 from .atomic import replacing
+from .store import open_store
 
 FORMAT_VERSION = 1
 _SUFFIXES = (".h5", ".hdf5", ".npz")
+_ALWAYS = ("object", "probe", "positions", "misfit", "noise", "noise_ratio", "status", "history")
+_ARRAYS = (*_ALWAYS, "epsilon", "residual", "read_noise", "gain", "lit", "frame_scale", "background", "pixel_size")
+_TEXTS = ("solver", "choices", "settings")
+_REQUIRED = (*_ALWAYS, *_TEXTS, "detector", "positions_refined")
+_KEYS = (*_ARRAYS, *_REQUIRED)
+_UNITS = {"positions": "pixel", "pixel_size": "m", "phase": "rad", "probe": "sqrt(count)", "background": "count"}
 
 
 def require_result_name(path: Path) -> None:
@@ -23,16 +32,21 @@ def require_result_name(path: Path) -> None:
         raise InputError(f"{path}: a result's name must end in {', '.join(_SUFFIXES)}")
 
 
-def save_result(result: Result, path: Path, settings: Mapping[str, Any]) -> None:
-    """Write a result atomically."""
+def save_result(result: Result, path: str | os.PathLike, settings: Mapping[str, Any] | None = None) -> None:
+    """Write a result atomically, as HDF5 or `.npz` according to the name, with any settings worth recording."""
+    path = Path(path)
     require_result_name(path)
-    entries = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
-    entries["detector"] = entries.pop("_detector")
-    entries |= {
+    entries = {name: getattr(result, name) for name in _ARRAYS} | {
+        "phase": unwrapped_phase(result),
+        "detector": result._detector,
+        "positions_refined": result._moved,
+        "solver": result.solver,
+        "choices": json.dumps(result.choices),
+        "message": result.message,
+        "settings": json.dumps(dict(settings or {}), default=str),
+        "units": json.dumps(_UNITS),
         "format_version": FORMAT_VERSION,
         "ptyjax_version": __version__,
-        "message": result.message,
-        "settings": json.dumps(settings, default=str),
     }
     entries = {key: v if isinstance(v, str) else np.asarray(v) for key, v in entries.items() if v is not None}
     with replacing(path) as scratch, scratch.open("w+b") as file:
@@ -43,3 +57,35 @@ def save_result(result: Result, path: Path, settings: Mapping[str, Any]) -> None
 
             with h5py.File(file, "w") as root:
                 root.update(entries)
+
+
+def load_result(path: str | os.PathLike) -> Result:
+    """Read what `save_result` or `ptyjax reconstruct` wrote."""
+    path = Path(path)
+    with naming(path):
+        return result_from(read_entries(path))
+
+
+def read_entries(path: Path) -> dict[str, Any]:
+    """Everything at the root of a result file, with text as `str`."""
+    with open_store(path) as store:
+        if "format_version" not in store.arrays or "object" not in store.arrays:
+            raise InputError("is not a ptyjax result: it has no 'format_version' and 'object'")
+        if (version := store.number("format_version")) != FORMAT_VERSION:
+            raise InputError(
+                f"has 'format_version' {version:g}, and this ptyjax reads up to {FORMAT_VERSION}: upgrade it"
+            )
+        return {key: store.text(key) if key in _TEXTS else store.read(key) for key in store.arrays if key in _KEYS}
+
+
+def result_from(entries: Mapping[str, Any]) -> Result:
+    """The result that `read_entries` found."""
+    if missing := [key for key in _REQUIRED if key not in entries]:
+        raise InputError(f"the key '{missing[0]}' is missing")
+    return Result(
+        **{key: jnp.asarray(entries[key]) for key in _ARRAYS if key in entries},
+        solver=entries["solver"],
+        choices=tuple(json.loads(entries["choices"])),
+        _detector=tuple(entries["detector"].tolist()),
+        _moved=bool(entries["positions_refined"]),
+    )

@@ -6,11 +6,11 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..errors import InputError
 from ..numerics.elementary import frequency_grid, is_concrete, norm, sqrt
+from ..units import PLANCK_EV_METRES
 from .checks import as_length, per_axis
 from .propagation import FarField, fresnel_phase
 
-# h·c and the electron's rest energy.
-PLANCK_EV_METRES = 1.239841984e-6
+# The electron's rest energy.
 _ELECTRON_EV = 510998.95
 
 

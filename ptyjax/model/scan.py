@@ -90,6 +90,12 @@ class Scan(eqx.Module):
         self._raster, self._raster_order = (None, None) if self._fractional else _find_raster(self.positions)
         self._span = _period(span, self._raster, period, self.periodic)
 
+    def _with_positions(self, positions: Float[np.ndarray, "frames axes"]) -> "Scan":
+        kept = ("periodic", "centered", "mask", "propagator", "saturation", "pixel_size")
+        return Scan(
+            positions, period=self._span if self.periodic else None, **{key: getattr(self, key) for key in kept}
+        )
+
     def object_shape(self, window_shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape of the object that covers the patches exactly."""
         return self._span if self.periodic else tuple(s + n - 1 for s, n in zip(self._span, window_shape, strict=True))

@@ -87,6 +87,12 @@ def squared_frequency(shape: tuple[int, ...], dtype: Any) -> Float[Array, "*shap
     return jax.tree.reduce(jnp.add, [k**2 for k in frequency_grid(shape, dtype)])
 
 
+def cyclic_centre(power: Float[Array, "*shape"]) -> Float[Array, " axes"]:
+    """The cyclic centre of mass, as a fraction of each side."""
+    grids = frequency_grid(power.shape, power.dtype)
+    return jnp.stack([jnp.angle(jnp.sum(power * cis(2 * np.pi * k))) for k in grids]) / (2 * np.pi)
+
+
 def filtered(x: Inexact[Array, "*shape"], response: Float[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     """Cyclic convolution with a real, even frequency response. A real input stays real."""
     if jnp.iscomplexobj(x):

@@ -101,12 +101,12 @@ def _stationary_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> 
     return x, -solve_across_phase(hessian, push, precondition, x)
 
 
-def fix_global_phase(x: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """Rotate `x` so that its sum is real and positive, which makes it a smooth function of the data.
+def fix_global_phase(x: Complex[Array, "*shape"], where: Array | bool = True) -> Complex[Array, "*shape"]:
+    """Rotate `x` so that its sum over `where` is real and positive, which makes it a smooth function of the data.
 
     Where the sum cancels, the first bright pixel is made real in its place.
     """
-    flat = x.ravel()
+    flat = jnp.where(where, x, 0).ravel()
     size = jnp.abs(jax.lax.stop_gradient(flat))
     total = inner(jnp.ones_like(flat), flat)
     cancels = jnp.abs(total) <= 1e-4 * size.sum()

@@ -15,10 +15,16 @@ _EVIDENCE = 4.5
 
 
 def pool(
-    strength: Float[Array, "*shape"], power: Float[Array, "*shape"], weight: Float[Array, "..."] | float = 1.0
+    strength: Float[Array, "*shape"],
+    power: Float[Array, "*shape"],
+    weight: Float[Array, "..."] | float = 1.0,
+    floor: float = _SMALLEST,
 ) -> Float[Array, "bins 3"]:
-    """The count, summed strength and summed power of samples whose strengths lie in [0, 1]. Pools can be added."""
-    depth = jnp.log(jnp.clip(strength, _SMALLEST, 1)) / math.log(_SMALLEST)
+    """The count, summed strength and summed power of samples whose strengths lie in [0, 1]. Pools can be added.
+
+    Strengths below `floor` share one bin.
+    """
+    depth = jnp.log(jnp.clip(strength, floor, 1)) / math.log(_SMALLEST)
     bins = jnp.minimum(depth * _BINS, _BINS - 1).astype(int).ravel()
     columns = jnp.stack([weight * column for column in (jnp.ones_like(strength), strength, power)], axis=-1)
     return jnp.zeros((_BINS, 3), strength.dtype).at[bins].add(columns.reshape(-1, 3))

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
+from ..units import format_length
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -51,6 +53,18 @@ def show_real(
     if lit is not None:
         axes.imshow(np.where(_flatten(lit)[..., None], 0, np.array([255, 255, 255, 170])).astype(np.uint8))
     axes.figure.colorbar(image, ax=axes, shrink=0.8)
+
+
+def add_scale_bar(axes: "Axes", columns: int, pixel_size: Float[np.ndarray, " 2"]) -> None:
+    """A bar of a round length, about a fifth of the image's width."""
+    from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+
+    wanted = columns * float(pixel_size[1]) / 5
+    decade = 10.0 ** np.floor(np.log10(wanted))
+    length = max(step * decade for step in (1, 2, 5) if step * decade <= wanted * 1.001)
+    size = length / pixel_size[1]
+    axes.add_artist(AnchoredSizeBar(axes.transData, size, format_length(length), "lower left", size_vertical=size / 20))
+    axes.set_aspect(float(pixel_size[0] / pixel_size[1]))
 
 
 def show_complex(axes: "Axes", values: Complex[np.ndarray, "*shape"], title: str) -> None:

@@ -7,20 +7,32 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Complex
 
+from ..analysis.resolution import Resolution
+from ..analysis.unwrap import unwrapped_phase
 from ..io.atomic import replacing
 from ..solvers.result import Result
-from .panels import colour_limits, new_figure, show_complex, show_real
+from .panels import add_scale_bar, colour_limits, new_figure, show_complex, show_real
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot(result: Result) -> "Figure":
-    """A Matplotlib figure of the object's amplitude and phase, the probe, and the convergence."""
+def plot(result: Result, resolution: Resolution | None = None) -> "Figure":
+    """A Matplotlib figure of the amplitude, the unwrapped phase, the probe, and the convergence.
+
+    With a resolution, its ring correlation is drawn too.
+    """
     figure, ((amplitude, phase), (probe, convergence)) = new_figure(2, 2)
     x, lit = np.asarray(result.object), None if result.lit is None else np.asarray(result.lit)
     show_real(amplitude, np.abs(x), "amplitude", "gray", lit)
-    show_real(phase, np.angle(x), "phase (rad)", "cividis", lit)
+    show_real(phase, unwrapped_phase(result), "phase (rad)", "cividis", lit)
+    if result.pixel_size is not None and x.ndim == 2:
+        for axes in (amplitude, phase):
+            add_scale_bar(axes, x.shape[1], np.asarray(result.pixel_size))
+    if resolution is not None:
+        rings = convergence.inset_axes((0.45, 0.52, 0.52, 0.38))
+        rings.plot(resolution.frequencies, resolution.correlation, resolution.frequencies, resolution.threshold, "k:")
+        rings.set(title="ring correlation", xlabel="cycles a pixel", ylim=(0, 1.05))
     show_complex(probe, np.asarray(result.probe[0]), "probe")
     history = np.asarray(result.history)
     steps = np.flatnonzero(history > 0)

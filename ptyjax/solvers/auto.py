@@ -1,9 +1,14 @@
 """The default solver, and `reconstruct`."""
 
+from typing import get_args
+
 import equinox as eqx
-from jaxtyping import ArrayLike, Float, Inexact
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from ..errors import InputError
+from ..fitting.schedule import LikelihoodName, Plan
+from ..model.checks import per_axis
 from ..model.scan import Scan
 from ..numerics.elementary import divide, sqrt
 from ..stages.band import energy
@@ -12,7 +17,10 @@ from ..stages.inversion import Spectra
 from .lifted import Answer, solve_lifted
 from .on_frames import fit_frames
 from .problem import Listener, Problem, Solver, pose
+from .raster import raster_start
 from .result import Result
+
+_NOT_LIFTED = ("poisson", "amplitude")
 
 
 class Auto(Solver):
@@ -20,24 +28,60 @@ class Auto(Solver):
 
     Args:
         fixed_probe: Use the probe exactly as given. A periodic scan always does; an open one otherwise refines it.
+        modes: Fit the probe as this many incoherent modes. By default as many as it has.
+        refine_positions: Correct the positions.
+        background: Whether to fit counts that are added to every frame. By default the solver decides.
+        frame_scale: Whether to fit each frame's beam intensity. By default the solver decides.
+        likelihood: "poisson", "gaussian", or "amplitude" for the misfit of square roots. By default the solver decides.
     """
 
     fixed_probe: bool = eqx.field(static=True, default=False, kw_only=True)
+    modes: int | None = eqx.field(static=True, default=None, kw_only=True)
+    refine_positions: bool = eqx.field(static=True, default=False, kw_only=True)
+    background: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    frame_scale: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    likelihood: LikelihoodName | None = eqx.field(static=True, default=None, kw_only=True)
 
-    def _solve(self, problem: Problem, listener: Listener | None) -> Result:
+    def __check_init__(self) -> None:
+        if self.modes is not None:
+            per_axis("modes", self.modes, 1)
+        if self.likelihood not in (None, *get_args(LikelihoodName)):
+            raise InputError(f"'likelihood' must be one of {get_args(LikelihoodName)}, not {self.likelihood!r}")
+
+    def _plan(self, problem: Problem, start: Result | None) -> Plan:
+        free, given, raster = not (self.fixed_probe or problem.scan.periodic), len(problem.probe), problem.scan._raster
+        if not free:
+            problem.require_probe("a fixed probe")
+        modes = self.modes or (len(start.probe) if start is not None and free else given)
+        if modes < given or (modes > given and not free):
+            raise InputError(
+                f"'modes' is {modes}, but 'window' has {given}: only a probe that is refined can gain modes"
+            )
+        period = raster.steps if raster and max(raster.steps) > 1 and not self.refine_positions else None
+        return Plan(free, modes, self.refine_positions, self.background, self.frame_scale, self.likelihood, period)
+
+    def _solve(self, problem: Problem, start: Result | None, listener: Listener | None) -> Result:
+        plan = self._plan(problem, start)
         if problem.can_be_lifted:
-            return _run_lifted(problem)
-        return fit_frames(problem, self.fixed_probe or problem.scan.periodic, listener)
+            start = _run_lifted(problem, None if start is None else start.object)
+            counted = self.likelihood is None and problem.looks_counted()
+            if not (counted or plan.positions or plan.background or plan.frame_scale or self.likelihood in _NOT_LIFTED):
+                return start
+        elif start is None and problem.is_small_raster:
+            start = raster_start(problem)
+        return fit_frames(problem, plan, start, listener)
 
 
 @eqx.filter_jit
-def _run_lifted(problem: Problem) -> Result:
-    return solve_lifted(problem, "Auto", _complete_and_refine)
+def _run_lifted(problem: Problem, start: Complex[Array, "*shape"] | None) -> Result:
+    _, unit, brightness = problem.normalised()
 
+    def complete_and_refine(spectra: Spectra) -> Answer:
+        scaled = None if start is None else (start * (brightness / jnp.sqrt(unit))).astype(spectra.data.dtype)
+        x, values = fit_object(spectra, start=scaled)
+        return Answer(x, sqrt(divide(2 * values, energy(spectra.data))))
 
-def _complete_and_refine(spectra: Spectra) -> Answer:
-    x, values = fit_object(spectra)
-    return Answer(x, sqrt(divide(2 * values, energy(spectra.data))))
+    return solve_lifted(problem, "Auto", complete_and_refine)
 
 
 def reconstruct(
@@ -46,18 +90,23 @@ def reconstruct(
     solver: Solver | None = None,
     *,
     scan: Scan | None = None,
+    start: Result | None = None,
     progress: Listener | None = None,
 ) -> Result:
     """Recover the object from intensities, in the precision of `y`.
 
     Args:
         y: The intensities, as `measure` returns them: object.shape + detector, or (frames, *detector) with a scan.
-        window: The window, or probe.
+        window: The window, or probe. For an open scan, None has it estimated from the data.
         solver: By default `Auto()`.
         scan: The geometry, unless it is the paper's: every cyclic shift, zero frequency first.
+        start: An earlier result of the same scan, from any solver, to go on from.
         progress: Called after each pass of a fit on the frames, outside `jax.jit`.
     """
     solver = Auto() if solver is None else solver
     if not isinstance(solver, Solver):
         raise InputError(f"'solver' must be a solver such as BlockPR(), not {solver!r}")
-    return solver._solve(pose(y, window, scan), progress)
+    problem = pose(y, window, scan)
+    if start is not None:
+        problem.require_start(start)
+    return solver._solve(problem, start, progress)

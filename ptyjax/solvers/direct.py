@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ..errors import InputError
 from ..stages.completion import complete
 from ..stages.general_completion import complete_general
 from ..stages.inversion import Inverse, Spectra, as_epsilon, truncate
@@ -12,6 +13,7 @@ from ..stages.synchronization import synchronize
 from ..stages.threshold import choose_threshold
 from .lifted import Answer, solve_lifted
 from .problem import Listener, Problem, Solver
+from .raster import solve_raster
 from .result import Result, Status, flags
 
 
@@ -42,9 +44,8 @@ class BlockPR(Solver):
         x = magnitudes(inverse.band, self.magnitudes) * synchronize(inverse.band)
         return Answer(x, epsilon=self.epsilon, status=_lost_diagonals(inverse))
 
-    def _solve(self, problem: Problem, listener: Listener | None) -> Result:
-        problem.require_liftable("BlockPR")
-        return _run(self, problem)
+    def _solve(self, problem: Problem, start: Result | None, listener: Listener | None) -> Result:
+        return _solve(self, problem, start)
 
 
 class SubspaceCompletion(Solver):
@@ -89,9 +90,18 @@ class SubspaceCompletion(Solver):
             return self._at(spectra, self.epsilon)
         return self._at(spectra, choose_threshold(spectra, lambda *arguments: self._at(*arguments).object))
 
-    def _solve(self, problem: Problem, listener: Listener | None) -> Result:
-        problem.require_liftable("SubspaceCompletion")
-        return _run(self, problem)
+    def _solve(self, problem: Problem, start: Result | None, listener: Listener | None) -> Result:
+        return _solve(self, problem, start)
+
+
+def _solve(solver: BlockPR | SubspaceCompletion, problem: Problem, start: Result | None) -> Result:
+    name = type(solver).__name__
+    if start is not None:
+        raise InputError(f"{name} is direct, and takes no 'start'")
+    problem.require_liftable(name)
+    if problem.can_be_lifted:
+        return _run(solver, problem)
+    return solve_raster(problem, name, solver.epsilon, completes=isinstance(solver, SubspaceCompletion))
 
 
 @eqx.filter_jit

@@ -63,5 +63,6 @@ def solve_lifted(problem: Problem, name: str, method: Callable[[Spectra], Answer
         history=jax.lax.stop_gradient(misfit[None] if answer.history is None else answer.history),
         solver=name,
         _detector=problem.detector,
+        pixel_size=problem.scan.pixel_size,
         epsilon=answer.epsilon,
     )

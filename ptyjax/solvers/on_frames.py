@@ -1,56 +1,140 @@
-"""The default solver's way with any scan but the paper's: fit the object and the probe to the frames."""
+"""From a problem to a fit on its frames, and from that fit to a result."""
+
+import math
+from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..fitting.coverage import dose_map, lit_region
-from ..fitting.descent import descend
+from ..fitting.coverage import dose_map, edge_share, lit_region, overlap
+from ..fitting.derivative import differentiable
 from ..fitting.estimate import Geometry, Unknowns, bare_estimate
 from ..fitting.frames import Frames, batch_frames
-from ..fitting.likelihood import Likelihood
+from ..fitting.probes import aim_probe, orthogonal_modes, probe_from_frames
+from ..fitting.schedule import Fit, Plan
 from ..fitting.statistics import Statistics, statistics
-from ..fitting.variables import Freedom
+from ..fitting.survey import Survey, survey
+from ..model.forward import from_stored, to_stored
+from ..model.propagation import FarField
+from ..numerics.elementary import abs2, is_concrete
 from ..numerics.implicit import fix_global_phase
+from ..stages.inversion import has_all_lags
 from .problem import Listener, Problem
 from .result import Progress, Result, Status, flags
 
-_PASSES = 150
-_TOLERANCE = 3e-4
-_OFFSET = 3e-4
 # Measured frames are never modelled perfectly, so only a fit this far above the noise is flagged, unless it is exact.
 _NOISE_RATIO = 2.0
-_EXACT = 1e-4
+_EXACT = 1e-3
+# The least number of frames that should share a pixel, along each axis.
+_LEAST_OVERLAP = 1.35
+# The share of the probe's power at the rim of its window above which the detector samples it too coarsely.
+_MOST_AT_EDGE = 0.08
+# The pixels by which a refined position may leave the scanned area.
+_MARGIN = 8
 
 
-def fit_frames(problem: Problem, fixed_probe: bool, listener: Listener | None) -> Result:
-    """Fit from a flat object."""
-    frames, unknowns, geometry = _begin(problem, jnp.full(problem.shape, np.sqrt(np.prod(problem.detector))))
+def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Listener | None) -> Result:
+    """Fit from a flat object, or from an earlier result."""
+    fixed, start = (problem, start) if is_concrete(problem, start) else jax.lax.stop_gradient((problem, start))
+    margin = _MARGIN if plan.positions and not problem.scan.periodic and is_concrete(problem, start) else 0
+    frames, seen, unknowns, geometry = _begin(fixed, plan.modes)
+    if start is not None:
+        unknowns, geometry = _resume(fixed, plan, start, unknowns, geometry, margin)
+    else:
+        unknowns, geometry = _fresh(fixed.has_probe, plan, frames, seen, unknowns, geometry, margin)
     history: list[float] = []
 
-    def on_pass(value: float) -> None:
-        history.append(np.sqrt(value / problem.frames.size))
+    def on_pass(stage: str, value: float, best: Callable[[], Unknowns]) -> None:
+        history.append(math.sqrt(max(value, 0) / (float(fit.geometry.used.sum()) * seen.mean.size)))
         if listener:
-            listener(Progress("fitting", len(history), history[-1]))
+            listener(Progress(stage, len(history), history[-1]))
 
-    offset, free = jnp.asarray([_OFFSET, not fixed_probe], problem.frames.dtype)
-    unknowns = descend(unknowns, geometry, frames, Likelihood(offset), Freedom(free), _PASSES, _TOLERANCE, on_pass)
-    judged = statistics(unknowns, geometry, frames)
-    return _result(problem, "Auto", unknowns, geometry, judged, jnp.asarray(history, offset.dtype), fixed_probe)
+    fit = Fit(frames, seen, unknowns, geometry, plan, on_pass)
+    if start is not None:
+        fit.background = start.background is not None and plan.background is not False
+        fit.frame_scale = start.frame_scale is not None and plan.frame_scale is not False
+    judged = fit.run(from_flat=start is None)
+
+    unknowns = fit.unknowns
+    if not is_concrete(problem):
+        normal = problem.normalised()[0]
+        unknowns = differentiable(fit, batch_frames(normal.frames, problem.scan, plan.modes), normal.probe)
+    steps = jnp.asarray(np.array(history, seen.mean.dtype)) if history else judged.residual[None]
+    result = _result(problem, "Auto", unknowns, fit.geometry, judged, steps, plan.free_probe, plan.positions)
+    return _trimmed(result, fit, margin)
 
 
-def judge_object(problem: Problem, name: str, x: Complex[Array, "*shape"], history: Float[Array, " steps"]) -> Result:
+def judge_object(
+    problem: Problem, name: str, x: Complex[Array, "*shape"], history: Float[Array, " steps"] | None
+) -> Result:
     """The result for an object that another solver found for the normalised problem."""
-    frames, unknowns, geometry = _begin(problem, x)
-    return _result(problem, name, unknowns, geometry, statistics(unknowns, geometry, frames), history, True)
+    frames, seen, unknowns, geometry = _begin(problem, len(problem.probe))
+    unknowns = unknowns._replace(object=x)
+    judged = statistics(unknowns, geometry, frames, seen.saturation)
+    result = _result(
+        problem, name, unknowns, geometry, judged, judged.misfit[None] if history is None else history, False, False
+    )
+    return result._with(frame_scale=None, background=None)
 
 
 @eqx.filter_jit
-def _begin(problem: Problem, x: Array) -> tuple[Frames, Unknowns, Geometry]:
-    normal = problem.normalised()[0]
-    frames = batch_frames(normal.frames, problem.scan, len(normal.probe))
-    return frames, *bare_estimate(x, normal.probe, problem.scan, problem.detector)
+def _begin(problem: Problem, modes: int) -> tuple[Frames, Survey, Unknowns, Geometry]:
+    """The frames with mean 1, and a flat object of amplitude 1 under a probe that gives that much light."""
+    normal, unit, _ = problem.normalised()
+    frames = batch_frames(normal.frames, problem.scan, modes)
+    seen = survey(frames.flat()[: len(problem.frames)])
+    if problem.scan.saturation is not None:
+        seen = seen._replace(saturation=(problem.scan.saturation / unit * (1 - 1e-6)).astype(unit.dtype))
+    flat = jnp.full(problem.shape, jnp.sqrt(seen.mean.sum()))
+    return frames, seen, *bare_estimate(flat, normal.probe, problem.scan, problem.detector)
+
+
+@eqx.filter_jit
+def _fresh(
+    has_probe: bool, plan: Plan, frames: Frames, seen: Survey, unknowns: Unknowns, geometry: Geometry, margin: int
+) -> tuple[Unknowns, Geometry]:
+    probe = unknowns.probe
+    if not has_probe:
+        positions = geometry.corners + (0.0 if unknowns.shifts is None else unknowns.shifts)
+        counts = frames.flat()[: len(positions)]
+        probe = probe_from_frames(counts, positions.astype(counts.dtype), seen.mean, geometry.propagator)
+        probe = probe / jnp.sqrt(abs2(probe).sum())
+    elif plan.free_probe:
+        probe = aim_probe(probe, seen.mean, geometry.propagator)
+    return _with_room(unknowns._replace(probe=probe), geometry, plan, margin)
+
+
+def _with_room(unknowns: Unknowns, geometry: Geometry, plan: Plan, margin: int) -> tuple[Unknowns, Geometry]:
+    """Make room for the positions to move."""
+    if plan.positions and unknowns.shifts is None:
+        unknowns = unknowns._replace(shifts=jnp.zeros(geometry.corners.shape, unknowns.background.dtype))
+    unknowns = unknowns._replace(object=jnp.pad(unknowns.object, margin, "edge"))
+    return unknowns, eqx.tree_at(lambda g: g.corners, geometry, geometry.corners + margin)
+
+
+def _resume(
+    problem: Problem, plan: Plan, start: Result, unknowns: Unknowns, geometry: Geometry, margin: int
+) -> tuple[Unknowns, Geometry]:
+    """Take from an earlier result its object, and whatever else this fit may change."""
+    _, unit, brightness = problem.normalised()
+    dtype = unit.dtype
+    probe, earlier = unknowns.probe, start.probe.astype(unknowns.probe.dtype)
+    size = jnp.sqrt(abs2(earlier).sum())
+    if plan.free_probe:
+        probe = earlier[: plan.modes] / size
+    unknowns = unknowns._replace(object=start.object.astype(probe.dtype) * (size / jnp.sqrt(unit)), probe=probe)
+    if start.frame_scale is not None and plan.frame_scale is not False:
+        unknowns = unknowns._replace(frame_scale=start.frame_scale.astype(dtype))
+    if start.background is not None and plan.background is not False:
+        unknowns = unknowns._replace(background=from_stored(start.background.astype(dtype), problem.scan) / unit)
+    if start._moved:
+        corners = jnp.floor(start.positions)
+        unknowns = unknowns._replace(shifts=(start.positions - corners).astype(dtype))
+        geometry = eqx.tree_at(lambda g: g.corners, geometry, corners.astype(jnp.int32))
+    return _with_room(unknowns, geometry, plan, margin)
 
 
 @eqx.filter_jit
@@ -61,26 +145,58 @@ def _result(
     geometry: Geometry,
     judged: Statistics,
     history: Array,
-    fixed_probe: bool,
+    free_probe: bool,
+    moved: bool,
 ) -> Result:
     _, unit, brightness = problem.normalised()
-    lit = lit_region(dose_map(unknowns.probe, geometry, problem.shape))
-    if not fixed_probe:
-        brightness = jnp.sqrt(unit) * jnp.mean(jnp.abs(unknowns.object), where=lit)
-    poor = (judged.noise_ratio > _NOISE_RATIO) & (judged.misfit > _EXACT)
+    scan, x = problem.scan, unknowns.object
+    dose = dose_map(unknowns.probe, geometry, x.shape)
+    lit, beam = lit_region(dose), unknowns.frame_scale.mean()
+    size = jnp.sqrt(unit * beam)
+    if free_probe:
+        brightness = size * jnp.mean(jnp.abs(x), where=lit)
+    coarse = isinstance(scan.propagator, FarField) and not has_all_lags(problem.detector, problem.window_shape)
+    status = {
+        Status.NOT_FINITE: ~jnp.isfinite(judged.misfit),
+        Status.ABOVE_NOISE: (judged.noise_ratio > _NOISE_RATIO) & (judged.misfit > _EXACT),
+        Status.LOW_OVERLAP: overlap(dose, unknowns.probe, geometry) < _LEAST_OVERLAP**x.ndim,
+        Status.UNDERSAMPLED: coarse & (edge_share(unknowns.probe, problem.detector) > _MOST_AT_EDGE),
+    }
+    fitted = geometry.corners + unknowns.shifts if moved else scan.positions
     return Result(
-        object=fix_global_phase(unknowns.object) * (jnp.sqrt(unit) / brightness),
-        probe=problem.probe if fixed_probe else unknowns.probe * brightness,
-        positions=jnp.asarray(problem.scan.positions, unit.dtype),
+        object=fix_global_phase(x, lit) * (size / brightness),
+        probe=orthogonal_modes(unknowns.probe) * brightness if free_probe else problem.probe,
+        positions=jnp.asarray(fitted, unit.dtype),
         misfit=judged.misfit,
         noise=unit * jnp.sqrt(judged.read_variance + judged.gain),
         noise_ratio=judged.noise_ratio,
-        status=flags({Status.NOT_FINITE: ~jnp.isfinite(judged.misfit), Status.ABOVE_NOISE: poor}),
+        status=flags(status),
         history=history,
         solver=name,
         _detector=problem.detector,
+        _moved=moved,
+        residual=judged.residual,
         read_noise=unit * jnp.sqrt(judged.read_variance),
         gain=unit * judged.gain,
-        residual=judged.residual,
         lit=lit,
+        frame_scale=unknowns.frame_scale / beam,
+        background=to_stored(unit * unknowns.background, scan),
+        pixel_size=scan.pixel_size,
+    )
+
+
+def _trimmed(result: Result, fit: Fit, margin: int) -> Result:
+    """Drop the effects that were not fitted and the margin that was not used. Traced shapes cannot depend on either."""
+    if not is_concrete(result):
+        return result
+    if margin:
+        positions = np.asarray(result.positions)
+        low, high = np.floor([positions.min(axis=0), positions.max(axis=0)]).astype(int)
+        covered = tuple(map(slice, low, high + result.probe.shape[1:]))
+        x, lit = (jnp.asarray(np.asarray(values)[covered]) for values in (result.object, result.lit))
+        result = result._with(object=x, lit=lit, positions=jnp.asarray(positions - low.astype(positions.dtype)))
+    return result._with(
+        frame_scale=result.frame_scale if fit.frame_scale else None,
+        background=result.background if fit.background else None,
+        choices=fit.choices(),
     )

@@ -14,10 +14,14 @@ from jaxtyping import Array, Complex, Float
 from ..errors import InputError
 from ..model.checks import as_intensities, as_window, require_detector, require_fit, require_signal
 from ..model.forward import from_stored
+from ..model.propagation import NearField
 from ..model.scan import Scan, full_scan
 from ..numerics.elementary import divide, is_concrete, norm
 from ..stages.inversion import has_all_lags, require_all_lags, require_full_scan
 from .result import Progress, Result
+
+# Entries of the band of an open or strided raster: up to the first it gives the default solver its start.
+_CHEAP_BAND, _LARGEST_BAND = 2**21, 2**27
 
 Listener = Callable[[Progress], None]
 
@@ -28,6 +32,8 @@ class Problem(eqx.Module):
     frames: Float[Array, "frames *detector"]
     probe: Complex[Array, "modes *window"]
     scan: Scan
+    has_probe: bool = eqx.field(static=True, default=True)
+    """If not, `probe` only holds its place."""
 
     @property
     def detector(self) -> tuple[int, ...]:
@@ -41,25 +47,83 @@ class Problem(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         return self.scan.object_shape(self.window_shape)
 
-    def obstacle(self) -> str | None:
-        """What keeps this from being the paper's setting, apart from the number of frequencies."""
-        raster = self.scan._raster
-        if not self.scan.periodic or raster is None or raster.counts != self.shape:
-            return "'positions' must list every cyclic shift once, and 'periodic' must be true"
-        if self.scan.mask is not None:
-            return "'mask' hides detector pixels, and every frequency is needed"
-        return "'probe' must have one mode" if len(self.probe) > 1 else None
+    def _obstacle(self) -> str | None:
+        """What keeps the frames from being lifted, apart from the number of frequencies."""
+        obstacles = {
+            "'window' is missing": not self.has_probe,
+            "'window' must have one mode": len(self.probe) > 1,
+            "the frames are not far fields": isinstance(self.scan.propagator, NearField),
+            "'positions' must fill a regular raster of whole pixels, once each": self.scan._raster is None,
+            "'mask' hides detector pixels, and every frequency is needed": self.scan.mask is not None,
+            "the detector saturates": self.scan.saturation is not None,
+        }
+        return next((text for text, holds in obstacles.items() if holds), None)
 
     @property
     def can_be_lifted(self) -> bool:
-        """Whether the block SVD applies."""
-        return self.obstacle() is None and has_all_lags(self.detector, self.window_shape)
+        """Whether this is the paper's setting, to which the block SVD applies."""
+        complete = self.scan.periodic and len(self.frames) == math.prod(self.shape)
+        return complete and self._obstacle() is None and has_all_lags(self.detector, self.window_shape)
+
+    @property
+    def is_small_raster(self) -> bool:
+        """Whether this is a raster with all lags, whose band is cheap to hold."""
+        lifts = self._obstacle() is None and has_all_lags(self.detector, self.window_shape)
+        return lifts and self._band_size() <= _CHEAP_BAND and self._overlaps()
+
+    def _band_size(self) -> int:
+        return math.prod(self.shape) * math.prod(2 * n - 1 for n in self.window_shape) // 2
+
+    def _overlaps(self) -> bool:
+        assert self.scan._raster is not None
+        return all(step < max(n, 2) for step, n in zip(self.scan._raster.steps, self.window_shape, strict=True))
 
     def require_liftable(self, solver: str) -> None:
-        """Refuse a problem to which the block SVD does not apply, and say why."""
-        require_all_lags(self.detector, self.window_shape, solver)
-        if obstacle := self.obstacle():
+        """Refuse a problem that the paper's algorithms cannot take, and say why."""
+        obstacle = self._obstacle()
+        if obstacle is None:
+            require_all_lags(self.detector, self.window_shape, solver)
+            if not self._overlaps():
+                obstacle = "'positions' step by the whole window or more, so no two frames overlap"
+            elif not self.can_be_lifted and self._band_size() > _LARGEST_BAND:
+                obstacle = (
+                    f"its band would hold {self._band_size():.2g} entries, above the limit of {_LARGEST_BAND:.2g}"
+                )
+        if obstacle:
             raise InputError(f"{solver} cannot take this scan: {obstacle}. Use the default solver")
+
+    def require_probe(self, user: str) -> None:
+        """Refuse a problem without a probe."""
+        if not self.has_probe:
+            raise InputError(f"'window' is missing, and {user} needs one")
+
+    def require_start(self, start: Result) -> None:
+        """Refuse a start that belongs to another scan."""
+        if not isinstance(start, Result):
+            raise InputError(f"'start' must be an earlier Result, not {type(start).__name__}")
+        pairs = {
+            "positions": (start.positions.shape, self.scan.positions.shape),
+            "probe": (start.probe.shape[1:], self.window_shape),
+            "frames": (start._detector, self.detector),
+            "object": (start.object.shape, start.object.shape if start._moved else self.shape),
+        }
+        for name, (theirs, ours) in pairs.items():
+            if theirs != ours:
+                raise InputError(f"'start' is of another scan: its {name} had shape {theirs}, and this one's {ours}")
+
+    def looks_counted(self) -> bool:
+        """Whether the data are at hand, and are whole multiples of one quantum, as photon counts are."""
+        if not is_concrete(self.frames):
+            return False
+        sample = np.asarray(self.frames).ravel()[:100_000]
+        values = np.unique(sample).astype(float)
+        if values[0] < 0 or len(values) < 4:
+            return False
+        multiples = values[:200] / np.diff(values[:200]).min()
+        whole = (values % 1 == 0).all() or (
+            multiples[-1] < 1e4 and np.allclose(multiples, multiples.round(), atol=0.02)
+        )
+        return bool(whole and values[0] < 2**22)
 
     def normalised(self) -> tuple["Problem", Float[Array, ""], Float[Array, ""]]:
         """The problem with data of mean size 1 and a probe of unit norm, and the two factors taken out."""
@@ -68,7 +132,11 @@ class Problem(eqx.Module):
         peak, probe_peak = jax.lax.stop_gradient((jnp.abs(frames).max(), jnp.abs(self.probe).max()))
         unit = peak * jnp.mean(jnp.abs(frames) * divide(1, peak))
         brightness = probe_peak * norm(self.probe * (1 / probe_peak))
-        return Problem(frames * divide(1, unit), self.probe * (1 / brightness), self.scan), unit, brightness
+        return (
+            Problem(frames * divide(1, unit), self.probe * (1 / brightness), self.scan, self.has_probe),
+            unit,
+            brightness,
+        )
 
     def grid(self) -> Float[Array, "*shape_and_detector"]:
         """The frames of a raster, arranged as the scan's axes and then the detector's, zero frequency first."""
@@ -81,7 +149,7 @@ class Solver(eqx.Module):
     """The base of the solvers. Pass one to `reconstruct`."""
 
     @abc.abstractmethod
-    def _solve(self, problem: Problem, listener: Listener | None) -> Result: ...
+    def _solve(self, problem: Problem, start: Result | None, listener: Listener | None) -> Result: ...
 
 
 def pose(y: Any, window: Any, scan: Scan | None) -> Problem:
@@ -89,9 +157,9 @@ def pose(y: Any, window: Any, scan: Scan | None) -> Problem:
     if scan is not None and not isinstance(scan, Scan):
         raise InputError(f"'scan' must be a Scan, not {type(scan).__name__}: wrap the positions in Scan(positions)")
     y = as_intensities(y)
-    if window is None:
-        raise InputError("'window' is missing")
-    probe = as_window(window, y)
+    if window is None and (scan is None or scan.periodic):
+        raise InputError("'window' is missing, and can be estimated from an open scan only")
+    probe = as_window(np.ones(y.shape[1:] or 1) if window is None else window, y)
     if scan is None:
         require_full_scan(y.shape, probe.shape)
         shape = y.shape[: probe.ndim]
@@ -105,9 +173,9 @@ def pose(y: Any, window: Any, scan: Scan | None) -> Problem:
         raise InputError(f"'window' has shape {probe.shape}, but 'positions' has {axes} axes")
     if scan.mask is not None and scan.mask.shape != y.shape[1:]:
         raise InputError(f"'mask' has shape {scan.mask.shape}, but the frames of 'intensities' have {y.shape[1:]}")
-    problem = Problem(y, probe if probe.ndim > axes else probe[None], scan)
+    problem = Problem(y, probe if probe.ndim > axes else probe[None], scan, window is not None)
     require_fit(problem.window_shape, problem.shape)
-    require_detector(problem.detector, problem.window_shape)
+    require_detector(problem.detector, problem.window_shape, isinstance(scan.propagator, NearField))
     if is_concrete(y, scan):
         require_signal("intensities", y if scan.mask is None else np.asarray(y)[:, ~scan.mask])
     return problem

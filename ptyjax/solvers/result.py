@@ -1,7 +1,8 @@
 """What every solver returns."""
 
+import dataclasses
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,6 +18,8 @@ class Status(enum.IntFlag):
     ABOVE_NOISE = 2
     LOST_DIAGONALS = 4
     DISCONNECTED = 8
+    LOW_OVERLAP = 16
+    UNDERSAMPLED = 32
 
     @property
     def advice(self) -> list[str]:
@@ -28,9 +31,18 @@ _ADVICE = {
     Status.NOT_FINITE: "The result is not finite. Look for NaN or infinity in the data and the window.",
     Status.ABOVE_NOISE: (
         "The fit did not reach the noise. After a direct solver or Wirtinger Flow, try the default solver. After the "
-        "default solver, check the probe, the positions, the centring and the mask."
+        "default solver, check the probe, the positions, the centring and the mask, and try more modes or refining the "
+        "positions."
     ),
     Status.LOST_DIAGONALS: "The threshold removed whole diagonals, which cannot be completed. Try a smaller epsilon.",
+    Status.LOW_OVERLAP: (
+        "Neighbouring frames hardly overlap, so the object is poorly determined even where it fits. Check the unit of "
+        "the positions, or scan with a smaller step."
+    ),
+    Status.UNDERSAMPLED: (
+        "The probe reaches the edge of its window, so the detector samples its far field too coarsely. Bin less, move "
+        "the detector back, or use a smaller beam."
+    ),
     Status.DISCONNECTED: (
         "A dark gap wider than the window parts the object, so the phase of one part against another is arbitrary. "
         "Only a wider window can relate them."
@@ -81,6 +93,19 @@ class Result(eqx.Module):
     """A fit on the frames finds that a measurement y has the variance read_noise² + gain·y."""
     lit: Bool[Array, "*shape"] | None = None
     """The pixels with at least 30% of the greatest dose. None if the scan lights all alike."""
+    frame_scale: Float[Array, " frames"] | None = None
+    """The factor on each frame's intensity, with mean 1, if it was fitted."""
+    background: Float[Array, "*detector"] | None = None
+    """The counts added to every frame, laid out like one, if they were fitted."""
+    pixel_size: Float[Array, " axes"] | None = None
+    """In metres, if the scan gave it."""
+    choices: tuple[str, ...] = eqx.field(static=True, default=())
+    """What a fit on the frames chose to do, in words."""
+    _moved: bool = eqx.field(static=True, default=False)
+    """Whether the positions were refined."""
+
+    def _with(self, **changes: Any) -> "Result":
+        return dataclasses.replace(self, **changes)
 
     @property
     def message(self) -> str:

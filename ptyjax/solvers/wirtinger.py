@@ -53,10 +53,12 @@ class WirtingerFlow(Solver):
         if self.start is not None:
             require_signal("start", self.start)
 
-    def _solve(self, problem: Problem, listener: Listener | None) -> Result:
-        if self.start is not None and self.start.shape != problem.shape:
-            raise InputError(f"'start' has shape {self.start.shape}, but the object has {problem.shape}")
-        return _run(self, problem)
+    def _solve(self, problem: Problem, start: Result | None, listener: Listener | None) -> Result:
+        problem.require_probe("Wirtinger Flow")
+        x = self.start if start is None else start.object * (norm(start.probe) / norm(problem.probe))
+        if x is not None and x.shape != problem.shape:
+            raise InputError(f"'start' has shape {x.shape}, but the object has {problem.shape}")
+        return _run(eqx.tree_at(lambda s: s.start, self, x, is_leaf=lambda leaf: leaf is None), problem)
 
 
 @eqx.filter_jit

@@ -40,10 +40,11 @@ def complete_general(inverse: Inverse) -> Band:
 
 
 def fit_object(
-    spectra: Spectra, observed: Float[Array, "lags *shape"] | None = None
+    spectra: Spectra, observed: Float[Array, "lags *shape"] | None = None, start: Complex[Array, "*shape"] | None = None
 ) -> tuple[Complex[Array, "*shape"], Float[Array, " steps"]]:
     """The least-squares object, and the misfit after each step of its refinement."""
-    start = rank_one_estimate(*jax.lax.stop_gradient((spectra, observed)))
+    if start is None:
+        start = rank_one_estimate(*jax.lax.stop_gradient((spectra, observed)))
     x, history = refine(LiftedMisfit(spectra.transfer, spectra.data, spectra.window_shape, observed is None), start)
     return fix_global_phase(x), history
 
@@ -65,12 +66,12 @@ def rank_one_estimate(
         correction = from_spectra(jnp.conj(spectra.transfer) * residual * divide(1, strength + damping))
         band = Band(lift(x, spectra.window_shape).diagonals + correction, spectra.window_shape)
         trust = divide(strength, strength + damping).mean(range(1, strength.ndim), keepdims=True)
-        return _nearest_object(band, trust / (1.02 - trust)), None
+        return nearest_object(band, trust / (1.02 - trust)), None
 
     return jax.lax.scan(improve, jnp.zeros_like(spectra.data[0]), length=_ROUNDS)[0]
 
 
-def _nearest_object(band: Band, weights: Float[Array, "lags ..."]) -> Complex[Array, "*shape"]:
+def nearest_object(band: Band, weights: Float[Array, "lags *#shape"]) -> Complex[Array, "*shape"]:
     """An x with x xᴴ near the band. Its phases are merged afresh, so an earlier round's wrong turn is not inherited."""
     weighted = Band(weights * band.diagonals, band.window_shape)
     support = Band(jnp.broadcast_to(weights, band.diagonals.shape).astype(band.diagonals.dtype), band.window_shape)

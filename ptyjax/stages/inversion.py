@@ -67,15 +67,23 @@ def singular_values(window: Inexact[ArrayLike, "*window"], shape: int | Shape) -
 
 def block_svd(y: Float[Array, "*shape_and_detector"], window: Complex[Array, "*window"]) -> Spectra:
     """Transform a full cyclic scan across the detector, and then across the scan."""
-    axes = window.ndim
+    shape, detector = y.shape[: window.ndim], y.shape[window.ndim :]
+    correlations, spare_power = autocorrelations(y, window.shape)
+    return Spectra(to_spectra(correlations), transfer_function(window, shape), spare_power, window.shape, detector)
+
+
+def autocorrelations(
+    y: Float[Array, "*shape_and_detector"], window_shape: Shape
+) -> tuple[Complex[Array, "lags *shape"], Float[Array, ""]]:
+    """a[r, s] for the lags that the window reaches, and the mean |a|² of the others."""
+    axes = len(window_shape)
     shape, detector = y.shape[:axes], y.shape[axes:]
-    lags = half_lags(window.shape)
+    lags = half_lags(window_shape)
     correlation = jnp.fft.ifftn(y, axes=range(axes, 2 * axes), norm="forward").reshape(*shape, -1)
     inside, mirrored = (np.ravel_multi_index(tuple(sign * lags.T), detector, mode="wrap") for sign in (1, -1))
     spare = np.setdiff1d(np.arange(math.prod(detector)), [inside, mirrored])
     spare_power = abs2(correlation[..., spare]).mean() if len(spare) else jnp.zeros((), y.dtype)
-    data = to_spectra(jnp.moveaxis(correlation[..., inside], -1, 0))
-    return Spectra(data, transfer_function(window, shape), spare_power, window.shape, detector)
+    return jnp.moveaxis(correlation[..., inside], -1, 0), spare_power
 
 
 def truncate(spectra: Spectra, epsilon: Float[ArrayLike, ""], smooth: bool = False) -> Inverse:

@@ -30,10 +30,16 @@ class LiftedMisfit(eqx.Module):
     window_shape: Shape = eqx.field(static=True)
     local: bool = eqx.field(static=True, default=False)
     """Whether the gain is a whole transfer function, and so stands for a filter as short as the window."""
+    sampled: Float[Array, "*shape"] | None = None
+    """1 at the shifts that were scanned, if not all were. Only those count, and `data` holds zeros for the others."""
+
+    def observe(self, spectrum: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
+        """The part of one lag's spectrum that the scanned shifts see."""
+        return spectrum if self.sampled is None else _analyse(self.sampled * _synthesise(spectrum))
 
     def residual(self, x: Complex[Array, "*shape"]) -> Complex[Array, "lags *shape"]:
         """gain · L̂(x) − data."""
-        return self.gain * to_spectra(lift(x, self.window_shape).diagonals) - self.data
+        return jax.vmap(self.observe)(self.gain * to_spectra(lift(x, self.window_shape).diagonals)) - self.data
 
     def gradient(self, x: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
         """Half of ∂/∂Re x + i ∂/∂Im x."""
@@ -41,7 +47,7 @@ class LiftedMisfit(eqx.Module):
 
         def terms(lag: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
             gain, data = item
-            back = _synthesise(jnp.conj(gain) * (gain * _analyse(jnp.conj(x) * ahead(lag)) - data))
+            back = _synthesise(jnp.conj(gain) * (self.observe(gain * _analyse(jnp.conj(x) * ahead(lag))) - data))
             return jnp.conj(back) * ahead(lag), back * x
 
         return sum_over_lags(terms, (self.gain, self.data), x, self.window_shape)
@@ -66,6 +72,8 @@ class LiftedMisfit(eqx.Module):
         """Each lag's weights, and the function that filters a diagonal by |gain|² with them."""
         weights, length, reach = abs2(self.gain), self.gain[0].size, self.window_shape[0]
         piece = _PIECE * reach
+        if self.sampled is not None:
+            return self.gain, lambda gain, v: _synthesise(jnp.conj(gain) * self.observe(gain * _analyse(v)))
         if not self.local or len(self.window_shape) > 1 or length < max(_LONG_LINE, 4 * piece):
             return weights, lambda weight, diagonal: _synthesise(weight * _analyse(diagonal))
 
@@ -84,7 +92,7 @@ class LiftedMisfit(eqx.Module):
 
         def term(item: tuple[Array, Array, Array]) -> Array:
             lag, gain, before = item
-            change = gain * _analyse(jnp.conj(trial) * trial_ahead(lag) - jnp.conj(x) * ahead(lag))
+            change = self.observe(gain * _analyse(jnp.conj(trial) * trial_ahead(lag) - jnp.conj(x) * ahead(lag)))
             return dot(change, change + 2 * before)
 
         terms = jax.lax.map(term, (half_lags(self.window_shape), self.gain, residual))
@@ -118,6 +126,9 @@ class LiftedMisfit(eqx.Module):
             return weight * abs2(ahead(lag)), weight * power
 
         diagonal = sum_over_lags(neighbours, self.gain, power, self.window_shape)
+        if self.sampled is not None:
+            dose = _synthesise(jnp.conj(self.gain[0]) * _analyse(self.sampled)).real
+            diagonal = diagonal * jnp.abs(dose) / dose.max()
         return phasor(x) * divide(1, jnp.sqrt(diagonal + 1e-3 * diagonal.mean()))
 
     def responses(self, x: Complex[Array, "*shape"]) -> Float[Array, "3 *shape"]:

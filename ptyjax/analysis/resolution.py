@@ -1,0 +1,85 @@
+"""Resolution by Fourier ring correlation of two halves of the data, in NumPy."""
+
+import dataclasses
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Complex, Float
+
+from ..errors import InputError
+from ..model.scan import Scan
+from ..solvers.auto import Auto, reconstruct
+from ..solvers.problem import Listener
+from ..solvers.result import Result
+
+# The lit region fades out over this share of its side, so that its edge does not correlate with itself.
+_TAPER = 0.06
+
+
+@dataclasses.dataclass(frozen=True)
+class Resolution:
+    """A Fourier ring correlation. The resolution is half the period at which it falls below the half-bit threshold."""
+
+    pixels: float
+    """It is 1 if the correlation holds up to the highest frequency."""
+    metres: float | None
+    frequencies: Float[np.ndarray, " rings"]
+    """In cycles a pixel."""
+    correlation: Float[np.ndarray, " rings"]
+    threshold: Float[np.ndarray, " rings"]
+
+
+def resolution(
+    y: Float[ArrayLike, "frames *detector"], result: Result, scan: Scan, *, progress: Listener | None = None
+) -> Resolution:
+    """Reconstruct two random halves of the frames afresh, and correlate them.
+
+    The halves share the result's probe and positions, and nothing of its object. Each has half the overlap, so on a
+    sparse scan the figure is cautious.
+    """
+    if len(result.positions) < 4 or np.shape(y)[0] != len(result.positions):
+        raise InputError(f"'intensities' must hold the result's {len(result.positions)} frames, and at least 4")
+    positions, shape = np.asarray(result.positions, float), result.object.shape
+    solver = Auto(
+        fixed_probe=True, background=result.background is not None, frame_scale=result.frame_scale is not None
+    )
+    lit = np.ones(shape, bool) if result.lit is None else np.asarray(result.lit)
+    halves = []
+    for half in np.array_split(np.random.default_rng(0).permutation(len(positions)), 2):
+        chosen = np.sort(half)
+        part = scan._with_positions(positions[chosen])
+        x = np.asarray(reconstruct(np.asarray(y)[chosen], result.probe, solver, scan=part, progress=progress).object)
+        padded = np.pad(x, [(0, whole - own) for whole, own in zip(shape, x.shape, strict=True)])
+        halves.append(np.roll(padded, part.origin, range(x.ndim)))
+    frequencies, correlation, threshold = ring_correlation(*halves, lit=lit)
+    below = (
+        np.convolve(np.pad(correlation - threshold, 1, "edge"), np.ones(3), "valid") < 0
+    )  # One ring may dip by chance.
+    pixels = float(0.5 / (frequencies[np.argmax(below)] if below.any() else 0.5))
+    metres = None if result.pixel_size is None else pixels * float(jnp.max(result.pixel_size))
+    return Resolution(pixels, metres, frequencies, correlation, threshold)
+
+
+def ring_correlation(
+    *halves: Complex[np.ndarray, "*shape"], lit: Bool[np.ndarray, "*shape"]
+) -> tuple[Float[np.ndarray, " rings"], Float[np.ndarray, " rings"], Float[np.ndarray, " rings"]]:
+    """The rings' frequencies, the correlation in each, and van Heel and Schatz's half-bit threshold."""
+    from scipy import ndimage
+
+    side = lit.sum() ** (1 / lit.ndim)
+    depth = ndimage.distance_transform_edt(np.pad(lit, 1))[(slice(1, -1),) * lit.ndim]
+    taper = np.sin(np.pi / 2 * np.minimum(depth / (_TAPER * side + 1), 1)) ** 2
+    first, second = (np.fft.fftn(taper * (x - np.average(x, weights=taper))) for x in halves)
+    rings = max(4, int(side / 4))
+    radius = functools.reduce(np.hypot, np.meshgrid(*map(np.fft.fftfreq, lit.shape), indexing="ij"), 0.0)
+    ring = np.minimum(2 * rings * radius, rings).astype(int).ravel()
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.bincount(ring, values.ravel(), rings + 1)[:rings]
+
+    cross = first * second.conj()
+    norms = np.sqrt(total(abs(first) ** 2) * total(abs(second) ** 2))
+    correlation = np.hypot(total(cross.real), total(cross.imag)) / np.maximum(norms, 1e-300)
+    root = np.sqrt(np.maximum(total(np.ones(lit.shape)) * lit.mean(), 1))
+    return (np.arange(rings) + 0.5) / (2 * rings), correlation, (0.2071 + 1.9102 / root) / (1.2071 + 0.9102 / root)

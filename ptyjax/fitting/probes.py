@@ -1,0 +1,116 @@
+"""Where a probe that is to be refined starts, and its incoherent modes."""
+
+import itertools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..model.propagation import FarField, Propagator
+from ..numerics.elementary import abs2, cis, cyclic_centre, divide, frequency_grid, inner, norm, sqrt
+
+# Pairs of frames from which the defocus is measured.
+_PAIRS = 48
+# The least correlation between them that counts as seeing the same shadow image.
+_SHADOW = 0.015
+# A new mode starts with this share of the power.
+_NEW_MODE = 0.03
+
+
+def _defocus_phase(mean: Float[Array, "*detector"], spread: Float[Array, ""]) -> Complex[Array, "*detector"]:
+    """The factor on a spectrum that moves frequency k, counted from the beam's centre, by spread·k pixels."""
+    offsets = [
+        (k - c + 0.5) % 1 - 0.5
+        for k, c in zip(frequency_grid(mean.shape, mean.dtype), cyclic_centre(mean), strict=True)
+    ]
+    return cis(-np.pi * spread * jax.tree.reduce(jnp.add, [k**2 for k in offsets]))
+
+
+def shadow_spread(
+    counts: Float[Array, "frames *detector"], positions: Float[Array, "frames axes"], mean: Float[Array, "*detector"]
+) -> Float[Array, ""]:
+    """The defocus λz, in pixels squared, or 0 if the frames do not show one.
+
+    Under a defocused beam a frame is a shadow image, in which frequency k sees the object at position + λz·k. So two
+    nearby frames match after a shift of their distance over λz.
+    """
+    sides = np.array(mean.shape)
+    first = np.linspace(0, len(counts) - 1, min(_PAIRS, len(counts))).astype(int)
+    steps = positions[first, None] - positions
+    distances = jnp.linalg.norm(steps, axis=-1)
+    second = jnp.argmin(jnp.where(distances > 0, jnp.abs(distances - sides.min() / 10), jnp.inf), axis=1)
+    candidates = np.outer([1, -1], sides.min() * np.geomspace(0.1, 10, 200)).ravel().astype(mean.dtype)
+
+    def match(one: Array, other: Array, step: Array) -> Array:
+        one, other = (jnp.nan_to_num(sqrt(frame) - jnp.sqrt(mean)) for frame in (one, other))
+        correlation = jnp.fft.ifftn(jnp.conj(jnp.fft.fftn(one)) * jnp.fft.fftn(other)).real
+        shifts = (step * sides.astype(mean.dtype))[:, None] / candidates
+        found = jax.scipy.ndimage.map_coordinates(correlation, list(shifts), order=1, mode="wrap")
+        # The two signs share whatever makes all frames alike; the shadow is in one of them only.
+        found = jnp.where(
+            (jnp.abs(shifts) < sides[:, None] / 2).all(axis=0), found - jnp.roll(found, len(found) // 2), 0
+        )
+        return divide(found, norm(one) * norm(other))
+
+    scores = jax.vmap(match)(counts[first], counts[second], steps[np.arange(len(first)), second]).mean(axis=0)
+    return jnp.where(scores.max() > _SHADOW, jnp.asarray(candidates)[jnp.argmax(scores)], 0)
+
+
+@eqx.filter_jit
+def probe_from_frames(
+    counts: Float[Array, "frames *detector"],
+    positions: Float[Array, "frames axes"],
+    mean: Float[Array, "*detector"],
+    propagator: Propagator,
+) -> Complex[Array, "1 *detector"]:
+    """The mean frame's amplitude, carried back to the sample, with the defocus that the frames show."""
+    # A bad pixel takes its neighbours' mean, or it would leave a hole in the beam.
+    around = [jnp.roll(mean, step, axis) for axis in range(mean.ndim) for step in (1, -1)]
+    field = jnp.sqrt(jnp.where(jnp.isnan(counts).all(axis=0), jnp.stack(around).mean(axis=0), mean)) + 0j
+    if isinstance(propagator, FarField):
+        field = field * _defocus_phase(mean, shadow_spread(counts, positions, mean))
+    return propagator.backward(field)[None]
+
+
+@eqx.filter_jit
+def aim_probe(
+    probe: Complex[Array, "modes *window"], mean: Float[Array, "*detector"], propagator: Propagator
+) -> Complex[Array, "modes *window"]:
+    """Tilt a guess so that its far field falls where the light is."""
+    if not isinstance(propagator, FarField):
+        return probe
+    own = abs2(propagator(probe[None], None, mean.shape)[0]).sum(axis=0) * (mean > 0)
+    tilt = (cyclic_centre(mean) - cyclic_centre(own) + 0.5) % 1 - 0.5
+    grids = frequency_grid(mean.shape, mean.dtype)
+    # Light that is spread over the whole detector has no centre.
+    peaked = jnp.stack([jnp.abs(jnp.sum(mean * cis(2 * np.pi * k))) for k in grids]) > 0.05 * mean.sum()
+    pixels = jnp.indices(probe.shape[1:], mean.dtype)
+    return probe * cis(2 * np.pi * jnp.sum(jnp.where(peaked, tilt, 0) * pixels.T, axis=-1).T)
+
+
+@eqx.filter_jit
+def with_modes(probe: Complex[Array, "given *window"], modes: int) -> Complex[Array, "modes *window"]:
+    """Add faint modes: the first one times low powers of the coordinates, as a slightly unsteady beam would have."""
+    first, total = probe[0], norm(probe)
+    power = abs2(first) / abs2(first).sum()
+    offsets = [along - jnp.sum(power * along) for along in jnp.indices(first.shape, power.dtype)]
+    offsets = [along * divide(1, sqrt(jnp.sum(power * along**2))) for along in offsets]
+    products = (c for n in itertools.count(1) for c in itertools.combinations_with_replacement(offsets, n))
+    found = list(probe)
+    for factors in itertools.islice(products, modes - len(probe)):
+        mode = jax.tree.reduce(jnp.multiply, [jnp.tanh(f / 2) for f in factors]) * first
+        for other in found:
+            mode = mode - other * divide(inner(other, mode), abs2(other).sum())
+        found.append(mode * divide(_NEW_MODE**0.5 * total, norm(mode)))
+    return jnp.stack(found) * (total / norm(jnp.stack(found)))
+
+
+def orthogonal_modes(probe: Complex[Array, "modes *window"]) -> Complex[Array, "modes *window"]:
+    """The same mixed state as orthogonal modes, the brightest first."""
+    if len(probe) == 1:
+        return probe
+    flat = probe.reshape(len(probe), -1)
+    _, vectors = jnp.linalg.eigh(jnp.matmul(flat, jnp.conj(flat).T, precision="highest"))
+    return jnp.matmul(jnp.conj(vectors[:, ::-1]).T, flat, precision="highest").reshape(probe.shape)

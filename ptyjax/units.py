@@ -1,0 +1,51 @@
+"""Quantities with units, as people type and read them. Nothing here imports JAX."""
+
+import math
+import re
+
+from .errors import InputError
+
+# h·c, and the electron's charge.
+PLANCK_EV_METRES = 1.239841984e-6
+JOULES_PER_EV = 1.602176634e-19
+
+_LENGTHS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "a": 1e-10, "pm": 1e-12}
+# The size of each unit in metres, electronvolts, volts or radians.
+UNITS = {
+    "length": _LENGTHS,
+    "energy": {"ev": 1.0, "kev": 1e3, "j": 1 / JOULES_PER_EV},
+    "voltage": {"v": 1.0, "kv": 1e3},
+    "angle": {"rad": 1.0, "mrad": 1e-3, "deg": math.pi / 180},
+}
+_SPELLINGS = {
+    "µm": "um", "μm": "um", "micron": "um", "å": "a", "angstrom": "a", "°": "deg", "degree": "deg", "radian": "rad",
+    "joule": "j", "pixel": "px", "pix": "px",
+    **{f"{prefix}{metre}": f"{short}m" for metre in ("meter", "metre") for prefix, short in
+       (("", ""), ("centi", "c"), ("milli", "m"), ("micro", "u"), ("nano", "n"), ("pico", "p"))},
+}  # fmt: skip
+_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
+
+
+def unit_name(text: str) -> str:
+    """The short name of a unit, from any of its usual spellings."""
+    name = text.strip().lower()
+    return _SPELLINGS.get(name, _SPELLINGS.get(name.removesuffix("s"), name))
+
+
+def parse_quantity(value: float | str, kind: str, name: str) -> float:
+    """A number in the kind's base unit, from text such as "75um", or from a number that is in that unit already."""
+    if isinstance(value, str):
+        match = _QUANTITY.fullmatch(value)
+        if not match or unit_name(match[2]) not in UNITS[kind]:
+            raise InputError(f"{name} needs a number and a unit of {kind} ({', '.join(UNITS[kind])}), not {value!r}")
+        value = float(match[1]) * UNITS[kind][unit_name(match[2])]
+    if not math.isfinite(value):
+        raise InputError(f"{name} must be finite, not {value}")
+    return float(value)
+
+
+def format_length(metres: float) -> str:
+    """A length to three digits, in the unit that suits it."""
+    units = (("m", 1.0), ("mm", 1e-3), ("µm", 1e-6), ("nm", 1e-9))
+    name, size = next((unit for unit in units if abs(metres) >= 0.9995 * unit[1]), ("pm", 1e-12))
+    return f"{metres / size:.3g} {name}"
