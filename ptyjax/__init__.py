@@ -29,6 +29,9 @@ _EXPORTS = {
     "analysis.resolution": ["Resolution", "resolution"],
     "design.bound": ["cramer_rao", "estimate_error"],
     "design.tuning": ["Design", "design_window", "tune_epsilon"],
+    "io.dataset": ["Dataset"],
+    "io.load": ["load"],
+    "io.export": ["export"],
     "io.results": ["load_result", "save_result"],
     "plots.result": ["plot"],
 }
@@ -41,6 +44,9 @@ if TYPE_CHECKING:
     from .design.bound import cramer_rao, estimate_error
     from .design.tuning import Design, design_window, tune_epsilon
     from .errors import InputError
+    from .io.dataset import Dataset
+    from .io.export import export
+    from .io.load import load
     from .io.results import load_result, save_result
     from .model.detector import Detector
     from .model.forward import measure

@@ -17,3 +17,8 @@ def naming(path: Path) -> Iterator[None]:
     except InputError as error:
         message = str(error).replace("'window'", "'probe'")
         raise InputError(message if message.startswith(f"{path}: ") else f"{path}: {message}") from None
+
+
+def printable(text: str) -> str:
+    """One line, in which a file's or a user's control characters show as escapes and do nothing."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(text.split()))

@@ -1,10 +1,14 @@
 """The command's arguments. Nothing here imports JAX, so help and usage errors come at once."""
 
 import argparse
+import dataclasses
+import re
+import sys
 from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
+from ..io.options import Options, flag
 
 SOLVERS = ("auto", "blockpr", "completion", "wirtinger")
 
@@ -14,6 +18,16 @@ class _Parser(argparse.ArgumentParser):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Let a flag take a negative quantity such as -126deg, which argparse would read as another flag."""
+        joined: list[str] = []
+        for word in sys.argv[1:] if args is None else args:
+            if re.match(r"-[\d.]", word) and joined and joined[-1].startswith("--") and "=" not in joined[-1]:
+                joined[-1] += f"={word}"
+            else:
+                joined.append(word)
+        return super().parse_known_args(joined, namespace)
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
@@ -33,6 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, add_arguments in (
         ("reconstruct", "turn a scan into an object, a probe and a picture", _reconstruct),
+        ("info", "say what a scan's file holds, and how it is understood", _info),
         ("compare", "run every solver on one scan, for a table and a picture", _compare),
         ("design", "design a window that lowers the error at the same dose", _design),
         ("simulate", "write a simulated scan", _simulate),
@@ -42,25 +57,60 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_scan(parser: argparse.ArgumentParser) -> None:
+    """The scan, and a flag for each of the reader's options."""
+    parser.add_argument("scan", type=Path, metavar="SCAN", help="a file of any known format, or a folder of TIFF files")
+    groups = {name: parser.add_argument_group(name) for name in ("frames", "positions", "geometry", "probe")}
+    for field in dataclasses.fields(Options):
+        details = {
+            key: value
+            for key, value in field.metadata.items()
+            if key in ("help", "metavar", "type", "nargs", "choices")
+        }
+        if field.metadata.get("switch"):
+            details = {"help": details["help"], "action": argparse.BooleanOptionalAction}
+        groups[field.metadata["group"]].add_argument(flag(field.name), **details)
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    """A flag for each argument of `Auto`."""
+    add, either = parser.add_argument_group("what to fit").add_argument, argparse.BooleanOptionalAction
+    add("--fixed-probe", action="store_true", help="use the probe exactly as given")
+    add("--modes", type=positive, metavar="M", help="fit the probe as M incoherent modes")
+    add("--refine-positions", action="store_true", help="correct the positions")
+    add("--background", action=either, help="counts added to every frame (default: the solver decides)")
+    add("--frame-scale", action=either, help="each frame's beam intensity (default: the solver decides)")
+    add("--likelihood", choices=["amplitude", "poisson", "gaussian"], help="(default: the solver decides)")
+
+
 def _reconstruct(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("scan", type=Path, metavar="SCAN", help="the scan's file")
     add("-o", "--output", type=Path, required=True, metavar="RESULT", help=".h5 or .npz; a .png is saved beside it")
+    add("--export", type=Path, action="append", default=[], metavar="FILE", help="also write a .cxi or a .tif")
     add("--solver", choices=SOLVERS, default="auto")
     add("--epsilon", type=float, metavar="E", help="threshold of blockpr or completion, relative to the largest value")
-    add("--probe", type=Path, metavar="FILE", help="a probe (.npy) to use in place of the scan's")
-    add("--fixed-probe", action="store_true", help="use the probe exactly as given")
+    add("--start", type=Path, metavar="RESULT", help="go on from an earlier result of this scan")
+    add("--resume", action="store_true", help="go on from this output's checkpoint, if there is one")
+    add("--checkpoint-every", type=float, default=30.0, metavar="SECONDS", help="(default: 30)")
+    add("--resolution", action="store_true", help="measure it by ring correlation of two halves of the frames")
     add("--estimate-error", action="store_true", help="estimate the error from the Cramér–Rao bound")
     add("--double", action="store_true", help="compute in double precision")
     add("-q", "--quiet", action="store_true", help="show no progress")
+    _add_model(parser)
+    _add_scan(parser)
+
+
+def _info(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", type=Path, metavar="PICTURE.png", help="also draw the frames and positions")
+    _add_scan(parser)
 
 
 def _compare(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("scan", type=Path, metavar="SCAN", help="the scan's file")
     add("-o", "--output", type=Path, default=Path("compare.png"), help="the picture (default: compare.png)")
     add("--epsilon", type=float, metavar="E", help="completion's threshold (default: chosen from the data)")
-    add("--fixed-probe", action="store_true", help="hold the probe in the default solver too")
+    _add_model(parser)
+    _add_scan(parser)
 
 
 def _design(parser: argparse.ArgumentParser) -> None:

@@ -9,29 +9,24 @@ import numpy as np
 
 from ..errors import InputError, naming
 from ..io.atomic import require_writable
-from ..io.native import Dataset, read_scan
+from ..io.dataset import Dataset
 from ..plots.result import plot_side_by_side, save_picture
-from ..solvers.auto import Auto, reconstruct
 from ..solvers.direct import BlockPR, SubspaceCompletion
-from ..solvers.problem import Solver, pose
+from ..solvers.problem import Solver
 from ..solvers.result import Status
 from ..solvers.wirtinger import WirtingerFlow
+from .reading import input_files, read
+from .reconstruct import auto_from
 from .report import error_against_truth
 
 
 def run(arguments: Namespace) -> None:
     """Run every solver that can take the scan."""
-    require_writable([arguments.output], [arguments.scan])
-    solvers = [
-        BlockPR(),
-        SubspaceCompletion(arguments.epsilon),
-        WirtingerFlow(),
-        Auto(fixed_probe=arguments.fixed_probe),
-    ]
+    require_writable([arguments.output], input_files(arguments))
+    solvers = [BlockPR(), SubspaceCompletion(arguments.epsilon), WirtingerFlow(), auto_from(arguments)]
+    data = read(arguments)
     with naming(arguments.scan):
-        data = read_scan(arguments.scan)
-        pose(data.intensities, data.probe, data.scan)
-    compare(data, solvers, arguments.output)
+        compare(data, solvers, arguments.output)
 
 
 def compare(data: Dataset, solvers: Sequence[Solver], picture: Path) -> None:
@@ -42,7 +37,7 @@ def compare(data: Dataset, solvers: Sequence[Solver], picture: Path) -> None:
     for solver in solvers:
         name, began = type(solver).__name__, time.perf_counter()
         try:
-            result = reconstruct(data.intensities, data.probe, solver, scan=data.scan)
+            result = data.reconstruct(solver)
         except InputError as refusal:
             print(f"{name:<20} not run: {refusal}", flush=True)
             continue
@@ -51,6 +46,8 @@ def compare(data: Dataset, solvers: Sequence[Solver], picture: Path) -> None:
         status = Status(int(result.status)).name
         print(row(name, "-" if error is None else f"{error:.3g}", *fit, status), flush=True)
         objects[name if error is None else f"{name}, error {error:.2g}"] = np.asarray(result.object)
+    if not objects:
+        raise InputError("no solver can take this scan")
     # The first object sets the colour scales: the truth, or else the last solver's.
     shown = dict(reversed(objects.items())) if error is None or data.truth is None else {"truth": data.truth} | objects
     save_picture(plot_side_by_side(shown, None if lit is None else np.asarray(lit)), picture)

@@ -13,7 +13,7 @@ from ..design.trials import Objective, Objects, Trials
 from ..design.tuning import design_window
 from ..errors import InputError, naming
 from ..io.atomic import replacing, require_writable
-from ..io.native import read_array
+from ..io.geometry import only_array
 from ..model.checks import as_numbers
 from ..model.objects import random_object
 from ..model.windows import gaussian_window
@@ -34,12 +34,12 @@ def run(arguments: Namespace) -> None:
     objects: Objects = functools.partial(random_object, shape=shape)
     if arguments.objects:
         with naming(arguments.objects):
-            objects = read_array(arguments.objects)
+            objects = only_array(arguments.objects, "objects")
             shape = objects.shape[1:]
     start = gaussian_window((arguments.size,) * max(len(shape), 1))
     if arguments.start:
         with naming(arguments.start):
-            start = as_numbers("window", read_array(arguments.start))
+            start = as_numbers("window", only_array(arguments.start, "probe"))
     epsilon = 0.0 if arguments.epsilon is None and arguments.objective == "completion" else arguments.epsilon
     solver = choose_solver(arguments.objective, epsilon, Auto())
     objective: Objective = "bound" if arguments.objective == "bound" else solver
@@ -58,7 +58,7 @@ def run(arguments: Namespace) -> None:
         steps=arguments.steps,
         key=design_key,
     )
-    with replacing(arguments.output) as scratch, scratch.open("wb") as file:
+    with replacing(arguments.output) as file:
         np.save(file, design.window)
 
     levels = np.arange(20.0, 81, 15) if dose is None else dose * np.logspace(-2, 2, 5)

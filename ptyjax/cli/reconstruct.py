@@ -1,51 +1,99 @@
 """`ptyjax reconstruct`."""
 
 import dataclasses
+import math
 import time
 from argparse import Namespace
 
 import jax
 
+from ..analysis.resolution import resolution
 from ..design.bound import estimate_error
 from ..errors import InputError, naming
 from ..io.atomic import require_writable
-from ..io.native import read_array, read_scan
-from ..io.results import require_result_name, save_result
+from ..io.dataset import Dataset
+from ..io.export import export, require_exportable
+from ..io.results import load_result, require_result_name, save_result
 from ..plots.result import plot, save_picture
-from ..solvers.auto import Auto, reconstruct
+from ..solvers.auto import Auto
 from ..solvers.direct import BlockPR, SubspaceCompletion
 from ..solvers.problem import Solver
+from ..solvers.result import Result
 from ..solvers.wirtinger import WirtingerFlow
+from ..units import format_length
+from .checkpoint import checkpoint_path, checkpoints, read_checkpoint
+from .reading import input_files, read
 from .report import print_lines, progress, summary
 
 
 def run(arguments: Namespace) -> None:
     """Read, solve, write, report."""
-    began = time.perf_counter()
-    picture = arguments.output.with_suffix(".png")
-    require_result_name(arguments.output)
-    require_writable([arguments.output, picture], filter(None, [arguments.scan, arguments.probe]))
     with jax.enable_x64(arguments.double):
-        solver = choose_solver(arguments.solver, arguments.epsilon, Auto(fixed_probe=arguments.fixed_probe))
-        with naming(arguments.scan):
-            data = read_scan(arguments.scan)
-        if arguments.probe:
-            with naming(arguments.probe):
-                data = dataclasses.replace(data, probe=read_array(arguments.probe))
-        with naming(arguments.scan), progress(arguments.quiet) as listener:
-            y = data.intensities.astype(float) if arguments.double else data.intensities
-            result = reconstruct(y, data.probe, solver, scan=data.scan, progress=listener)
-        save_result(result, arguments.output, vars(arguments) | {"centered": data.scan.centered})
-        save_picture(plot(result), picture)
-        lines = summary(result, data)
-        if arguments.estimate_error:
-            lines.append(("error", f"{float(estimate_error(result, data.scan)):.3g} or more, by the Cramér–Rao bound"))
-        wrote = f"{arguments.output} and {picture} in {time.perf_counter() - began:.1f} s"
-        print_lines([*lines, ("wrote", wrote)])
+        _run(arguments)
+
+
+def _run(arguments: Namespace) -> None:
+    began, output = time.perf_counter(), arguments.output
+    require_result_name(output)
+    picture, checkpoint = output.with_suffix(".png"), checkpoint_path(output)
+    written, inputs = [output, picture, *arguments.export], input_files(arguments)
+    require_writable([*written, checkpoint], inputs)
+    solver = choose_solver(arguments.solver, arguments.epsilon, auto_from(arguments))
+    data = read(arguments)
+    for path in arguments.export:
+        require_exportable(path, len(data.scan.origin), data)
+    require_writable(written, size=_room(data, arguments))
+    settings = vars(arguments) | {"centered": data.scan.centered, "fingerprint": data._fingerprint()}
+
+    start, lines = _start(arguments, settings["fingerprint"])
+    with naming(arguments.scan), progress(arguments.quiet) as shown:
+        with checkpoints(checkpoint, arguments.checkpoint_every, settings, shown) as listener:
+            result = data.reconstruct(solver, start=start, progress=listener)
+        save_result(result, output, settings)
+        checkpoint.unlink(missing_ok=True)
+        rings = resolution(data.intensities, result, data.scan, progress=shown) if arguments.resolution else None
+    lines = summary(result, data) + lines
+    if rings:
+        save_result(result, output, settings, resolution=rings)
+        length = "" if rings.metres is None else f", or {format_length(rings.metres)}"
+        lines.append(("resolution", f"{rings.pixels:.2f} pixels{length} (half-period, by ring correlation)"))
+    if arguments.estimate_error:
+        lines.append(("error", f"{float(estimate_error(result, data.scan)):.3g} or more, by the Cramér–Rao bound"))
+    save_picture(plot(result, rings), picture)
+    for path in arguments.export:
+        export(result, path, data)
+    print_lines([*lines, ("wrote", f"{', '.join(map(str, written))} in {time.perf_counter() - began:.1f} s")])
+
+
+def _start(arguments: Namespace, fingerprint: int) -> tuple[Result | None, list[tuple[str, str]]]:
+    """What to go on from, and a line that says so."""
+    checkpoint = checkpoint_path(arguments.output)
+    if arguments.resume and checkpoint.exists():
+        return read_checkpoint(checkpoint, fingerprint), [("resumed", f"from {checkpoint}")]
+    lines = [("resumed", f"from nothing: there was no {checkpoint}")] if arguments.resume else []
+    return None if arguments.start is None else load_result(arguments.start), lines
+
+
+def _room(data: Dataset, arguments: Namespace) -> int:
+    """A generous guess at the bytes of the result, a checkpoint, its replacement, and the exports."""
+    pixels = math.prod(data.scan.object_shape(data.intensities.shape[1:]))
+    with_frames = sum(path.suffix.lower() == ".cxi" for path in arguments.export)
+    return (
+        2**21
+        + (3 + len(arguments.export)) * 4 * data.intensities.itemsize * pixels
+        + with_frames * data.intensities.nbytes
+    )
+
+
+def auto_from(arguments: Namespace) -> Auto:
+    """The default solver, as the flags describe the experiment."""
+    return Auto(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(Auto)})
 
 
 def choose_solver(name: str, epsilon: float | None, auto: Auto) -> Solver:
     """The solver that a name on the command line stands for."""
+    if name != "auto" and dataclasses.replace(auto, fixed_probe=False) != Auto():
+        raise InputError(f"--solver {name} fits the object alone: modes, positions and the detector need --solver auto")
     if name in ("blockpr", "completion"):
         return BlockPR(epsilon or 0.0) if name == "blockpr" else SubspaceCompletion(epsilon)
     if epsilon is not None:

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..io.native import Dataset
+from ..errors import printable
+from ..io.dataset import Dataset
 from ..model.metrics import relative_error
 from ..solvers.problem import Listener
 from ..solvers.result import Progress, Result, Status
@@ -75,4 +76,4 @@ def summary(result: Result, data: Dataset) -> list[tuple[str, str]]:
 
 def print_lines(lines: list[tuple[str, str]]) -> None:
     """Print labelled lines in two columns."""
-    print("\n".join(f"{label:<10} {text}" for label, text in lines))
+    print("\n".join(f"{label:<10} {printable(text)}" for label, text in lines))

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ..io.atomic import require_writable
-from ..io.native import Dataset, write_scan
+from ..io.dataset import Dataset, write_scan
 from ..model.checks import require_fit
 from ..model.forward import measure
 from ..model.noise import add_gaussian_noise, add_poisson_noise

@@ -63,7 +63,7 @@ def _fold(add: Callable[[Any, Total, Batch], Total], context: Any, zero: Total, 
 @eqx.filter_jit
 def batch_frames(y: Float[Array, "frames *detector"], scan: Scan, modes: int) -> Frames:
     """Lay out stored frames for fitting."""
-    counts = from_stored(y if scan.mask is None else jnp.where(scan.mask, jnp.nan, y), scan)
+    counts = from_stored(y, scan)
     return _in_batches(counts, jnp.arange(len(y), dtype=jnp.int32), max(1, _BATCH_PIXELS // (modes * y[0].size)))
 
 

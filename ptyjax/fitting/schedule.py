@@ -31,7 +31,7 @@ _SHORT_LAGS = ((1, 0.04, 10), (2, 0.08, 20), (4, 0.16, 20), (0, 0.3, 15))
 _ROUGH, _FINE = 1e-2, 2e-4
 # In double precision a fit with a fixed probe goes on until its implicit derivative is accurate.
 _EXACT = 1e-13
-_MOST_PASSES = 400
+_MOST_PASSES, _BRIEF = 400, 15
 # The data's mean is 1. An offset of this size keeps the square root's slope finite, and moves the minimum very little.
 _OFFSET = 3e-4
 # Once the size of a photon is known, the offset is at most this share of one.
@@ -57,6 +57,8 @@ class Plan:
     frame_scale: bool | None
     likelihood: LikelihoodName | None
     raster_period: tuple[int, ...] | None
+    brief: bool = False
+    """Stop after a few passes, which is enough to tell a right geometry from a wrong one."""
 
 
 @dataclasses.dataclass
@@ -74,14 +76,18 @@ class Fit:
     poisson: Bool[ArrayLike, ""] = False
     strong: Bool[ArrayLike, ""] = False
     likelihood: Likelihood | None = None
+    stages_left: int = len(_SHORT_LAGS)
 
-    def run(self, from_flat: Bool[ArrayLike, ""]) -> Statistics:
+    def run(self) -> Statistics:
         """Fit until nothing more is gained, and say how well it went."""
         plan, first_probe = self.plan, self.unknowns.probe
-        self.strong = from_flat & (self.survey.contrast > _STRONG)
+        self.strong = (self.stages_left > 0) & (self.survey.contrast > _STRONG)
         self._approach()
         if len(self.unknowns.probe) < plan.modes:
             self.unknowns = self.unknowns._replace(probe=with_modes(self.unknowns.probe, plan.modes))
+        if plan.brief:
+            self._stage("all frames", _BRIEF, 0)
+            return statistics(self.unknowns, self.geometry, self.frames, self.survey.saturation)
         self._stage("all frames", _MOST_PASSES, _ROUGH, positions=plan.positions)
         offset = self._choose(statistics(self.unknowns, self.geometry, self.frames, self.survey.saturation))
         if plan.free_probe and isinstance(self.geometry.propagator, FarField):
@@ -122,8 +128,9 @@ class Fit:
         everything = self.frames, self.geometry
         if is_concrete(self.unknowns, *everything):
             self.frames, self.geometry = spread_frames(*everything, float(probe_width(self.unknowns.probe)))
-        for reach, cutoff, passes in _SHORT_LAGS:
+        for reach, cutoff, passes in _SHORT_LAGS[len(_SHORT_LAGS) - self.stages_left :]:
             self._stage("short lags", passes * self.strong, _ROUGH / 3, reach=reach, cutoff=cutoff)
+            self.stages_left -= 1
         # A probe that is refined can imitate a background, which hides the evidence. So there it is always fitted.
         self._free_background(self.plan.free_probe if self.plan.background is None else self.plan.background)
         self.frame_scale = self.frame_scale | bool(self.plan.frame_scale)

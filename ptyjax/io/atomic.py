@@ -2,48 +2,74 @@
 
 import contextlib
 import os
+import shutil
+import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import IO
 
 from ..errors import InputError
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a scratch path beside `path`. Once it is written and on the disk, it takes the place of `path`."""
-    scratch = _scratch_beside(path)
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """Yield a new file. Once it is written and on the disk, it takes the place of `path`.
+
+    On Linux the file has no name until then, so not even a killed process leaves a part of one.
+    """
+    scratch = path.with_name(f".ptyjax-{uuid.uuid4().hex[:12]}.partial")
     try:
-        yield scratch
-        with scratch.open("r+b") as file:
+        nameless = _open_nameless(path.parent)
+        with scratch.open("w+b") if nameless is None else os.fdopen(nameless, "w+b") as file:
+            yield file
+            file.flush()
             os.fsync(file.fileno())
+            if nameless is not None:
+                _give_name(file, scratch)
         scratch.replace(path)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written: {_reason(error)}") from None
+        raise InputError(f"{path}: cannot be written: {os.strerror(error.errno) if error.errno else error}") from None
     finally:
         with contextlib.suppress(OSError):
             scratch.unlink()
 
 
-def require_writable(outputs: Iterable[Path], inputs: Iterable[Path] = ()) -> None:
-    """Find out before any work whether the outputs can be written, and that none of them is an input."""
+def _open_nameless(folder: Path) -> int | None:
+    try:
+        return os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666)
+    except (AttributeError, OSError):
+        return None
+
+
+def _give_name(file: IO[bytes], name: Path) -> None:
+    try:
+        # Any folder descriptor makes Python follow the link; the absolute path then overrides it.
+        os.link(f"/proc/self/fd/{file.fileno()}", name, src_dir_fd=file.fileno(), follow_symlinks=True)
+    except OSError:
+        file.seek(0)
+        with name.open("wb") as copy:
+            shutil.copyfileobj(file, copy)
+            copy.flush()
+            os.fsync(copy.fileno())
+
+
+def require_writable(outputs: Iterable[Path], inputs: Iterable[Path] = (), size: int = 2**20) -> None:
+    """Find out before any work whether outputs of this size in all can be written, and that none is an input."""
     inputs = [path for path in inputs if path.exists()]
     for path in outputs:
-        if path.is_dir():
-            raise InputError(f"{path}: is a folder; the output needs a file name")
-        if path.exists() and any(path.samefile(source) for source in inputs):
-            raise InputError(f"{path}: is an input, and would be overwritten; choose another output")
         try:
-            scratch = _scratch_beside(path)
-            scratch.touch()
-            scratch.unlink()
+            if path.is_dir():
+                raise InputError(f"{path}: is a folder; the output needs a file name")
+            if path.exists() and any(path.samefile(source) for source in inputs):
+                raise InputError(f"{path}: is an input, and would be overwritten; choose another output")
+            if path.suffix.lower().startswith(".tif") and any(path.parent.samefile(source) for source in inputs):
+                raise InputError(f"{path}: would be read as a frame of the scan in that folder; choose another")
+            tempfile.TemporaryFile(dir=path.parent).close()
+            free = shutil.disk_usage(path.parent).free
         except OSError as error:
-            raise InputError(f"{path}: cannot be written: {_reason(error)}") from None
-
-
-def _scratch_beside(path: Path) -> Path:
-    return path.with_name(f".ptyjax-{uuid.uuid4().hex[:12]}.partial")
-
-
-def _reason(error: OSError) -> str:
-    return os.strerror(error.errno) if error.errno else str(error)
+            raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+        if free < size:
+            raise InputError(
+                f"{path}: the disk is full: {free / 1e6:.1f} MB are free, and {size / 1e6:.1f} MB are needed"
+            )

@@ -1,5 +1,7 @@
 """Result files, as HDF5 or `.npz`, with the same names at the root of either."""
 
+import dataclasses
+import io
 import json
 import os
 from collections.abc import Mapping
@@ -10,18 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import __version__
+from ..analysis.resolution import Resolution
 from ..analysis.unwrap import unwrapped_phase
 from ..errors import InputError, naming
 from ..solvers.result import Result
 from .atomic import replacing
-from .store import open_store
+from .store import open_store, reading
 
 FORMAT_VERSION = 1
 _SUFFIXES = (".h5", ".hdf5", ".npz")
 _ALWAYS = ("object", "probe", "positions", "misfit", "noise", "noise_ratio", "status", "history")
 _ARRAYS = (*_ALWAYS, "epsilon", "residual", "read_noise", "gain", "lit", "frame_scale", "background", "pixel_size")
 _TEXTS = ("solver", "choices", "settings")
-_REQUIRED = (*_ALWAYS, *_TEXTS, "detector", "positions_refined")
+_REQUIRED = (*_ALWAYS, *_TEXTS, "detector", "positions_refined", "short_lag_stages_left")
 _KEYS = (*_ARRAYS, *_REQUIRED)
 _UNITS = {"positions": "pixel", "pixel_size": "m", "phase": "rad", "probe": "sqrt(count)", "background": "count"}
 
@@ -32,7 +35,13 @@ def require_result_name(path: Path) -> None:
         raise InputError(f"{path}: a result's name must end in {', '.join(_SUFFIXES)}")
 
 
-def save_result(result: Result, path: str | os.PathLike, settings: Mapping[str, Any] | None = None) -> None:
+def save_result(
+    result: Result,
+    path: str | os.PathLike,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    resolution: Resolution | None = None,
+) -> None:
     """Write a result atomically, as HDF5 or `.npz` according to the name, with any settings worth recording."""
     path = Path(path)
     require_result_name(path)
@@ -40,6 +49,7 @@ def save_result(result: Result, path: str | os.PathLike, settings: Mapping[str, 
         "phase": unwrapped_phase(result),
         "detector": result._detector,
         "positions_refined": result._moved,
+        "short_lag_stages_left": result._stages_left,
         "solver": result.solver,
         "choices": json.dumps(result.choices),
         "message": result.message,
@@ -48,21 +58,31 @@ def save_result(result: Result, path: str | os.PathLike, settings: Mapping[str, 
         "format_version": FORMAT_VERSION,
         "ptyjax_version": __version__,
     }
+    if resolution is not None:
+        entries |= {f"resolution_{name}": value for name, value in dataclasses.asdict(resolution).items()}
     entries = {key: v if isinstance(v, str) else np.asarray(v) for key, v in entries.items() if v is not None}
-    with replacing(path) as scratch, scratch.open("w+b") as file:
+    with replacing(path) as file:
         if path.suffix.lower() == ".npz":
             np.savez(file, allow_pickle=False, **entries)
         else:
-            import h5py
+            file.write(hdf5_bytes(entries, {}))
 
-            with h5py.File(file, "w") as root:
-                root.update(entries)
+
+def hdf5_bytes(entries: Mapping[str, Any], links: Mapping[str, str]) -> memoryview:
+    """An HDF5 file, built in memory because the library does not survive a write that fails."""
+    import h5py
+
+    buffer = io.BytesIO()
+    with h5py.File(buffer, "w") as root:
+        root.update(entries)
+        root.update({name: h5py.SoftLink(f"/{target}") for name, target in links.items()})
+    return buffer.getbuffer()
 
 
 def load_result(path: str | os.PathLike) -> Result:
     """Read what `save_result` or `ptyjax reconstruct` wrote."""
     path = Path(path)
-    with naming(path):
+    with naming(path), reading():
         return result_from(read_entries(path))
 
 
@@ -87,5 +107,6 @@ def result_from(entries: Mapping[str, Any]) -> Result:
         solver=entries["solver"],
         choices=tuple(json.loads(entries["choices"])),
         _detector=tuple(entries["detector"].tolist()),
+        _stages_left=int(entries["short_lag_stages_left"]),
         _moved=bool(entries["positions_refined"]),
     )

@@ -57,5 +57,5 @@ def plot_side_by_side(objects: Mapping[str, Complex[np.ndarray, "*shape"]], lit:
 
 def save_picture(figure: "Figure", path: Path) -> None:
     """Write a PNG atomically."""
-    with replacing(path) as scratch:
-        figure.savefig(scratch, format="png", dpi=100, pil_kwargs={"compress_level": 3})
+    with replacing(path) as file:
+        figure.savefig(file, format="png", dpi=100, pil_kwargs={"compress_level": 3})

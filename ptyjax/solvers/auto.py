@@ -97,6 +97,7 @@ def reconstruct(
 
     Args:
         y: The intensities, as `measure` returns them: object.shape + detector, or (frames, *detector) with a scan.
+            NaN marks a value that was not measured.
         window: The window, or probe. For an open scan, None has it estimated from the data.
         solver: By default `Auto()`.
         scan: The geometry, unless it is the paper's: every cyclic shift, zero frequency first.

@@ -13,6 +13,7 @@ from ..fitting.coverage import dose_map, edge_share, lit_region, overlap
 from ..fitting.derivative import differentiable
 from ..fitting.estimate import Geometry, Unknowns, bare_estimate
 from ..fitting.frames import Frames, batch_frames
+from ..fitting.gauge import anchor
 from ..fitting.probes import aim_probe, orthogonal_modes, probe_from_frames
 from ..fitting.schedule import Fit, Plan
 from ..fitting.statistics import Statistics, statistics
@@ -34,6 +35,8 @@ _LEAST_OVERLAP = 1.35
 _MOST_AT_EDGE = 0.08
 # The pixels by which a refined position may leave the scanned area.
 _MARGIN = 8
+# Frames that light this many pixels on average are never empty by chance.
+_NEVER_EMPTY = 15
 
 
 def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Listener | None) -> Result:
@@ -47,24 +50,41 @@ def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Lis
         unknowns, geometry = _fresh(fixed.has_probe, plan, frames, seen, unknowns, geometry, margin)
     history: list[float] = []
 
+    def result_of(unknowns: Unknowns, now: Geometry, judged: Statistics) -> Result:
+        steps = jnp.asarray(np.array(history, seen.mean.dtype)) if history else judged.residual[None]
+        return _trimmed(
+            _result(problem, "Auto", unknowns, now, judged, steps, plan.free_probe, plan.positions), fit, margin
+        )
+
     def on_pass(stage: str, value: float, best: Callable[[], Unknowns]) -> None:
-        history.append(math.sqrt(max(value, 0) / (float(fit.geometry.used.sum()) * seen.mean.size)))
+        def snapshot() -> Result:
+            found, now = best(), eqx.tree_at(lambda g: g.used, fit.geometry, geometry.used)
+            found, now = anchor(found, now) if plan.positions else (found, now)
+            result = result_of(found, now, statistics(found, now, frames, seen.saturation))
+            return result._with(status=result.status | int(Status.UNFINISHED), _stages_left=fit.stages_left)
+
+        history.append(math.sqrt(max(value, 0) / (np.asarray(fit.geometry.used).sum() * seen.mean.size)))
         if listener:
-            listener(Progress(stage, len(history), history[-1]))
+            listener(Progress(stage, len(history), history[-1], snapshot))
 
     fit = Fit(frames, seen, unknowns, geometry, plan, on_pass)
     if start is not None:
         fit.background = start.background is not None and plan.background is not False
         fit.frame_scale = start.frame_scale is not None and plan.frame_scale is not False
-    judged = fit.run(from_flat=start is None)
+        fit.stages_left = start._stages_left
+    judged = fit.run()
+    if is_concrete(problem):
+        return result_of(fit.unknowns, fit.geometry, judged)
+    normal = problem.normalised()[0]
+    traced = differentiable(fit, batch_frames(normal.frames, problem.scan, plan.modes), normal.probe)
+    return result_of(traced, fit.geometry, judged)
 
-    unknowns = fit.unknowns
-    if not is_concrete(problem):
-        normal = problem.normalised()[0]
-        unknowns = differentiable(fit, batch_frames(normal.frames, problem.scan, plan.modes), normal.probe)
-    steps = jnp.asarray(np.array(history, seen.mean.dtype)) if history else judged.residual[None]
-    result = _result(problem, "Auto", unknowns, fit.geometry, judged, steps, plan.free_probe, plan.positions)
-    return _trimmed(result, fit, margin)
+
+def first_overlap(problem: Problem) -> float:
+    """How many frames share a typical pixel, under the given probe or the one estimated from the frames."""
+    plan = Plan(False, 1, False, False, False, None, None)
+    unknowns, geometry = _fresh(problem.has_probe, plan, *_begin(problem, 1), 0)
+    return float(overlap(dose_map(unknowns.probe, geometry, problem.shape), unknowns.probe, geometry))
 
 
 def judge_object(
@@ -84,12 +104,18 @@ def judge_object(
 def _begin(problem: Problem, modes: int) -> tuple[Frames, Survey, Unknowns, Geometry]:
     """The frames with mean 1, and a flat object of amplitude 1 under a probe that gives that much light."""
     normal, unit, _ = problem.normalised()
-    frames = batch_frames(normal.frames, problem.scan, modes)
-    seen = survey(frames.flat()[: len(problem.frames)])
+    y, axes = normal.frames, range(1, normal.frames.ndim)
+    lit_pixels = jnp.sum(y > 0, axes)
+    # A frame without a photon is a lost exposure, unless the others are nearly as dark, or the object may be opaque.
+    empty = (lit_pixels == 0) & (lit_pixels.mean() > _NEVER_EMPTY) & (not problem.scan.periodic)
+    frames = batch_frames(jnp.where(empty.reshape(-1, *[1] * len(axes)), jnp.nan, y), problem.scan, modes)
+    seen = survey(frames.flat()[: len(y)])
     if problem.scan.saturation is not None:
         seen = seen._replace(saturation=(problem.scan.saturation / unit * (1 - 1e-6)).astype(unit.dtype))
     flat = jnp.full(problem.shape, jnp.sqrt(seen.mean.sum()))
-    return frames, seen, *bare_estimate(flat, normal.probe, problem.scan, problem.detector)
+    unknowns, geometry = bare_estimate(flat, normal.probe, problem.scan, problem.detector)
+    used = (~empty).astype(y.dtype)
+    return frames, seen, unknowns._replace(frame_scale=used), eqx.tree_at(lambda g: g.used, geometry, used)
 
 
 @eqx.filter_jit
@@ -151,7 +177,7 @@ def _result(
     _, unit, brightness = problem.normalised()
     scan, x = problem.scan, unknowns.object
     dose = dose_map(unknowns.probe, geometry, x.shape)
-    lit, beam = lit_region(dose), unknowns.frame_scale.mean()
+    lit, beam = lit_region(dose), unknowns.frame_scale.sum() / geometry.used.sum()
     size = jnp.sqrt(unit * beam)
     if free_probe:
         brightness = size * jnp.mean(jnp.abs(x), where=lit)
@@ -196,7 +222,7 @@ def _trimmed(result: Result, fit: Fit, margin: int) -> Result:
         x, lit = (jnp.asarray(np.asarray(values)[covered]) for values in (result.object, result.lit))
         result = result._with(object=x, lit=lit, positions=jnp.asarray(positions - low.astype(positions.dtype)))
     return result._with(
-        frame_scale=result.frame_scale if fit.frame_scale else None,
+        frame_scale=result.frame_scale if fit.frame_scale or not np.asarray(result.frame_scale).all() else None,
         background=result.background if fit.background else None,
         choices=fit.choices(),
     )

@@ -1,6 +1,7 @@
 """A checked reconstruction problem, and the base class of the solvers that take one."""
 
 import abc
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -34,6 +35,8 @@ class Problem(eqx.Module):
     scan: Scan
     has_probe: bool = eqx.field(static=True, default=True)
     """If not, `probe` only holds its place."""
+    has_gaps: bool = eqx.field(static=True, default=False)
+    """Whether some values are NaN, which marks them as not measured."""
 
     @property
     def detector(self) -> tuple[int, ...]:
@@ -55,6 +58,7 @@ class Problem(eqx.Module):
             "the frames are not far fields": isinstance(self.scan.propagator, NearField),
             "'positions' must fill a regular raster of whole pixels, once each": self.scan._raster is None,
             "'mask' hides detector pixels, and every frequency is needed": self.scan.mask is not None,
+            "'intensities' holds NaN, and every value is needed": self.has_gaps,
             "the detector saturates": self.scan.saturation is not None,
         }
         return next((text for text, holds in obstacles.items() if holds), None)
@@ -127,16 +131,14 @@ class Problem(eqx.Module):
 
     def normalised(self) -> tuple["Problem", Float[Array, ""], Float[Array, ""]]:
         """The problem with data of mean size 1 and a probe of unit norm, and the two factors taken out."""
-        frames = self.frames if self.scan.mask is None else jnp.where(self.scan.mask, 0, self.frames)
+        bad = jnp.isnan(self.frames) if self.scan.mask is None else jnp.isnan(self.frames) | self.scan.mask
+        frames = jnp.where(bad, 0, self.frames)
         # Dividing by the peaks first keeps the sums from overflowing.
         peak, probe_peak = jax.lax.stop_gradient((jnp.abs(frames).max(), jnp.abs(self.probe).max()))
         unit = peak * jnp.mean(jnp.abs(frames) * divide(1, peak))
         brightness = probe_peak * norm(self.probe * (1 / probe_peak))
-        return (
-            Problem(frames * divide(1, unit), self.probe * (1 / brightness), self.scan, self.has_probe),
-            unit,
-            brightness,
-        )
+        scaled = jnp.where(bad, jnp.nan, frames * divide(1, unit)), self.probe * (1 / brightness)
+        return eqx.tree_at(lambda p: (p.frames, p.probe), self, scaled), unit, brightness
 
     def grid(self) -> Float[Array, "*shape_and_detector"]:
         """The frames of a raster, arranged as the scan's axes and then the detector's, zero frequency first."""
@@ -176,6 +178,11 @@ def pose(y: Any, window: Any, scan: Scan | None) -> Problem:
     problem = Problem(y, probe if probe.ndim > axes else probe[None], scan, window is not None)
     require_fit(problem.window_shape, problem.shape)
     require_detector(problem.detector, problem.window_shape, isinstance(scan.propagator, NearField))
-    if is_concrete(y, scan):
-        require_signal("intensities", y if scan.mask is None else np.asarray(y)[:, ~scan.mask])
-    return problem
+    if not is_concrete(y, scan):
+        return problem
+    # Each pixel's extremes show every fault, without a copy of the frames.
+    values, good = np.asarray(y), ... if scan.mask is None else ~scan.mask
+    require_signal(
+        "intensities", np.nan_to_num([f.reduce(values)[good] for f in (np.fmin, np.fmax)], False, 0, np.inf, np.inf)
+    )
+    return dataclasses.replace(problem, has_gaps=bool(np.isnan(values.max(axis=0)[good]).any()))

@@ -2,7 +2,8 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ class Status(enum.IntFlag):
     DISCONNECTED = 8
     LOW_OVERLAP = 16
     UNDERSAMPLED = 32
+    UNFINISHED = 64
 
     @property
     def advice(self) -> list[str]:
@@ -35,6 +37,7 @@ _ADVICE = {
         "positions."
     ),
     Status.LOST_DIAGONALS: "The threshold removed whole diagonals, which cannot be completed. Try a smaller epsilon.",
+    Status.UNFINISHED: "This is a fit in progress. Go on from it with --resume, or with start=.",
     Status.LOW_OVERLAP: (
         "Neighbouring frames hardly overlap, so the object is poorly determined even where it fits. Check the unit of "
         "the positions, or scan with a smaller step."
@@ -55,12 +58,15 @@ def flags(conditions: dict[Status, Bool[ArrayLike, ""]]) -> Int[Array, ""]:
     return jnp.sum(jnp.stack([jnp.where(holds, int(flag), 0) for flag, holds in conditions.items()]), dtype=jnp.int32)
 
 
-class Progress(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Progress:
     """What a long fit reports after each pass over the frames."""
 
     stage: str
     passes: int
     residual: float
+    snapshot: Callable[[], "Result"]
+    """Call it before returning, for the result so far. It costs one more pass."""
 
 
 class Result(eqx.Module):
@@ -103,6 +109,8 @@ class Result(eqx.Module):
     """What a fit on the frames chose to do, in words."""
     _moved: bool = eqx.field(static=True, default=False)
     """Whether the positions were refined."""
+    _stages_left: int = eqx.field(static=True, default=0)
+    """The short-lag stages that an unfinished fit has yet to do."""
 
     def _with(self, **changes: Any) -> "Result":
         return dataclasses.replace(self, **changes)

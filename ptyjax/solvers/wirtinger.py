@@ -83,15 +83,14 @@ class IntensityMisfit(eqx.Module):
 
     problem: Problem
 
-    def masked(self, frames: Float[Array, "frames *detector"]) -> Float[Array, "frames *detector"]:
-        scan = self.problem.scan
-        return frames if scan.mask is None else jnp.where(from_stored(scan.mask, scan), 0, frames)
+    def _masked(self, frames: Float[Array, "frames *detector"]) -> Float[Array, "frames *detector"]:
+        return jnp.where(jnp.isnan(from_stored(self.problem.frames, self.problem.scan)), 0, frames)
 
     def data(self) -> Float[Array, "frames *detector"]:
-        return from_stored(self.problem.frames, self.problem.scan)
+        return self._masked(from_stored(self.problem.frames, self.problem.scan))
 
     def model(self, x: Complex[Array, "*shape"]) -> Float[Array, "frames *detector"]:
-        return self.masked(simulate_frames(x, self.problem.probe, self.problem.scan, self.problem.detector))
+        return self._masked(simulate_frames(x, self.problem.probe, self.problem.scan, self.problem.detector))
 
     def value(self, x: Complex[Array, "*shape"]) -> Float[Array, ""]:
         return self.problem.frames[0].size / 4 * abs2(self.model(x) - self.data()).sum()

@@ -1,0 +1,62 @@
+"""Saving a long fit as it goes, and when the user interrupts it."""
+
+import contextlib
+import json
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, naming
+from ..io.results import read_entries, result_from, save_result
+from ..solvers.problem import Listener
+from ..solvers.result import Progress, Result
+
+
+def checkpoint_path(output: Path) -> Path:
+    """A checkpoint is an ordinary result file, beside the final one."""
+    return output.with_suffix(f".checkpoint{output.suffix}")
+
+
+def read_checkpoint(path: Path, fingerprint: int) -> Result:
+    """The checkpoint, if it is of this scan."""
+    with naming(path):
+        entries = read_entries(path)
+        result = result_from(entries)
+        if json.loads(entries["settings"]).get("fingerprint") != fingerprint:
+            raise InputError(
+                "is of another scan, or of this one read with other flags; leave out --resume to start anew"
+            )
+    return result
+
+
+@contextlib.contextmanager
+def checkpoints(path: Path, interval: float, settings: Mapping[str, Any], inner: Listener | None) -> Iterator[Listener]:
+    """A listener that saves every `interval` seconds. Once a fit is under way, Ctrl-C saves after the current pass."""
+    saved, fitting, stopping = time.monotonic(), False, False
+
+    def interrupt(*_: Any) -> None:
+        nonlocal stopping
+        if stopping or not fitting:
+            raise KeyboardInterrupt
+        stopping = True
+
+    def listen(now: Progress) -> None:
+        nonlocal saved, fitting
+        fitting = True
+        if inner:
+            inner(now)
+        if stopping or time.monotonic() - saved >= interval:
+            save_result(now.snapshot(), path, settings)
+            saved = time.monotonic()
+        if stopping:
+            print(f"ptyjax: saved {path}; add --resume to go on from it", file=sys.stderr)
+            raise KeyboardInterrupt
+
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, interrupt))
+        yield listen

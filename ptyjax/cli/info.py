@@ -1,0 +1,71 @@
+"""`ptyjax info`."""
+
+import math
+from argparse import Namespace
+
+import numpy as np
+
+from ..errors import InputError, naming
+from ..io.atomic import require_writable
+from ..io.dataset import Dataset
+from ..io.formats.plain import listing
+from ..io.resample import beam_centre
+from ..io.store import open_store
+from ..plots.result import save_picture
+from ..plots.scan import mean_frame, plot_scan
+from ..solvers.on_frames import first_overlap
+from ..solvers.problem import pose
+from ..units import format_length
+from .reading import input_files, read
+from .report import describe_scan, dimensions, print_lines
+
+
+def run(arguments: Namespace) -> None:
+    """Say what a file holds and how it was understood. Where flags are missing, say at least what it holds."""
+    require_writable(filter(None, [arguments.output]), input_files(arguments))
+    try:
+        data = read(arguments)
+    except InputError:
+        with naming(arguments.scan), open_store(arguments.scan) as store:
+            print_lines([("holds", listing(store))])
+        raise
+    with naming(arguments.scan):
+        print_lines(_lines(data))
+    if arguments.output:
+        save_picture(plot_scan(data), arguments.output)
+        print_lines([("wrote", str(arguments.output))])
+
+
+def _lines(data: Dataset) -> list[tuple[str, str]]:
+    frames, scan, known = data.intensities, data.scan, data._instrument
+    assert known is not None
+    lengths = {
+        "wavelength": known.wavelength,
+        "distance": known.distance,
+        "detector pixel": known.detector_pixel,
+        "focus distance": known.focus_distance,
+    }
+    geometry = ["near field" if known.near_field else "far field"]
+    geometry += [f"{name} {format_length(float(np.max(v)))}" for name, v in lengths.items() if v is not None]
+    pixel = "not known" if known.pixel_size is None else " x ".join(map(format_length, known.pixel_size))
+    totals = np.nansum(frames, axis=tuple(range(1, frames.ndim)))
+    masked = 0 if scan.mask is None else int(scan.mask.sum())
+    strays = int(np.isnan(frames).sum()) - masked * len(frames)
+    offset = beam_centre(mean_frame(data)) - np.array(frames.shape[1:]) // 2
+    shared = first_overlap(pose(frames, data.probe, scan))
+    return [
+        ("format", data.source),
+        ("scan", describe_scan(data)),
+        ("geometry", ", ".join(geometry)),
+        ("pixel", pixel),
+        ("span", f"{dimensions(tuple(math.ceil(v) for v in np.ptp(scan.positions, axis=0)))} pixels"),
+        ("probe", "none; it will be estimated" if data.probe is None else dimensions(data.probe.shape)),
+        ("overlap", f"{shared:.3g} frames share a typical pixel"),
+        (
+            "dose",
+            f"{totals.mean():.4g} counts a frame, {totals.sum():.4g} in all; {np.sum(totals == 0)} empty frame(s)",
+        ),
+        ("beam", f"({', '.join(f'{v:+.2f}' for v in offset)}) pixels off the centre"),
+        ("bad", f"{masked} masked pixel(s), and {strays} stray value(s); {np.mean(frames < 0):.1%} are negative"),
+        *(("note", note) for note in data.notes),
+    ]

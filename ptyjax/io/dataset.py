@@ -1,0 +1,60 @@
+"""A scan that has been read."""
+
+import dataclasses
+import zlib
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Inexact, Real
+
+from ..model.scan import Scan
+from ..solvers.auto import reconstruct
+from ..solvers.problem import Listener, Solver
+from ..solvers.result import Result
+from .atomic import replacing
+from .geometry import Instrument
+
+
+@dataclasses.dataclass(frozen=True)
+class Dataset:
+    """What `load` returns: the arguments of `reconstruct`, and how the file was understood."""
+
+    intensities: Real[np.ndarray, "frames *detector"]
+    """With NaN where a pixel holds no measurement."""
+    probe: Inexact[np.ndarray, "..."] | None
+    scan: Scan
+    truth: Inexact[np.ndarray, "*shape"] | None = None
+    """The object of a simulated scan. It serves to judge results; no solver sees it."""
+    notes: tuple[str, ...] = ()
+    """What the file did not say, and how it was settled."""
+    source: str = ""
+    """The format, and the stored array."""
+    _instrument: Instrument | None = None
+
+    def reconstruct(
+        self, solver: Solver | None = None, *, start: Result | None = None, progress: Listener | None = None
+    ) -> Result:
+        """`ptyjax.reconstruct` on this scan."""
+        return reconstruct(self.intensities, self.probe, solver, scan=self.scan, start=start, progress=progress)
+
+    def _fingerprint(self) -> int:
+        """A number that tells this scan from another of the same shape."""
+        some = self.intensities[:: 1 + len(self.intensities) // 64]
+        return zlib.crc32(np.nan_to_num(some).astype(np.float32).tobytes() + self.scan.positions.tobytes())
+
+
+def write_scan(path: Path, data: Dataset) -> None:
+    """Write our own scan file."""
+    scan = data.scan
+    arrays = {
+        "intensities": data.intensities,
+        "positions": scan.positions + scan.origin,
+        "probe": data.probe,
+        "periodic": scan.periodic,
+        "centered": scan.centered,
+        "mask": scan.mask,
+        "period": scan.object_shape(()) if scan.periodic else None,
+        "truth": data.truth,
+    }
+    with replacing(path) as file:
+        np.savez(file, allow_pickle=False, **{key: value for key, value in arrays.items() if value is not None})

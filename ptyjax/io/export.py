@@ -1,0 +1,90 @@
+"""Results in other programs' formats: CXI and TIFF."""
+
+import io
+import os
+from pathlib import Path
+
+import numpy as np
+
+from ..analysis.unwrap import unwrapped_phase
+from ..errors import InputError
+from ..solvers.result import Result
+from ..units import JOULES_PER_EV, PLANCK_EV_METRES
+from .atomic import replacing
+from .dataset import Dataset
+from .formats import cxi
+from .results import hdf5_bytes
+
+
+def export(result: Result, path: str | os.PathLike, data: Dataset | None = None) -> None:
+    """Write a result as `.tif` (amplitude, then unwrapped phase) or as `.cxi`, which holds the scan `data` too."""
+    path = Path(path)
+    require_exportable(path, result.object.ndim, data)
+    content = _tiff(result) if data is None or path.suffix.lower() != ".cxi" else _cxi(result, data)
+    with replacing(path) as file:
+        file.write(content)
+
+
+def require_exportable(path: Path, axes: int, data: Dataset | None) -> None:
+    """Refuse an export that cannot be made."""
+    if path.suffix.lower() not in (".cxi", ".tif", ".tiff"):
+        raise InputError(f"{path}: an export's name must end in .cxi, .tif or .tiff")
+    if axes != 2:
+        raise InputError(f"{path}: only an object with two axes can be exported")
+    if path.suffix.lower() == ".cxi":
+        if data is None or data._instrument is None:
+            raise InputError(f"{path}: a CXI file holds the scan too, so pass the `data` that `load` returned")
+        data._instrument.require_pixel_size(f"{path}: CXI")
+        if data._instrument.wavelength is None:
+            raise InputError(f"{path}: CXI needs --energy, --voltage or --wavelength")
+
+
+def _tiff(result: Result) -> memoryview:
+    import tifffile
+
+    pages = np.stack([np.abs(result.object), unwrapped_phase(result)]).astype(np.float32)
+    metadata, resolution = {"axes": "CYX", "Labels": ["amplitude", "phase (rad)"]}, None
+    if result.pixel_size is not None:
+        metadata["unit"], resolution = "um", tuple(1e-6 / np.asarray(result.pixel_size, float)[::-1])
+    buffer = io.BytesIO()
+    tifffile.imwrite(buffer, pages, imagej=True, resolution=resolution, metadata=metadata)
+    return buffer.getbuffer()
+
+
+def _cxi(result: Result, data: Dataset) -> memoryview:
+    known, scan, frames = data._instrument, data.scan, data.intensities
+    assert known is not None and known.pixel_size is not None and known.wavelength is not None
+    # Where only angles are known, as in an electron microscope, the detector is put at one metre.
+    distance, pitch = known.distance or 1.0, known.detector_pixel
+    if pitch is None or not known.near_field:
+        pitch = known.wavelength * distance / (known.pixel_size * frames.shape[1:])
+
+    def centred(values: np.ndarray) -> np.ndarray:
+        return values if scan.centered or known.near_field else np.fft.fftshift(values, (-2, -1))
+
+    bad = np.zeros(frames.shape[1:], bool) if scan.mask is None else scan.mask
+    translation = -(np.asarray(result.positions, float) * known.pixel_size) @ cxi.DEFAULT_BASIS
+    entries = {
+        "cxi_version": 160,
+        "number_of_entries": 1,
+        f"{cxi.SOURCE}/wavelength": known.wavelength,
+        f"{cxi.SOURCE}/energy": PLANCK_EV_METRES / known.wavelength * JOULES_PER_EV,
+        f"{cxi.SOURCE}/illumination": np.asarray(result.probe),
+        f"{cxi.DETECTOR}/data": centred(np.where(bad, 0, frames)),
+        f"{cxi.DETECTOR}/mask": centred(bad).astype(np.uint32),
+        f"{cxi.DETECTOR}/distance": distance,
+        f"{cxi.DETECTOR}/basis_vectors": (cxi.DEFAULT_BASIS * pitch[:, None]).T,
+        f"{cxi.DETECTOR}/y_pixel_size": pitch[0],
+        f"{cxi.DETECTOR}/x_pixel_size": pitch[1],
+        cxi.TRANSLATION: translation,
+        "entry_1/image_1/data": np.asarray(result.object),
+        "entry_1/image_1/data_space": "real",
+        "entry_1/image_1/y_pixel_size": known.pixel_size[0],
+        "entry_1/image_1/x_pixel_size": known.pixel_size[1],
+    }
+    links = {
+        "entry_1/data_1/data": f"{cxi.DETECTOR}/data",
+        "entry_1/data_1/translation": cxi.TRANSLATION,
+        f"{cxi.DETECTOR}/translation": cxi.TRANSLATION,
+    }
+    return hdf5_bytes(entries, links)

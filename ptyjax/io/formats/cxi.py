@@ -1,0 +1,84 @@
+"""CXI, and NXcxi_ptycho, which adds `units` attributes."""
+
+import numpy as np
+from jaxtyping import Float
+
+from ...errors import InputError
+from ...units import PLANCK_EV_METRES
+from ..store import Store
+from .description import Description, first_key, optional, pairs, quantity, unit_size
+
+DETECTOR, SOURCE = "entry_1/instrument_1/detector_1", "entry_1/instrument_1/source_1"
+TRANSLATION = "entry_1/sample_1/geometry_1/translation"
+# The directions of a frame's rows and columns, as (x, y, z), unless the file gives its own.
+DEFAULT_BASIS = np.array([[0.0, -1, 0], [-1, 0, 0]])
+# This bit of the mask says that a pixel has signal; every other one marks a fault.
+_HAS_SIGNAL = 0x1000
+
+
+def describe(store: Store) -> Description | None:
+    """The first entry of the file."""
+    frames = first_key(store, "entry_1/data_1/data", f"{DETECTOR}/data", "entry_1/data/data")
+    if frames is None:
+        return None
+    basis, pixel = _basis(store)
+    energy = quantity(store, f"{SOURCE}/energy", "energy", "J")
+    energy = energy or quantity(store, "entry_1/instrument_1/beam_1/energy", "energy", "J")
+    if energy is not None and not 0.01 < energy < 1e7 and f"{SOURCE}/wavelength" not in store.arrays:
+        energy, notes = None, ["the file's energy is not in joules, as CXI has it, and was left out"]
+    else:
+        notes = []
+    if any(key.startswith("entry_2/") for key in store.arrays):
+        notes.append("the file has several entries; this is entry_1")
+    mask, dark = optional(store, f"{DETECTOR}/mask"), optional(store, f"{DETECTOR}/data_dark")
+    return Description(
+        "CXI",
+        frames,
+        positions=_positions(store, basis),
+        position_unit="m",
+        centered=True,
+        mask=None if mask is None else np.nan_to_num(mask.real, nan=1).astype(np.int64) & ~_HAS_SIGNAL,
+        dark=None if dark is None or dark.ndim < 2 else dark.real.reshape(-1, *dark.shape[-2:]).mean(axis=0),
+        wavelength=quantity(store, f"{SOURCE}/wavelength") or (energy and PLANCK_EV_METRES / energy),
+        distance=quantity(store, f"{DETECTOR}/distance") or _corner_distance(store, basis),
+        detector_pixel=pixel,
+        notes=notes,
+    )
+
+
+def _lengths(store: Store, key: str) -> np.ndarray:
+    return store.read(key).real.astype(float) * unit_size(key, store.attribute(key, "units"), "length", "m")
+
+
+def _basis(store: Store) -> tuple[Float[np.ndarray, "2 3"], Float[np.ndarray, " 2"] | None]:
+    """The unit vectors along the rows and the columns, and the pixel's size along each."""
+    key = f"{DETECTOR}/basis_vectors"
+    if key not in store.arrays:
+        rows, columns = (quantity(store, f"{DETECTOR}/{axis}_pixel_size") for axis in "yx")
+        return DEFAULT_BASIS, np.array([rows or columns, columns or rows]) if rows or columns else None
+    vectors = _lengths(store, key)
+    vectors = vectors.T if vectors.shape == (3, 2) else vectors
+    if vectors.shape != (2, 3) or not 0 < np.linalg.norm(np.cross(*vectors)) < np.inf:
+        raise InputError(f"'{key}' must hold two independent vectors of three numbers")
+    sizes = np.linalg.norm(vectors, axis=1)
+    return vectors / sizes[:, None], sizes
+
+
+def _positions(store: Store, basis: Float[np.ndarray, "2 3"]) -> Float[np.ndarray, "frames 2"] | None:
+    """The file gives the sample's translation, and the beam moves over the sample the other way."""
+    key = first_key(
+        store, TRANSLATION, "entry_1/data_1/translation", f"{DETECTOR}/translation", "entry_1/data/translation"
+    )
+    if key is None:
+        return None
+    translations = pairs(_lengths(store, key), key, (3, 2))
+    return -translations @ basis[:, : translations.shape[1]].T
+
+
+def _corner_distance(store: Store, basis: Float[np.ndarray, "2 3"]) -> float | None:
+    key = f"{DETECTOR}/corner_position"
+    if key not in store.arrays or np.prod(store.arrays[key].shape) != 3:
+        return None
+    normal = np.cross(*basis)
+    distance = abs(float(_lengths(store, key).ravel() @ normal / np.linalg.norm(normal)))
+    return distance if 0 < distance < np.inf else None

@@ -1,0 +1,77 @@
+"""What a file says about its scan."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float, Inexact, Real
+
+from ...errors import InputError
+from ...units import UNITS, unit_name
+from ..store import Store
+
+
+@dataclasses.dataclass
+class Description:
+    """None marks what the file does not say. Lengths are in metres, angles in radians, and pairs are (row, column)."""
+
+    format: str
+    frames: str
+    """The key of the frames."""
+    axes: int = 2
+    positions: Real[np.ndarray, "frames axes"] | None = None
+    position_unit: str | None = None
+    step: float | None = None
+    rotation: float | None = None
+    centered: bool | None = None
+    orientation: int = 0
+    mask: Real[np.ndarray, "*detector"] | None = None
+    dark: Float[np.ndarray, "*detector"] | None = None
+    probe: Inexact[np.ndarray, "..."] | None = None
+    wavelength: float | None = None
+    distance: float | None = None
+    detector_pixel: Float[np.ndarray, " 2"] | float | None = None
+    pixel_angle: float | None = None
+    pixel_frequency: float | None = None
+    """The spatial frequency that one detector pixel spans."""
+    periodic: bool = False
+    period: tuple[int, ...] | None = None
+    truth: Inexact[np.ndarray, "*shape"] | None = None
+    notes: list[str] = dataclasses.field(default_factory=list)
+
+
+def first_key(store: Store, *keys: str) -> str | None:
+    """The first of these keys that the file has."""
+    return next((key for key in keys if key in store.arrays), None)
+
+
+def optional(store: Store, *keys: str) -> np.ndarray | None:
+    """The first of these arrays that the file has."""
+    key = first_key(store, *keys)
+    return None if key is None else store.read(key)
+
+
+def unit_size(key: str, unit: str, kind: str, default: str) -> float:
+    """The size of the unit in which a key is given."""
+    if (name := unit_name(unit or default)) not in UNITS[kind]:
+        raise InputError(f"'{key}' has the unknown unit {unit!r}")
+    return UNITS[kind][name]
+
+
+def quantity(store: Store, key: str, kind: str = "length", default: str = "m") -> float | None:
+    """A positive number with its `units` attribute applied. Files use zero and NaN for what is not known."""
+    if key not in store.arrays:
+        return None
+    values = store.read(key).real.astype(float)
+    if not values.size or not (np.isfinite(values) & (values > 0)).all():
+        return None
+    return float(values.mean()) * unit_size(key, store.attribute(key, "units"), kind, default)
+
+
+def pairs(values: np.ndarray, key: str, widths: tuple[int, ...] = (2,)) -> Float[np.ndarray, "frames width"]:
+    """Positions as one row a frame, whichever way round they were stored."""
+    if values.dtype.kind != "c" and values.ndim >= 2:
+        if values.shape[-1] in widths:
+            return values.reshape(-1, values.shape[-1]).astype(float)
+        if values.ndim == 2 and len(values) in widths:
+            return values.T.astype(float)
+    raise InputError(f"'{key}' must be real with shape (frames, {widths[0]}), not {values.dtype} {values.shape}")

@@ -1,0 +1,39 @@
+"""Our own scan file."""
+
+from ...errors import InputError
+from ..store import Store
+from .description import Description, optional
+
+
+def describe(store: Store) -> Description | None:
+    """Other keys than ours are ignored."""
+    if "intensities" not in store.arrays:
+        return None
+    positions, period = optional(store, "positions"), optional(store, "period")
+    if positions is not None and positions.ndim == 1:
+        positions = positions[:, None]
+    if positions is not None and (positions.ndim != 2 or positions.dtype.kind == "c"):
+        raise InputError(f"'positions' must be real with shape (frames, axes), not {positions.dtype} {positions.shape}")
+    if positions is not None and store.kind == "matlab" and len(positions) == 2:
+        positions = positions.T
+    return Description(
+        "ptyjax scan",
+        "intensities",
+        axes=2 if positions is None else positions.shape[1],
+        positions=positions,
+        position_unit="px",
+        centered=_switch(store, "centered"),
+        mask=optional(store, "mask"),
+        probe=optional(store, "probe"),
+        periodic=bool(_switch(store, "periodic")),
+        period=None if period is None else tuple(period.ravel().tolist()),
+        truth=optional(store, "truth"),
+    )
+
+
+def _switch(store: Store, key: str) -> bool | None:
+    if key not in store.arrays:
+        return None
+    if (value := store.number(key)) not in (0, 1):
+        raise InputError(f"'{key}' must be true or false")
+    return bool(value)

@@ -1,0 +1,52 @@
+"""Files that follow no convention. Arrays are told apart by their shapes, and only where that leaves no doubt."""
+
+from ...errors import InputError
+from ..options import Options
+from ..store import Store
+from .description import Description, pairs
+
+_NAMES = {"npy": "NumPy array", "npz": "NumPy archive", "hdf5": "HDF5", "matlab": "MATLAB", "tiff": "TIFF"}
+
+
+def describe(store: Store, options: Options) -> Description:
+    """The frames are the one real array with three axes or more."""
+    real = {key: array.shape for key, array in store.arrays.items() if array.dtype.kind in "uif"}
+    probes = [key for key in store.arrays if key.rsplit("/", 1)[-1].lower() == "probe"]
+    stacks = [key for key, shape in real.items() if sum(n > 1 for n in shape) >= 3 and key not in probes]
+    if options.data is None and len(stacks) != 1:
+        if "object" in store.arrays and "format_version" in store.arrays:
+            raise InputError("is a ptyjax result, not a scan")
+        doubt = (
+            "several arrays could be the frames"
+            if stacks
+            else "the key 'intensities' is missing, and no array has three axes"
+        )
+        raise InputError(f"{doubt}: name one with --data. The file holds {listing(store, stacks)}")
+    found = Description(_NAMES[store.kind], stacks[0] if options.data is None else named_frames(store, options.data))
+
+    shape = store.arrays[found.frames].shape
+    counts = {*shape, shape[0] * shape[1], shape[-1] * shape[-2]} if len(shape) > 2 else set()
+    tables = [key for key, s in real.items() if len(s) == 2 and 2 in s and s[0] * s[1] // 2 in counts]
+    if options.positions is None and options.step is None and tables:
+        if len(tables) > 1:
+            raise InputError(
+                f"several arrays could be the positions: name one with --positions: {listing(store, tables)}"
+            )
+        found.positions = pairs(store.read(tables[0]), tables[0])
+        found.notes.append(f"positions are from '{tables[0]}', taken as {options.position_order or 'yx'}")
+    if len(probes) == 1:
+        found.probe = store.read(probes[0])
+    return found
+
+
+def named_frames(store: Store, name: str) -> str:
+    """The key that --data names."""
+    if name.strip("/") not in store.arrays:
+        raise InputError(f"--data names '{name}', which is not in the file. It holds {listing(store)}")
+    return name.strip("/")
+
+
+def listing(store: Store, keys: list[str] | None = None) -> str:
+    """Some arrays' names and shapes, by default the largest."""
+    keys = keys or sorted(store.arrays, key=lambda key: -sum(store.arrays[key].shape))
+    return ", ".join(f"'{key}' {store.arrays[key].shape}" for key in keys[:8]) or "no arrays"

@@ -1,0 +1,13 @@
+"""tike's `.npz`."""
+
+from ..store import Store
+from .description import Description, optional, pairs
+
+
+def describe(store: Store) -> Description | None:
+    """Positions are in pixels, zero frequency comes first, and arrays have leading axes of length 1."""
+    if store.kind != "npz" or not {"data", "scan"} <= set(store.arrays):
+        return None
+    positions = pairs(store.read("scan"), "scan")
+    probe = optional(store, "probe")
+    return Description("tike", "data", positions=positions, position_unit="px", centered=False, probe=probe)

@@ -1,0 +1,98 @@
+"""Reading frames a few at a time, and finding the pixels that hold no measurement."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..errors import InputError
+from .store import Store, reading
+
+_CHUNK_PIXELS = 2**23
+# Detectors and their software mark a dead pixel with one of these, whatever type it is then stored in.
+_MARKS = np.array([2**16 - 1, 2**31 - 1, 2**32 - 1], np.float32)
+
+
+@dataclasses.dataclass(frozen=True)
+class FrameSource:
+    """A stored array, seen as a list of frames."""
+
+    store: Store
+    key: str
+    scan_shape: tuple[int, ...]
+    detector: tuple[int, ...]
+    last: bool
+    """Whether the scan's axes come last, as is usual in MATLAB."""
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.scan_shape)
+
+    def chunks(self, chosen: Int[np.ndarray, " frames"], dtype: np.dtype) -> Iterator[Float[np.ndarray, "n *detector"]]:
+        """The chosen frames, in rising order, as floats with NaN for infinity and for the type's maximum."""
+        with reading(f"'{self.key}'"):
+            source = self.store.arrays[self.key].source()
+        row = self.scan_shape[-1]
+        size = max(1, _CHUNK_PIXELS // math.prod(self.detector))
+        for part in np.split(chosen, np.flatnonzero(np.diff(chosen // row * row + chosen % row // size)) + 1):
+            *outer, start = (int(v) for v in np.unravel_index(part[0], self.scan_shape))
+            index = (*outer, slice(start, start + int(part[-1] - part[0]) + 1))
+            with reading(f"'{self.key}'"):
+                raw = np.asarray(source[(*[slice(None)] * len(self.detector), *index) if self.last else index])
+                raw = (np.moveaxis(raw, -1, 0) if self.last else raw)[part - part[0]]
+                limit = (np.finfo if raw.dtype.kind == "f" else np.iinfo)(raw.dtype).max
+                values = raw.astype(dtype)
+                values[(raw == limit) | np.isinf(values)] = np.nan
+            yield values
+
+
+def frame_source(store: Store, key: str, axes: int, count: int | None, frame_axis: str | None) -> FrameSource:
+    """Tell the scan's axes from the detector's, given the number of positions if that is known."""
+    stored = store.arrays[key]
+    if stored.dtype.kind not in "uif":
+        raise InputError(f"'{key}' must hold real numbers, not {stored.dtype}")
+    if len(stored.shape) <= axes or not math.prod(stored.shape):
+        raise InputError(f"'{key}' has shape {stored.shape}, but needs a list of frames that have {axes} axes")
+    first = FrameSource(store, key, stored.shape[:-axes], stored.shape[-axes:], False)
+    last = FrameSource(store, key, stored.shape[axes:], stored.shape[:axes], True)
+    if frame_axis is not None:
+        fitting = [first if frame_axis == "first" else last]
+    elif store.kind != "matlab":
+        fitting = [first]
+    else:
+        fitting = [way for way in (first, last) if count in (None, way.count)] or [last]
+    if len(fitting) > 1:
+        raise InputError(f"'{key}' of shape {stored.shape} can be read two ways: give --frame-axis first or last")
+    if count not in (None, fitting[0].count):
+        hint = ". If the frames' axis is the last, give --frame-axis last" if last.count == count else ""
+        raise InputError(f"'{key}' has {fitting[0].count} frames, but 'positions' has {count}{hint}")
+    return fitting[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Faults:
+    """Which values of a scan are marks, not counts."""
+
+    dead: Bool[np.ndarray, "*detector"]
+    """The pixels that hold a mark in every frame."""
+    minus_one: bool
+    """Whether a stray −1 is a mark too."""
+
+
+def find_faults(sample: Float[np.ndarray, "frames *detector"]) -> Faults:
+    """Negative counts are read noise and must stay, unless a pixel is stuck at one, or −1 is the only one there is."""
+    lit = (sample > 0).any(axis=tuple(range(1, sample.ndim)))
+    sample = sample[lit] if lit.any() else sample
+    first = sample[0]
+    stuck = (sample == first).all(axis=0) & ((first < 0) | np.isin(first.astype(np.float32), _MARKS))
+    dead = np.isnan(sample).all(axis=0) | (stuck & ((len(sample) > 3) | (first == -1)))
+    live = sample[:, ~dead]
+    negative = live < 0
+    # Read noise that reaches −1 would do so in many of the dark pixels, and never in a bright one.
+    unlike_noise = (
+        negative.sum() <= 0.02 * np.sum(live == 0)
+        or (np.nan_to_num(live).mean(axis=0) > 10)[negative.any(axis=0)].any()
+    )
+    return Faults(dead, bool((live[negative] == -1).all() and unlike_noise))

@@ -1,0 +1,161 @@
+"""From what the file and the user say to positions in pixels, a pixel size and a propagator."""
+
+import dataclasses
+import math
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from ..errors import InputError, naming
+from ..model.optics import electron_wavelength
+from ..model.propagation import NearField
+from ..units import PLANCK_EV_METRES, UNITS, unit_name
+from .formats.description import Description, pairs
+from .options import Options
+from .store import Store, open_store, reading
+from .table import MOST_TABLE_BYTES, parse_table
+
+# Positions from physical units that are this close to a whole pixel are taken to be on it.
+_SNAP = 1e-3
+
+
+def read_positions(store: Store, found: Description, options: Options) -> None:
+    """Put the user's own list of positions into the description."""
+    named = False
+    if options.positions is not None:
+        path, key = Path(options.positions), str(options.positions).strip("/")
+        if key in store.arrays and not path.exists():
+            unit = store.attribute(key, "units")
+            found.positions = pairs(store.read(key), key)
+            found.position_unit = parse_unit(key, unit) if unit else None
+        else:
+            with naming(path):
+                found.positions, named, found.position_unit = _position_file(path)
+        if not named and options.position_order is None:
+            found.notes.append(
+                "the positions' columns have no names, and were taken as (row, column); see --position-order"
+            )
+    if found.positions is not None and options.position_order == "xy" and not named:
+        found.positions = found.positions[:, ::-1]
+    found.position_unit = options.position_unit or found.position_unit
+    if options.step is not None:
+        found.positions = None
+
+
+def parse_unit(key: str, unit: str) -> str:
+    """The short name of the unit of an array of positions."""
+    if unit_name(unit) not in ("px", *UNITS["length"]):
+        raise InputError(f"'{key}' has the unknown unit {unit!r}")
+    return unit_name(unit)
+
+
+def _position_file(path: Path) -> tuple[Float[np.ndarray, "frames 2"], bool, str | None]:
+    with reading():
+        if path.exists() and (not path.is_file() or path.stat().st_size > MOST_TABLE_BYTES):
+            raise InputError(f"is not a file of positions, of at most {MOST_TABLE_BYTES >> 20} MiB")
+        content = path.read_bytes()
+        if not content.startswith((b"\x93NUMPY", b"PK", b"\x89HDF", b"MATLAB")):
+            return parse_table(content)
+    return pairs(only_array(path, "positions"), "positions"), False, None
+
+
+def only_array(path: Path, key: str) -> np.ndarray:
+    """A file's array of this name, or its only one."""
+    with naming(path), open_store(path) as store:
+        return store.read(next(iter(store.arrays)) if len(store.arrays) == 1 else key)
+
+
+def raster_positions(found: Description, options: Options, scan_shape: tuple[int, ...]) -> None:
+    """Where there is no list of positions, make one from a raster's step and rotation."""
+    if found.positions is not None:
+        if options.rotation is not None or options.raster is not None:
+            raise InputError(
+                "--rotation and --raster describe a raster: give its --step too, in place of the positions"
+            )
+        return
+    step, found.position_unit = options.step or (found.step, "m")
+    if step is None:
+        raise InputError("the key 'positions' is missing: give --positions FILE, or a raster's --step")
+    counts = tuple(options.raster or (n for n in scan_shape if n > 1))
+    if len(counts) != 2 or math.prod(counts) != math.prod(scan_shape):
+        raise InputError(f"--raster ROWS COLUMNS must say how the {math.prod(scan_shape)} frames fill the raster")
+    cos, sin = np.cos(options.rotation or 0), np.sin(options.rotation or 0)
+    found.positions = step * np.indices(counts).reshape(2, -1).T @ np.array([[cos, sin], [-sin, cos]])
+
+
+@dataclasses.dataclass(frozen=True)
+class Instrument:
+    """The physical geometry, for the frames as they are stored. Any of it may be unknown."""
+
+    wavelength: float | None
+    distance: float | None
+    detector_pixel: Float[np.ndarray, " axes"] | None
+    pixel_size: Float[np.ndarray, " axes"] | None
+    focus_distance: float | None
+    near_field: bool
+
+    def require_pixel_size(self, user: str) -> Float[np.ndarray, " axes"]:
+        """The pixel size, or an error that names the flags that would give it."""
+        if self.pixel_size is None:
+            raise InputError(f"{user} needs the pixel size: give {self.lacking()}, or --pixel-size")
+        return self.pixel_size
+
+    def lacking(self) -> str:
+        """The flags for what is not known."""
+        needs = {
+            "--energy (or --wavelength or --voltage)": self.wavelength,
+            "--distance": self.distance,
+            "--detector-pixel": self.detector_pixel,
+        }
+        return " and ".join(name for name, value in needs.items() if value is None)
+
+    def propagator(self) -> NearField | None:
+        """None stands for the far field."""
+        if not self.near_field:
+            return None
+        assert self.wavelength and self.distance and self.detector_pixel is not None
+        return NearField(self.wavelength, self.distance, self.detector_pixel, self.focus_distance)
+
+
+def instrument(found: Description, options: Options, detector: tuple[int, ...], transposed: bool) -> Instrument:
+    """In the far field a pixel is λz / (N p), for N detector pixels of size p."""
+    wavelength = options.wavelength or found.wavelength
+    wavelength = PLANCK_EV_METRES / options.energy if options.energy else wavelength
+    wavelength = electron_wavelength(options.voltage) if options.voltage else wavelength
+    distance, pitch = options.distance or found.distance, options.detector_pixel or found.detector_pixel
+    pitch = None if pitch is None else (pitch * np.ones(len(detector)))[:: -1 if transposed else 1]
+    near = bool(options.near_field or options.focus_distance)
+    known = Instrument(wavelength, distance, pitch, None, options.focus_distance, near)
+    if near:
+        if known.lacking() or options.pixel_size:
+            raise InputError(f"the near field needs {known.lacking() or 'no --pixel-size: the geometry sets it'}")
+        return dataclasses.replace(known, pixel_size=pitch / (1 + distance / (options.focus_distance or np.inf)))
+    angle = pitch / distance if pitch is not None and distance else found.pixel_angle
+    frequency = angle / wavelength if angle is not None and wavelength else found.pixel_frequency
+    if options.pixel_size:
+        return dataclasses.replace(known, pixel_size=np.full(len(detector), options.pixel_size))
+    return known if frequency is None else dataclasses.replace(known, pixel_size=1 / (frequency * np.array(detector)))
+
+
+def in_pixels(
+    found: Description, known: Instrument, coarsening: Float[np.ndarray, " axes"]
+) -> Float[np.ndarray, "frames axes"]:
+    """The positions, in pixels that are `coarsening` times those of the stored frames."""
+    assert found.positions is not None
+    positions, unit = found.positions.astype(float), found.position_unit
+    if not np.isfinite(positions).all():
+        raise InputError("'positions' holds NaN or infinite values")
+    if unit is None and known.pixel_size is not None:
+        raise InputError("the positions may be in pixels or in a length: give --position-unit, such as px or um")
+    if unit is None:
+        found.notes.append("the positions have no unit, and were taken as pixels; see --position-unit")
+    if unit in (None, "px"):
+        return positions / coarsening
+    assert unit is not None
+    # An offset in physical units has no meaning, and taking it out first keeps a whole-pixel scan whole.
+    pixel = known.require_pixel_size(f"'positions' in {unit}") * coarsening
+    positions = (positions - positions.min(axis=0)) * UNITS["length"][unit] / pixel
+    if len(positions) > 3 and positions.max() < 0.5:
+        raise InputError(f"'positions' span only {positions.max():.2g} pixels: check --position-unit and the geometry")
+    return np.where(np.abs(positions - positions.round()) < _SNAP, positions.round(), positions)

@@ -1,0 +1,120 @@
+"""What a user can tell the reader. Each is a keyword of `load` and a flag of the command. Nothing here imports JAX."""
+
+import dataclasses
+import os
+from typing import Any
+
+from ..errors import InputError
+from ..units import UNITS, parse_quantity, unit_name
+
+File = str | os.PathLike
+
+
+def _option(group: str, text: str, metavar: str | None = None, **details: Any) -> Any:
+    return dataclasses.field(default=None, metadata={"group": group, "help": text, "metavar": metavar, **details})
+
+
+def _quantity(group: str, kind: str, text: str, signed: bool = False) -> Any:
+    return _option(group, text, kind.upper(), kind=kind, signed=signed)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
+    """Anything given here overrides the file. `parse` turns quantities into metres, electronvolts, volts and radians."""
+
+    data: str | None = _option("frames", "the path of the frames inside the file", "PATH")
+    frame_axis: str | None = _option("frames", "where the scan's axes are in that array", choices=("first", "last"))
+    centered: bool | None = _option("frames", "zero frequency is in the middle of a frame", switch=True)
+    orientation: int | str | None = _option(
+        "frames", "1 flips columns, 2 rows, 3 both; 4 to 7 transpose first; auto tries all", "0..7|auto"
+    )
+    mask: File | None = _option("frames", "an array that is non-zero on bad pixels", "FILE")
+    saturation: float | None = _option("frames", "the counts at which pixels saturate", "COUNTS", type=float)
+    frames: slice | str | None = _option("frames", "read only these frames", "START:STOP[:STEP]")
+    crop: int | None = _option("frames", "keep this many pixels on each side, about the beam", "N", type=int)
+    bin: int | None = _option("frames", "then add up pixels in squares of this side", "N", type=int)
+
+    positions: File | None = _option("positions", "a CSV or an array file, or a path inside the scan's file", "FILE")
+    position_unit: str | None = _option("positions", "px, or a length such as um", "UNIT")
+    position_order: str | None = _option("positions", "of columns without names (default: yx)", choices=("yx", "xy"))
+    step: Any = _option("positions", "a raster's step, such as 31.25A or 4px", "LENGTH")
+    raster: Any = _option("positions", "its rows and columns, if the frames are one list", "N", type=int, nargs=2)
+    rotation: Any = _quantity("positions", "angle", "its rotation, such as -126deg", signed=True)
+
+    energy: Any = _quantity("geometry", "energy", "of photons, such as 8keV")
+    voltage: Any = _quantity("geometry", "voltage", "of electrons, such as 300kV")
+    wavelength: Any = _quantity("geometry", "length", "such as 633nm")
+    distance: Any = _quantity("geometry", "length", "from the sample to the detector")
+    detector_pixel: Any = _quantity("geometry", "length", "such as 75um")
+    pixel_size: Any = _quantity("geometry", "length", "of the object, for the frames as stored")
+    near_field: bool | None = _option("geometry", "the frames are Fresnel images, in a parallel beam", switch=True)
+    focus_distance: Any = _quantity("geometry", "length", "near field in a cone beam: from the focus to the sample")
+
+    probe: File | None = _option("probe", "an .npy array, or an earlier result", "FILE")
+    semi_angle: Any = _quantity("probe", "angle", "build a focused probe, such as 20mrad")
+    aperture: Any = _quantity("probe", "length", "or the beam through a hole of this diameter")
+    defocus: Any = _quantity("probe", "length", "positive if the focus is downstream of the sample", signed=True)
+
+
+def flag(name: str) -> str:
+    """The flag for an option."""
+    return "--" + name.replace("_", "-")
+
+
+def parse(given: dict[str, Any]) -> Options:
+    """Check options, and bring them into the form that the reader uses."""
+    fields = {field.name: field.metadata for field in dataclasses.fields(Options)}
+    values = {name: value for name, value in given.items() if value is not None}
+    for name, value in values.items():
+        if name not in fields:
+            raise InputError(f"there is no option {name!r}; there are {', '.join(fields)}")
+        details = fields[name]
+        if "kind" in details:
+            value = values[name] = parse_quantity(value, details["kind"], flag(name))
+        if "choices" in details and value not in details["choices"]:
+            raise InputError(f"{flag(name)} must be {' or '.join(details['choices'])}, not {value!r}")
+        numeric = "type" in details or details.get("signed") is False
+        if numeric and not all(number > 0 for number in (value if "nargs" in details else [value])):
+            raise InputError(f"{flag(name)} must be positive, not {given[name]}")
+    for rivals in (("energy", "voltage", "wavelength"), ("probe", "semi_angle", "aperture"), ("positions", "step")):
+        if len(clash := [flag(name) for name in rivals if name in values]) > 1:
+            raise InputError(f"give only one of {' and '.join(clash)}")
+    for name, convert in (
+        ("frames", _frames),
+        ("orientation", _orientation),
+        ("position_unit", _unit),
+        ("step", _step),
+    ):
+        if name in values:
+            values[name] = convert(values[name])
+    return Options(**values)
+
+
+def _frames(value: slice | str) -> slice:
+    try:
+        parts = [] if isinstance(value, slice) else [int(part) if part else None for part in value.split(":")]
+        chosen = value if isinstance(value, slice) else slice(parts[0], parts[1], *parts[2:])
+        chosen.indices(1)
+    except (ValueError, TypeError, IndexError, AttributeError):
+        raise InputError(f"--frames must be START:STOP or START:STOP:STEP, not {value!r}") from None
+    return chosen
+
+
+def _orientation(value: int | str) -> int | str:
+    if str(value) not in (*"01234567", "auto"):
+        raise InputError(f"--orientation must be 0 to 7, or auto, not {value!r}")
+    return value if value == "auto" else int(value)
+
+
+def _unit(value: str) -> str:
+    if unit_name(value) not in ("px", *UNITS["length"]):
+        raise InputError(f"--position-unit must be px or one of {', '.join(UNITS['length'])}, not {value!r}")
+    return unit_name(value)
+
+
+def _step(value: float | str) -> tuple[float, str]:
+    in_pixels = isinstance(value, str) and value.strip().lower().endswith("px")
+    size = parse_quantity(str(value).strip()[:-2] + "m" if in_pixels else value, "length", "--step (or px)")
+    if size <= 0:
+        raise InputError(f"--step must be positive, not {value}")
+    return size, "px" if in_pixels else "m"

@@ -1,0 +1,113 @@
+"""Positions from a text table, however a spreadsheet or a person saved it."""
+
+import codecs
+import csv
+import re
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..errors import InputError
+from ..units import UNITS, unit_name
+
+MOST_TABLE_BYTES = 2**29
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_AXIS_OF = {"y": 0, "row": 0, "rows": 0, "vertical": 0, "x": 1, "col": 1, "cols": 1, "column": 1, "horizontal": 1}
+
+
+class Table(NamedTuple):
+    """Two columns of numbers. If they were `named`, they are in the order (row, column)."""
+
+    positions: Float[np.ndarray, "frames 2"]
+    named: bool
+    unit: str | None
+
+
+def parse_table(content: bytes) -> Table:
+    """Lines before the first row of numbers are titles, and the last of them may name the columns and their unit."""
+    text = _decode(content).replace("\u2212", "-").replace("\xa0", " ")
+    lines = [(n, line.strip("\x1a")) for n, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"\x1a')]
+    rows = [(number, line) for number, line in lines if not line.lstrip().startswith("#")]
+    # The separator is the first that splits the most lines into two numbers or more.
+    separator = max(";\t|, ", key=lambda s: sum(_is_data(_split(line, s)) for _, line in rows[:200]))
+    first = next((number for number, line in rows if _is_data(_split(line, separator))), None)
+    if first is None:
+        raise InputError("holds no row with two numbers")
+    body = [(number, _split(line, separator)) for number, line in rows if number >= first]
+    titles = [line.lstrip("# ") for number, line in lines if number < first]
+    header = _split(re.sub(r" +(?=[(\[])", "", titles[-1]), separator) if titles else []
+    columns, named, unit = _columns(header, body[0][1])
+    cells = [[_cell(row, column, number, len(body[0][1])) for column in columns] for number, row in body]
+    _refuse_thousands(cells)
+    return Table(np.array([[float(cell.replace(",", ".")) for cell in row] for row in cells]), named, unit)
+
+
+def _decode(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return content.decode("utf-32", "replace")
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", "replace")
+    if content[:200].count(0) > len(content[:200]) // 4:
+        return content.decode("utf-16-le" if content[0] else "utf-16-be", "replace")
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:  # Digits are the same in every code page, and µ in most.
+        return content.decode("cp1252", "replace")
+
+
+def _split(line: str, separator: str) -> list[str]:
+    cells = line.split() if separator == " " else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    cells = [cell.strip().strip("\"'") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _is_data(cells: list[str]) -> bool:
+    return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= 2
+
+
+def _columns(header: list[str], first: list[str]) -> tuple[list[int], bool, str | None]:
+    """Which columns hold the row and the column coordinate, whether the header said so, and their unit."""
+    found: tuple[list[int], list[int]] = ([], [])
+    units = set()
+    for index, title in enumerate(header[: len(first)]):
+        words = re.findall(r"[^\W\d_]+", title.lower())
+        bare = [re.sub(r"^(pos(ition)?|sam(ple)?|scan)|pos(ition)?$", "", word) for word in words]
+        if axes := {_AXIS_OF[word] for word in bare if word in _AXIS_OF}:
+            found[min(axes)].append(index)
+            known = [unit_name(word) for word in words if unit_name(word) in (*UNITS["length"], "px")]
+            if not known and (bracket := re.search(r"[(\[](.+)[)\]]", title)):
+                raise InputError(f"the column {title!r} has the unknown unit {bracket[1]!r}")
+            units.add(known[-1] if known else None)
+    if found[0] and found[1]:
+        if len(found[0]) + len(found[1]) > 2 or len(units) > 1:
+            raise InputError(f"the header {header} must name one x and one y column, in one unit")
+        return found[0] + found[1], True, units.pop()
+    numeric = [index for index, cell in enumerate(first) if _NUMBER.fullmatch(cell)]
+    if len(numeric) > 2:
+        raise InputError(
+            f"has {len(numeric)} columns of numbers, and no header says which are x and y: add one. "
+            "A decimal comma needs another separator, such as a semicolon"
+        )
+    return numeric, False, None
+
+
+def _cell(row: list[str], column: int, line: int, width: int) -> str:
+    if len(row) > width and _NUMBER.fullmatch(row[width]):
+        raise InputError(f"line {line} has {len(row)} columns, but the first row has {width}")
+    if column >= len(row) or not _NUMBER.fullmatch(row[column]):
+        raise InputError(
+            f"line {line}: expected a number in column {column + 1}, found {row[column : column + 1] or 'nothing'}"
+        )
+    return row[column]
+
+
+def _refuse_thousands(cells: list[list[str]]) -> None:
+    """A comma is a decimal mark unless it could as well group thousands."""
+    flat = [cell for row in cells for cell in row]
+    commas = [cell for cell in flat if "," in cell]
+    grouped = all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell) for cell in commas)
+    if commas and (any("." in cell for cell in flat) or (grouped and len(commas) < len(flat))):
+        raise InputError(f"the comma in {commas[0]!r} may mark decimals or thousands: write the numbers with a point")
