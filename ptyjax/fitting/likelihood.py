@@ -21,7 +21,7 @@ class Comparison(enum.IntEnum):
 
 
 class Likelihood(eqx.Module):
-    """A misfit whose curvature is about that of Σ (√model − √counts)². All fields are values, so one program serves all.
+    """A misfit whose curvature is about that of Σ (√model − √counts)². Its fields are values: one program serves all.
 
     `offset` is added to both sides. For the Poisson likelihood, an offset of read variance / gain accounts for read
     noise without bias, negative counts included, and a very large one gives least squares.

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..numerics.elementary import divide, sqrt
@@ -17,6 +18,8 @@ _NOISE_PIXELS = 2**19
 _BRIGHTEST = 1e6
 # Darker pixels are pooled as one, since a pixel that seldom sees a photon says little about its own variance.
 _DARK = 0.3
+# The third difference, with unit norm. It passes little but the longest lags.
+_DIFFERENCE = np.array([1, -3, 3, -1]) / 20**0.5
 
 
 class Statistics(NamedTuple):
@@ -71,17 +74,22 @@ def _add(context: Any, total: _Sums, batch: Batch) -> _Sums:
 
     level, error, weight = model[:sampled] / _BRIGHTEST, error[:sampled], weight[:sampled]
     whole = pool(level, error**2, weight, _DARK / _BRIGHTEST)
+    level, error = weight * level, weight * error
     for axis in range(1, model.ndim):
-        if model.shape[axis] > 1:
-            error = (error - jnp.roll(error, 1, axis)) * 0.5**0.5
-            level, weight = (level + jnp.roll(level, 1, axis)) / 2, weight * jnp.roll(weight, 1, axis)
+        if model.shape[axis] >= len(_DIFFERENCE):
+            error = _along(axis, _DIFFERENCE, error)
+            level, weight = _along(axis, _DIFFERENCE**2, level), _along(axis, _DIFFERENCE**2, weight)
     return _Sums(
         total.norms + norms,
         total.whole + whole,
-        total.differences + pool(level, error**2, weight, _DARK / _BRIGHTEST),
+        total.differences + pool(divide(level, weight), divide(error**2, weight), weight, _DARK / _BRIGHTEST),
         total.by_pixel + by_pixel,
         total.by_frame.at[:, batch.index].add(by_frame),
     )
+
+
+def _along(axis: int, taps: np.ndarray, values: Array) -> Array:
+    return jnp.stack([tap * jnp.roll(values, step, axis) for step, tap in enumerate(taps.tolist())]).sum(axis=0)
 
 
 @eqx.filter_jit

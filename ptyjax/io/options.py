@@ -20,7 +20,7 @@ def _quantity(group: str, kind: str, text: str, signed: bool = False) -> Any:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    """Anything given here overrides the file. `parse` turns quantities into metres, electronvolts, volts and radians."""
+    """These override the file. `parse` turns quantities into metres, electronvolts, volts and radians."""
 
     data: str | None = _option("frames", "the path of the frames inside the file", "PATH")
     frame_axis: str | None = _option("frames", "where the scan's axes are in that array", choices=("first", "last"))

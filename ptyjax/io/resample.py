@@ -50,7 +50,7 @@ class Resampling:
         axes = tuple(range(1, probe.ndim))
         if probe.shape[1:] != self.stored:
             raise InputError(
-                f"'probe' has shape {probe.shape[1:]}: with --crop or --bin it must match the frames, {self.stored} or {self.shape}"
+                f"'probe' has shape {probe.shape[1:]}, but must match the frames: {self.stored} or {self.shape}"
             )
         if near_field:
             return self.frames(probe) / self.factor ** (len(axes) / 2)

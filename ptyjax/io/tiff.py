@@ -52,7 +52,7 @@ class TiffStack:
             page = page or stack.enter_context(tifffile.TiffFile(self._files[number])).series[0]
             if (page.shape, page.dtype) != (self.shape[1:], self.dtype):
                 raise InputError(
-                    f"frame {number} ({name}) is {page.dtype} {page.shape}, but the first is {self.dtype} {self.shape[1:]}"
+                    f"frame {number} ({name}) is {page.dtype} {page.shape}, not {self.dtype} {self.shape[1:]}"
                 )
             return page.asarray()
 

@@ -182,7 +182,6 @@ def pose(y: Any, window: Any, scan: Scan | None) -> Problem:
         return problem
     # Each pixel's extremes show every fault, without a copy of the frames.
     values, good = np.asarray(y), ... if scan.mask is None else ~scan.mask
-    require_signal(
-        "intensities", np.nan_to_num([f.reduce(values)[good] for f in (np.fmin, np.fmax)], False, 0, np.inf, np.inf)
-    )
+    extremes = np.stack([np.fmin.reduce(values)[good], np.fmax.reduce(values)[good]])
+    require_signal("intensities", extremes[~np.isnan(extremes)])
     return dataclasses.replace(problem, has_gaps=bool(np.isnan(values.max(axis=0)[good]).any()))

@@ -1,0 +1,196 @@
+import contextlib
+import functools
+import zipfile
+
+import numpy as np
+import pytest
+import reference as ref
+import writers as w
+
+import ptyjax as pj
+from ptyjax.io.table import parse_table
+
+FIXED = pj.Auto(fixed_probe=True)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "scan.dat"  # The name says nothing of the format.
+
+
+def solve(data):
+    return pj.reconstruct(data.intensities, w.PROBE, FIXED, scan=data.scan)
+
+
+@functools.cache
+def clean():
+    return pj.reconstruct(w.FRAMES, w.PROBE, FIXED, scan=pj.Scan(w.POSITIONS, centered=True))
+
+
+@pytest.mark.parametrize("write", [*w.FILES, w.tiff_folder], ids=lambda write: write.__name__)
+def test_every_format_gives_the_same_object(path, write):
+    data = pj.load(path, **write(path))
+    np.testing.assert_array_equal(data.scan.positions, w.POSITIONS)
+    assert data.scan.mask is None
+    assert data.scan.pixel_size is None or np.allclose(data.scan.pixel_size / w.PIXEL, 1, rtol=1e-6)
+    assert data.probe is None or np.array_equal(data.probe, w.PROBE)
+    assert ref.error(solve(data).object, clean().object) < 1e-4
+    assert ref.error(clean().object, w.OBJECT, np.asarray(clean().lit)) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("dtype", "mark"),
+    [
+        ("<i2", -1),
+        (">i4", -2),
+        ("<u2", 65535),
+        (">u4", 2**32 - 1),
+        ("<i8", 2**32 - 1),
+        (">f8", np.nan),
+        ("<f4", np.inf),
+    ],
+)
+def test_dead_pixels_are_masked_whatever_marks_them(path, dtype, mark):
+    frames, dead = w.FRAMES.astype(dtype), np.zeros((16, 16), bool)
+    dead[3], dead[9, 8] = True, True
+    frames[:, dead] = mark
+    data = pj.load(path, **w.native(path, frames))
+    np.testing.assert_array_equal(data.scan.mask, dead)
+    np.testing.assert_array_equal(data.intensities[:, ~dead], w.FRAMES[:, ~dead])
+
+
+def test_stray_marks_and_empty_frames_cost_only_their_information(path):
+    frames = w.FRAMES.astype("int16")
+    frames[4, 8, 8], frames[7, 2:9, 7], frames[12] = -1, 32767, 0
+    result = solve(pj.load(path, **w.native(path, frames)))
+    assert result.status == 0
+    assert result.frame_scale[12] == 0
+    assert ref.error(result.object, clean().object, np.asarray(result.lit)) < 0.01
+
+
+def test_read_noise_is_kept(path, rng):
+    for deviation in (0.4, 5):
+        frames = (w.FRAMES + deviation * rng.normal(size=w.FRAMES.shape)).round().astype("int32")
+        np.testing.assert_array_equal(pj.load(path, **w.native(path, frames)).intensities, frames)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_layouts_read_back(path, seed):
+    rng = np.random.default_rng(seed)
+    shape, centered = tuple(rng.integers(5, 12, 2)), bool(seed % 2)
+    probe, positions = np.outer(*map(ref.gaussian, shape)), rng.uniform(0, 9, (7, 2))
+    frames = ref.frames(np.exp(0.1 * ref.white(rng, (22, 22))), probe, positions, shape)
+    stored = np.fft.fftshift(frames, (1, 2)) if centered else frames
+    w.npz(path, intensities=stored.astype(rng.choice([">f4", "<f8"])), positions=positions + 1e7)
+    data = pj.load(path, frames="1::2")
+    assert data.scan.centered == centered
+    np.testing.assert_allclose(data.intensities, stored[1::2], rtol=1e-6)
+    np.testing.assert_allclose(data.scan.positions + data.scan.origin - 1e7, positions[1::2], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("options", "coarsening"), [(dict(crop=24), 4 / 3), (dict(bin=2), 1), (dict(crop=24, bin=2), 4 / 3)]
+)
+def test_crop_and_bin_take_the_probe_and_the_pixel_along(path, options, coarsening):
+    row, column = (np.indices((32, 32)) - 16) / 2
+    probe = np.exp(-(row**2 + column**2) / 2 + 0.8j * row)
+    frames = np.fft.fftshift(ref.frames(np.ones((50, 50)), probe, w.POSITIONS, (32, 32)), (1, 2))
+    data = pj.load(path, pixel_size="10nm", **options, **w.native(path, frames, probe=probe))
+    np.testing.assert_allclose(data.scan.pixel_size, 1e-8 * coarsening, rtol=1e-6)
+    np.testing.assert_allclose(np.ptp(data.scan.positions, axis=0), np.ptp(w.POSITIONS, axis=0) / coarsening)
+    model = np.fft.fftshift(abs(np.fft.fft2(data.probe[0], norm="ortho")) ** 2)
+    assert np.linalg.norm(model - data.intensities[0]) < 0.05 * np.linalg.norm(model)
+
+
+def test_the_orientation_is_found(path):
+    w.native(path, w.FRAMES[:, ::-1].transpose(0, 2, 1), probe=w.PROBE)
+    data = pj.load(path, orientation="auto")
+    np.testing.assert_array_equal(data.intensities, w.FRAMES)
+    assert data.notes[-1].startswith("orientation 6 fits best")
+
+
+def test_a_rotated_raster(path):
+    w.npy(path)
+    scan = pj.load(path, step="2px", rotation="-30deg").scan
+    np.testing.assert_allclose((scan.positions - scan.positions[0])[[5, 1]], [[3**0.5, -1], [1, 3**0.5]])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"y,x\n1.5,2\n-3,4e1\n",
+        "\ufeffScan 12, run 3\r\n\r\nX_um;Y_um\r\n2;1,5\r\n;\r\n40;\u22123\r\n".encode(),
+        "# ROW\tCOLUMN\n1.5\t2\n-3\t40\n".encode("utf-16"),
+        b'"id","pos x [nm]","pos y [nm]"\n"a","2","1,5"\n"b","40","-3"\n',
+        b"  1.5   2\n -3.0  40\n\n",
+    ],
+)
+def test_tables_as_people_save_them(content):
+    np.testing.assert_array_equal(parse_table(content).positions, [[1.5, 2], [-3, 40]])
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"1,5,2,5\n3,5,4,5\n", "4 columns"),
+        (b"x,y\n1,2\n3,oops\n", "line 3"),
+        (b"x;y\n1,234;5\n", "decimals or thousands"),
+        (b"x (um),y (nm)\n1,2\n", "one unit"),
+        (b"x (in),y (in)\n1,2\n", "unknown unit"),
+        (b"nothing here", "no row"),
+    ],
+)
+def test_doubtful_tables_are_refused(content, cause):
+    with pytest.raises(pj.InputError, match=cause):
+        parse_table(content)
+
+
+def bomb(path):
+    with zipfile.ZipFile(path, "w") as archive, archive.open("frames.npy", "w") as member:
+        np.lib.format.write_array_header_1_0(
+            member, dict(shape=(10**5, 10**5, 64, 64), descr="<f4", fortran_order=False)
+        )
+
+
+@pytest.mark.parametrize(
+    ("write", "options", "cause"),
+    [
+        (w.npy, {}, "--positions FILE, or a raster's --step"),
+        (w.npy, dict(step="1um", energy="8keV"), "--distance and --detector-pixel"),
+        (w.npy, dict(step="1m", **w.GEOMETRY), "right unit"),
+        (w.npy, dict(step="1pm", **w.GEOMETRY), "span only"),
+        (w.npy, dict(step="2px", semi_angle="1mrad"), "--voltage"),
+        (w.tiff_stack, dict(step="2px"), "--raster"),
+        (w.tiff_stack, dict(step="2px", raster=(4, 4)), "has 30 frames"),
+        (w.any_hdf5, {}, "name one with --data"),
+        (w.matlab, w.GEOMETRY, "--position-unit"),
+        (w.native, dict(energy="8"), "--energy needs a number and a unit"),
+        (w.native, dict(crop=99), "--crop 99"),
+        (w.native, dict(near_field=True), "near field needs --energy"),
+        (lambda path: w.native(path, 0 * w.FRAMES), {}, "all dark"),
+        (lambda path: w.native(path, mask=np.arange(256).reshape(16, 16) > 3), {}, "true on the bad pixels"),
+        (lambda path: w.native(path, probe=np.array([{}])), {}, "pickled"),
+        (bomb, dict(step="1px"), "more than"),
+    ],
+)
+def test_refusals_name_the_cause_or_the_flag(path, write, options, cause):
+    write(path)
+    with pytest.raises(pj.InputError, match=cause):
+        pj.load(path, **options)
+
+
+@pytest.mark.parametrize("write", w.FILES, ids=lambda write: write.__name__)
+def test_damaged_files_are_read_or_refused(path, rng, write):
+    options = write(path)
+    whole, expected = path.read_bytes(), pj.load(path, **options).intensities
+    for length in rng.integers(0, len(whole), 6):
+        path.write_bytes(whole[:length])
+        with contextlib.suppress(pj.InputError):
+            np.testing.assert_array_equal(pj.load(path, **options).intensities, expected)
+    for _ in range(25):
+        damaged = np.frombuffer(whole, "u1").copy()
+        damaged[rng.integers(0, rng.choice([300, len(whole)]), 3)] = rng.integers(0, 256, 3)
+        path.write_bytes(damaged.tobytes())
+        with contextlib.suppress(pj.InputError):
+            data = pj.load(path, **options)
+            assert len(data.intensities) == len(data.scan.positions)
