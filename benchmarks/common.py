@@ -42,7 +42,7 @@ def check(name, value, most=float("inf"), least=-float("inf")):
     """Print a row of a Markdown table, and remember a miss."""
     met = least <= value <= most
     bounds = [f"{sign} {bound:g}" for sign, bound in (("≥", least), ("≤", most)) if abs(bound) != float("inf")]
-    print(f"| {name} | {float(value):.3g} | {', '.join(bounds)}{'' if met else ' MISSED'} |", flush=True)
+    print(f"| {name} | {float(value):.4g} | {', '.join(bounds)}{'' if met else ' MISSED'} |", flush=True)
     if not met:
         _missed.append(name)
 

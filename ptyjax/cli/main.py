@@ -1,9 +1,13 @@
 """The entry point: parse, run one command, and turn bad input into one line."""
 
+import contextlib
 import importlib
 import io
+import os
 import sys
+import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 from ..errors import InputError, printable
 from .arguments import build_parser
@@ -16,6 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             errors="backslashreplace"
         )  # A terminal without µ must not lose a finished run's summary.
     arguments = build_parser().parse_args(argv)
+    _keep_compilations()
     try:
         importlib.import_module(f".{arguments.command}", __package__).run(arguments)
     except InputError as error:
@@ -28,3 +33,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("ptyjax: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _keep_compilations() -> None:
+    """Turn on JAX's compilation cache, unless the user has set one, or JAX is in use and so is not ours to configure."""
+    if "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ptyjax"
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+            # A killed run can leave half an entry. JAX then compiles again, and need not say so.
+            warnings.filterwarnings("ignore", ".*persistent compilation cache")

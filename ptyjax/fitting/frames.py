@@ -43,7 +43,7 @@ class Frames(eqx.Module):
 
     def pick(self, chosen: Int[np.ndarray, " chosen"]) -> "Frames":
         """Some of the frames, in batches of about the same size."""
-        return _pick(self, chosen.astype(np.int32))
+        return _pick(self, jnp.asarray(chosen.astype(np.int32)))
 
     def sum(self, add: Callable[[Any, Total, Batch], Total], context: Any, zero: Total) -> Total:
         """One pass over the data: start from `zero`, and let total = add(context, total, batch) for each batch."""

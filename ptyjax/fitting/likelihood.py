@@ -63,7 +63,8 @@ class Likelihood(eqx.Module):
         weight = jnp.where(batch.counts >= self.saturation, 0, batch.weight)
         blurs = [self._blur_matrix(side) for side in model.shape[1:]]
         offset = self.offset * np.prod([side / min(side, _BLURRED_SIDE) for side in model.shape[1:]], dtype=model.dtype)
-        value, slope = _compare_roots(*(_along_axes(blurs, weight * v) + offset for v in (model, batch.counts)), 1)
+        expected, seen = (_along_axes(blurs, weight * frames) + offset for frames in (model, batch.counts))
+        value, slope = _compare_roots(expected, seen, 1)
         return value, weight * _along_axes([blur.T for blur in blurs], slope)
 
     def _blur_matrix(self, side: int) -> Float[Array, "points side"]:

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from ..model.propagation import FarField
 from ..numerics.elementary import divide, is_concrete
@@ -71,10 +71,10 @@ class Fit:
     geometry: Geometry
     plan: Plan
     on_pass: Callable[[str, float, Callable[[], Unknowns]], None]
-    background: Bool[ArrayLike, ""] = False
-    frame_scale: Bool[ArrayLike, ""] = False
-    poisson: Bool[ArrayLike, ""] = False
-    strong: Bool[ArrayLike, ""] = False
+    background: Bool[Array, ""] | bool = False
+    frame_scale: Bool[Array, ""] | bool = False
+    poisson: Bool[Array, ""] | bool = False
+    strong: Bool[Array, ""] | bool = False
     likelihood: Likelihood | None = None
     stages_left: int = len(_SHORT_LAGS)
 
@@ -166,7 +166,7 @@ class Fit:
     def _offset(self) -> Float[Array, ""]:
         return _OFFSET + 4 * self.survey.read_noise
 
-    def _free_background(self, wanted: Bool[ArrayLike, ""]) -> None:
+    def _free_background(self, wanted: Bool[Array, ""] | bool) -> None:
         """It is fitted as a square, so it must start above zero."""
         seed = _FIRST_BACKGROUND * jnp.minimum(self.survey.mean, 1) + 1e-6
         begins = wanted & ~jnp.asarray(self.background)

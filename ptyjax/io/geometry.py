@@ -128,7 +128,7 @@ def instrument(found: Description, options: Options, detector: tuple[int, ...], 
     near = bool(options.near_field or options.focus_distance)
     known = Instrument(wavelength, distance, pitch, None, options.focus_distance, near)
     if near:
-        if known.lacking() or options.pixel_size:
+        if pitch is None or distance is None or wavelength is None or options.pixel_size:
             raise InputError(f"the near field needs {known.lacking() or 'no --pixel-size: the geometry sets it'}")
         return dataclasses.replace(known, pixel_size=pitch / (1 + distance / (options.focus_distance or np.inf)))
     angle = pitch / distance if pitch is not None and distance else found.pixel_angle

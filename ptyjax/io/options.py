@@ -30,7 +30,7 @@ class Options:
     )
     mask: File | None = _option("frames", "an array that is non-zero on bad pixels", "FILE")
     saturation: float | None = _option("frames", "the counts at which pixels saturate", "COUNTS", type=float)
-    frames: slice | str | None = _option("frames", "read only these frames", "START:STOP[:STEP]")
+    frames: Any = _option("frames", "read only these frames", "START:STOP[:STEP]")
     crop: int | None = _option("frames", "keep this many pixels on each side, about the beam", "N", type=int)
     bin: int | None = _option("frames", "then add up pixels in squares of this side", "N", type=int)
 

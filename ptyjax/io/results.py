@@ -45,7 +45,7 @@ def save_result(
     """Write a result atomically, as HDF5 or `.npz` according to the name, with any settings worth recording."""
     path = Path(path)
     require_result_name(path)
-    entries = {name: getattr(result, name) for name in _ARRAYS} | {
+    entries: dict[str, Any] = {name: getattr(result, name) for name in _ARRAYS} | {
         "phase": unwrapped_phase(result),
         "detector": result._detector,
         "positions_refined": result._moved,

@@ -40,7 +40,7 @@ class TiffStack:
                 return self._whole[index]
             first, *rest = index if isinstance(index, tuple) else (index,)
             chosen = np.arange(self.shape[0])[first]
-            frames = np.stack([self._frame(number) for number in np.ravel(chosen)])
+            frames = np.stack([self._frame(int(number)) for number in np.ravel(chosen)])
             return frames.reshape(np.shape(chosen) + self.shape[1:])[(slice(None),) * np.ndim(chosen) + tuple(rest)]
 
     def _frame(self, number: int) -> np.ndarray:
@@ -48,7 +48,7 @@ class TiffStack:
 
         with contextlib.ExitStack() as stack:
             name = self._files[0 if self._stack else number].name
-            page: Any = self._stack.pages[int(number)] if self._stack else None
+            page: Any = self._stack.pages[number] if self._stack else None
             page = page or stack.enter_context(tifffile.TiffFile(self._files[number])).series[0]
             if (page.shape, page.dtype) != (self.shape[1:], self.dtype):
                 raise InputError(
@@ -77,7 +77,12 @@ def _tiff_files(folder: Path) -> list[Path]:
 def _strictly() -> Iterator[None]:
     """tifffile logs damage and reads on, with frames missing or zeroed. Make that an error."""
     complaints: list[logging.LogRecord] = []
-    logger, keep = logging.getLogger("tifffile"), complaints.append
+    logger = logging.getLogger("tifffile")
+
+    def keep(record: logging.LogRecord) -> bool:
+        complaints.append(record)
+        return False
+
     logger.addFilter(keep)
     try:
         yield

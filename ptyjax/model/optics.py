@@ -34,7 +34,9 @@ def focused_probe(
     sides, pixels = per_axis("shape", shape, 2), jnp.broadcast_to(as_length("pixel_size", pixel_size), 2)
     wavelength = as_length("wavelength", wavelength)
     radii = as_length("semi_angle", semi_angle) / wavelength * pixels * jnp.asarray(sides)
-    spectrum = _disc(sides, radii, "semi_angle") * fresnel_phase(sides, pixels, wavelength, -defocus, radii.dtype)
+    spectrum = _disc(sides, radii, "semi_angle") * fresnel_phase(
+        sides, pixels, wavelength, -jnp.asarray(defocus), radii.dtype
+    )
     probe = FarField().backward(spectrum)
     return probe / norm(probe)
 
@@ -49,7 +51,7 @@ def aperture_probe(
     """A parallel beam through a round hole. As for `focused_probe`, a hole upstream has a negative defocus."""
     sides, pixels = per_axis("shape", shape, 2), jnp.broadcast_to(as_length("pixel_size", pixel_size), 2)
     hole = _disc(sides, as_length("diameter", diameter) / 2 / pixels, "diameter")
-    transfer = fresnel_phase(sides, pixels, as_length("wavelength", wavelength), -defocus, hole.dtype)
+    transfer = fresnel_phase(sides, pixels, as_length("wavelength", wavelength), -jnp.asarray(defocus), hole.dtype)
     probe = FarField().backward(jnp.fft.fftn(hole) * transfer)
     return probe / norm(probe)
 

@@ -188,7 +188,7 @@ def _result(
         Status.LOW_OVERLAP: overlap(dose, unknowns.probe, geometry) < _LEAST_OVERLAP**x.ndim,
         Status.UNDERSAMPLED: coarse & (edge_share(unknowns.probe, problem.detector) > _MOST_AT_EDGE),
     }
-    fitted = geometry.corners + unknowns.shifts if moved else scan.positions
+    fitted = geometry.corners + unknowns.shifts if moved and unknowns.shifts is not None else scan.positions
     return Result(
         object=fix_global_phase(x, lit) * (size / brightness),
         probe=orthogonal_modes(unknowns.probe) * brightness if free_probe else problem.probe,

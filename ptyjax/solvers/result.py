@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -53,7 +53,7 @@ _ADVICE = {
 }
 
 
-def flags(conditions: dict[Status, Bool[ArrayLike, ""]]) -> Int[Array, ""]:
+def flags(conditions: Mapping[Status, Bool[ArrayLike, ""]]) -> Int[Array, ""]:
     """The status whose flags are those with a true condition."""
     return jnp.sum(jnp.stack([jnp.where(holds, int(flag), 0) for flag, holds in conditions.items()]), dtype=jnp.int32)
 

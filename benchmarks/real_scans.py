@@ -1,0 +1,134 @@
+"""The default solver on open scans: simulated ones against their noise floors, and the measured ones by the command."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from common import PICTURES, SHARED, check, run, shared
+from matplotlib.figure import Figure
+
+import ptyjax as pj
+
+cases, floor = shared("cases"), shared("floor")
+STEM = "--voltage 300kV --pixel-size 9.3A --step 31.25A --rotation -126deg --semi-angle 1.03mrad --defocus 13500nm"
+# The floors of seed 0, which take minutes to compute.
+DENSE_FLOORS = {"dense-weak": 0.0113, "dense-strong": 0.0168}
+
+
+def solve(case, probe=None, positions=None, **options):
+    scan = pj.Scan(case["positions"] if positions is None else positions, centered=case["centered"])
+    return pj.reconstruct(case["intensities"], case["probe"] if probe is None else probe, pj.Auto(**options), scan=scan)
+
+
+def lit(case):
+    return cases.illuminated(case["probe"], case["positions"], case["truth"].shape)
+
+
+def fixed_error(case):
+    return cases.relative_error(solve(case, fixed_probe=True).object, case["truth"], lit(case))
+
+
+def on_positions(rng, positions, size, curvature, phase_range):
+    positions = positions - positions.min(axis=0)
+    rows, columns = positions.max(axis=0) + size
+    truth = cases.specimen(rng, max(rows, columns), phase_range)[:rows, :columns]
+    return cases.photon_case(rng, truth, cases.defocused_probe(size, curvature), positions, 1e6)
+
+
+def spiral(rng):
+    turn = 4.4 * np.sqrt(np.arange(520)) * np.exp(1j * np.pi * (3 - 5**0.5) * np.arange(520))
+    return on_positions(rng, np.c_[turn.real, turn.imag].round().astype(int), 64, 6.0, 25.0)
+
+
+def weak():
+    case = cases.CASES["sparse-weak"](np.random.default_rng(0))
+    check("`sparse-weak`: error / floor", fixed_error(case) / floor.noise_floor(case), 1.25)
+    case = cases.CASES["dense-weak"](np.random.default_rng(0))
+    check("`dense-weak`: error / floor", fixed_error(case) / DENSE_FLOORS["dense-weak"], 1.25)
+
+
+def strong():
+    for name, make in (("`sparse-strong`", cases.CASES["sparse-strong"]), ("A strong object on a spiral", spiral)):
+        ratios = [
+            fixed_error(case) / floor.noise_floor(case) for case in map(make, map(np.random.default_rng, range(10)))
+        ]
+        check(f"{name}: error / floor, the ninth best of ten seeds", sorted(ratios)[8], 1.5)
+
+
+def dense():
+    errors = [fixed_error(cases.CASES["dense-strong"](np.random.default_rng(seed))) for seed in range(10)]
+    check(
+        "`dense-strong`: error / seed 0's floor, the ninth best of ten",
+        sorted(errors)[8] / DENSE_FLOORS["dense-strong"],
+        1.5,
+    )
+
+
+def blind():
+    rng = np.random.default_rng(0)
+    case = cases.CASES["sparse-strong"](rng)
+    x, truth, where = np.asarray(solve(case, cases.defocused_probe(64, 4.5)).object), case["truth"], lit(case)
+    for lag in (1, 8, 64):  # A blind fit leaves a ramp and a factor open.
+        for axis in (0, 1):
+            ratio = where * x * truth.conj()
+            x = x * np.exp(-1j * np.angle(np.vdot(ratio, np.roll(ratio, -lag, axis))) / lag * np.indices(x.shape)[axis])
+    error = cases.relative_error(x * np.linalg.norm(truth[where]) / np.linalg.norm(x[where]), truth, where)
+    check("`sparse-strong` from 25% too little defocus: error / floor", error / floor.noise_floor(case), 3)
+
+    for size, curvature in ((32, 3.0), (64, 6.0)):
+        grid = cases.raster((20, 20), size // 8) + rng.integers(0, size // 16 + 1, (400, 2))
+        case = on_positions(rng, grid, size, curvature, 10.0)
+        wrong = case["positions"] + 0.8 * rng.normal(size=grid.shape)
+        result = solve(case, cases.defocused_probe(size, 0.75 * curvature), wrong, refine_positions=True)
+        truths = cases.residual(case, case | {"object": case["truth"]})
+        check(f"Wrong defocus and positions, {size} pixels: residual / the truth's", result.residual / truths, 1.1)
+        check(
+            "and the positions' RMS error, in pixels", np.std(result.positions - case["positions"], axis=0).max(), 0.1
+        )
+
+
+def command(path, flags):
+    with tempfile.TemporaryDirectory() as folder:
+        output = Path(folder) / "result.h5"
+        words = [sys.executable, "-m", "ptyjax", "reconstruct", path, "-o", output, "-q", *flags.split()]
+        subprocess.run(words, check=True, capture_output=True)
+        return pj.load_result(output)
+
+
+def measured():
+    scans = {
+        "X-ray, far field": ("siemens-star-small.npz.bz2", "", 0.095),
+        "X-ray, near field": (
+            "PETRAIII_P25_Near_Field_Ptycho.cxi",
+            "--focus-distance 3.65mm --refine-positions",
+            0.037,
+        ),
+        "Electrons": ("stem-40x40.npz", STEM, 0.158),
+    }
+    figure = Figure(figsize=(12, 4.2), layout="constrained")
+    for axes, (title, (name, flags, most)) in zip(figure.subplots(1, 3), scans.items(), strict=True):
+        result = command(SHARED / "data" / name, flags)
+        check(f"{title}: residual", result.residual, most)
+        shown = np.where(result.lit, pj.unwrapped_phase(result), np.nan)
+        shown = shown[np.ix_(np.any(result.lit, axis=1), np.any(result.lit, axis=0))]
+        axes.imshow(shown, "gray", vmin=np.nanpercentile(shown, 0.5), vmax=np.nanpercentile(shown, 99.5))
+        axes.set(title=f"{title}: phase", xticks=[], yticks=[])
+    figure.savefig(PICTURES / "measured.jpg", dpi=85)
+
+
+def star():
+    for flags, most in (("--modes 3", 0.092), ("--no-background", 0.110), ("--no-background --modes 3", 0.0935)):
+        check(
+            f"The far-field star, `{flags}`: residual",
+            command(SHARED / "data/siemens-star-small.npz.bz2", flags).residual,
+            most,
+        )
+    scan = cases.siemens_star()
+    result = pj.reconstruct(scan["intensities"], None, pj.Auto(background=False), scan=pj.Scan(scan["positions"]))
+    check("The far-field star, no background and no probe: residual", result.residual, 0.118)
+
+
+if __name__ == "__main__":
+    run(__doc__, weak, strong, dense, blind, measured, star)
