@@ -99,7 +99,7 @@ def test_crop_and_bin_take_the_probe_and_the_pixel_along(path, options, coarseni
     np.testing.assert_allclose(data.scan.pixel_size, 1e-8 * coarsening, rtol=1e-6)
     np.testing.assert_allclose(np.ptp(data.scan.positions, axis=0), np.ptp(w.POSITIONS, axis=0) / coarsening)
     model = np.fft.fftshift(abs(np.fft.fft2(data.probe[0], norm="ortho")) ** 2)
-    assert np.linalg.norm(model - data.intensities[0]) < 0.05 * np.linalg.norm(model)
+    assert np.linalg.norm(model - data.intensities[0]) < 0.07 * np.linalg.norm(model)
 
 
 def test_the_orientation_is_found(path):

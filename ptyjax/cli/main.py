@@ -36,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _keep_compilations() -> None:
-    """Turn on JAX's compilation cache, unless the user has set one, or JAX is in use and so is not ours to configure."""
+    """Turn on JAX's compilation cache, unless the user has set one or JAX is already in use."""
     if "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     with contextlib.suppress(OSError, RuntimeError):

@@ -89,10 +89,8 @@ def find_faults(sample: Float[np.ndarray, "frames *detector"]) -> Faults:
     stuck = (sample == first).all(axis=0) & ((first < 0) | np.isin(first.astype(np.float32), _MARKS))
     dead = np.isnan(sample).all(axis=0) | (stuck & ((len(sample) > 3) | (first == -1)))
     live = sample[:, ~dead]
-    negative = live < 0
-    # Read noise that reaches −1 would do so in many of the dark pixels, and never in a bright one.
-    unlike_noise = (
-        negative.sum() <= 0.02 * np.sum(live == 0)
-        or (np.nan_to_num(live).mean(axis=0) > 10)[negative.any(axis=0)].any()
-    )
+    negative, zero, level = live < 0, live == 0, np.nan_to_num(live).mean(axis=0)
+    # Read noise that reaches −1 does so often, but less often than 0, and in the same dark pixels.
+    brighter = np.sum(negative * level) * zero.sum() > 3 * np.sum(zero * (level + 1)) * negative.sum()
+    unlike_noise = brighter or not 0.02 * zero.sum() < negative.sum() < zero.sum()
     return Faults(dead, bool((live[negative] == -1).all() and unlike_noise))

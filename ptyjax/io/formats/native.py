@@ -19,7 +19,7 @@ def describe(store: Store) -> Description | None:
     return Description(
         "ptyjax scan",
         "intensities",
-        axes=2 if positions is None else positions.shape[1],
+        axes=min(2, max(len(store.arrays["intensities"].shape) - 1, 1)) if positions is None else positions.shape[1],
         positions=positions,
         position_unit="px",
         centered=_switch(store, "centered"),
