@@ -122,6 +122,7 @@ def test_a_rotated_raster(path):
         "\ufeffScan 12, run 3\r\n\r\nX_um;Y_um\r\n2;1,5\r\n;\r\n40;\u22123\r\n".encode(),
         "# ROW\tCOLUMN\n1.5\t2\n-3\t40\n".encode("utf-16"),
         b'"id","pos x [nm]","pos y [nm]"\n"a","2","1,5"\n"b","40","-3"\n',
+        b"n,x,y\n,mm,mm\n0,2,1.5\n1,40,-3\n",
         b"  1.5   2\n -3.0  40\n\n",
     ],
 )
@@ -137,6 +138,7 @@ def test_tables_as_people_save_them(content):
         (b"x;y\n1,234;5\n", "decimals or thousands"),
         (b"x (um),y (nm)\n1,2\n", "one unit"),
         (b"x (in),y (in)\n1,2\n", "unknown unit"),
+        (b"n,x,y\n0,2,\n1,3,\n", "one x and one y"),
         (b"nothing here", "no row"),
     ],
 )
@@ -158,6 +160,7 @@ def bomb(path):
         (w.npy, {}, "--positions FILE, or a raster's --step"),
         (w.npy, dict(step="1um", energy="8keV"), "--distance and --detector-pixel"),
         (w.npy, dict(step="1m", **w.GEOMETRY), "right unit"),
+        (w.npy, dict(step="0.3mm", **w.GEOMETRY), "far apart"),
         (w.npy, dict(step="1pm", **w.GEOMETRY), "span only"),
         (w.npy, dict(step="2px", semi_angle="1mrad"), "--voltage"),
         (w.tiff_stack, dict(step="2px"), "--raster"),

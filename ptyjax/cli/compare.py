@@ -19,12 +19,19 @@ from .reading import input_files, read
 from .reconstruct import auto_from
 from .report import error_against_truth
 
+# Measurements times steps: a few minutes on a laptop.
+_WIRTINGER_WORK = 2e9
+
 
 def run(arguments: Namespace) -> None:
     """Run every solver that can take the scan."""
     require_writable([arguments.output], input_files(arguments))
-    solvers = [BlockPR(), SubspaceCompletion(arguments.epsilon), WirtingerFlow(), auto_from(arguments)]
+    completion, auto = SubspaceCompletion(arguments.epsilon), auto_from(arguments)
     data = read(arguments)
+    steps = int(np.clip(_WIRTINGER_WORK / data.intensities.size, 50, WirtingerFlow().steps))
+    if steps < WirtingerFlow().steps:
+        print(f"On a scan of this size Wirtinger Flow gets {steps} steps.")
+    solvers = [BlockPR(), completion, WirtingerFlow(steps=steps), auto]
     with naming(arguments.scan):
         compare(data, solvers, arguments.output)
 

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import itertools
 import re
 from typing import NamedTuple
 
@@ -36,7 +37,7 @@ def parse_table(content: bytes) -> Table:
         raise InputError("holds no row with two numbers")
     body = [(number, _split(line, separator)) for number, line in rows if number >= first]
     titles = [line.lstrip("# ") for number, line in lines if number < first]
-    header = _split(re.sub(r" +(?=[(\[])", "", titles[-1]), separator) if titles else []
+    header = _header([_split(re.sub(r" +(?=[(\[])", "", title), separator) for title in titles[-2:]])
     columns, named, unit = _columns(header, body[0][1])
     cells = [[_cell(row, column, number, len(body[0][1])) for column in columns] for number, row in body]
     _refuse_thousands(cells)
@@ -68,6 +69,17 @@ def _is_data(cells: list[str]) -> bool:
     return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= 2
 
 
+def _header(titles: list[list[str]]) -> list[str]:
+    """The last line of titles, or the last two if the second holds only units."""
+    if len(titles) == 2 and any(_is_unit(cell.strip("()[]")) for cell in titles[1]):
+        return [f"{name} {unit}" for name, unit in itertools.zip_longest(*titles, fillvalue="")]
+    return titles[-1] if titles else []
+
+
+def _is_unit(word: str) -> bool:
+    return unit_name(word) in (*UNITS["length"], "px")
+
+
 def _columns(header: list[str], first: list[str]) -> tuple[list[int], bool, str | None]:
     """Which columns hold the row and the column coordinate, whether the header said so, and their unit."""
     found: tuple[list[int], list[int]] = ([], [])
@@ -77,12 +89,12 @@ def _columns(header: list[str], first: list[str]) -> tuple[list[int], bool, str 
         bare = [re.sub(r"^(pos(ition)?|sam(ple)?|scan)|pos(ition)?$", "", word) for word in words]
         if axes := {_AXIS_OF[word] for word in bare if word in _AXIS_OF}:
             found[min(axes)].append(index)
-            known = [unit_name(word) for word in words if unit_name(word) in (*UNITS["length"], "px")]
+            known = [unit_name(word) for word in words if _is_unit(word)]
             if not known and (bracket := re.search(r"[(\[](.+)[)\]]", title)):
                 raise InputError(f"the column {title!r} has the unknown unit {bracket[1]!r}")
             units.add(known[-1] if known else None)
-    if found[0] and found[1]:
-        if len(found[0]) + len(found[1]) > 2 or len(units) > 1:
+    if (found[0] and found[1]) or ((found[0] or found[1]) and len(header) >= len(first)):
+        if len(found[0]) != 1 or len(found[1]) != 1 or len(units) > 1:
             raise InputError(f"the header {header} must name one x and one y column, in one unit")
         return found[0] + found[1], True, units.pop()
     numeric = [index for index, cell in enumerate(first) if _NUMBER.fullmatch(cell)]

@@ -23,6 +23,8 @@ from .result import Progress, Result
 
 # Entries of the band of an open or strided raster: up to the first it gives the default solver its start.
 _CHEAP_BAND, _LARGEST_BAND = 2**21, 2**27
+# A larger object than this, with so many more pixels than were measured, would fill the memory to no purpose.
+_SMALL_OBJECT, _MOST_SPARSE = 2**20, 10
 
 Listener = Callable[[Progress], None]
 
@@ -178,6 +180,11 @@ def pose(y: Any, window: Any, scan: Scan | None) -> Problem:
     problem = Problem(y, probe if probe.ndim > axes else probe[None], scan, window is not None)
     require_fit(problem.window_shape, problem.shape)
     require_detector(problem.detector, problem.window_shape, isinstance(scan.propagator, NearField))
+    if math.prod(problem.shape) > max(_SMALL_OBJECT, _MOST_SPARSE * y.size):
+        raise InputError(
+            f"'positions' are so far apart that the frames cover under {1 / _MOST_SPARSE:.0%} of an object of shape "
+            f"{problem.shape}: are they in the right unit?"
+        )
     if not is_concrete(y, scan):
         return problem
     # Each pixel's extremes show every fault, without a copy of the frames.
