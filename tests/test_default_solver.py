@@ -98,3 +98,10 @@ def test_the_chosen_threshold_is_near_the_best(rng, snr):
     assert errors(chosen, x).mean() <= 1.25 * best
     again = solve_all(y, WINDOW, pj.SubspaceCompletion(chosen.epsilon[0]))
     assert ref.error(again.object[0], chosen.object[0]) < 1e-3
+
+
+def test_a_white_object_with_bad_pixels(rng):
+    (x,), (y,) = ref.trials(rng, 1, (64,), WINDOW, 60)
+    y[:, 4], y[9, 2] = -1e9, np.nan
+    result = pj.reconstruct(y, WINDOW, scan=pj.Scan(np.arange(64), periodic=True, mask=np.arange(15) == 4))
+    assert ref.error(result.object, x) < 3e-3

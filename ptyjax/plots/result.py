@@ -22,7 +22,8 @@ def plot(result: Result, resolution: Resolution | None = None) -> "Figure":
 
     With a resolution, its ring correlation is drawn too.
     """
-    figure, ((amplitude, phase), (probe, convergence)) = new_figure(2, 2)
+    figure, grid = new_figure(2, 2 if resolution is None else 3)
+    (amplitude, phase), (probe, convergence) = grid[:, :2]
     x, lit = np.asarray(result.object), None if result.lit is None else np.asarray(result.lit)
     show_real(amplitude, np.abs(x), "amplitude", "gray", lit)
     show_real(phase, unwrapped_phase(result), "phase (rad)", "cividis", lit)
@@ -30,9 +31,10 @@ def plot(result: Result, resolution: Resolution | None = None) -> "Figure":
         for axes in (amplitude, phase):
             add_scale_bar(axes, x.shape[1], np.asarray(result.pixel_size))
     if resolution is not None:
-        rings = convergence.inset_axes((0.45, 0.52, 0.52, 0.38))
+        grid[0, 2].remove()
+        rings = grid[1, 2]
         rings.plot(resolution.frequencies, resolution.correlation, resolution.frequencies, resolution.threshold, "k:")
-        rings.set(title="ring correlation", xlabel="cycles a pixel", ylim=(0, 1.05))
+        rings.set(title=f"ring correlation: {resolution.pixels:.2f} pixels", xlabel="cycles a pixel", ylim=(0, 1.05))
     show_complex(probe, np.asarray(result.probe[0]), "probe")
     history = np.asarray(result.history)
     steps = np.flatnonzero(history > 0)

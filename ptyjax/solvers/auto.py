@@ -67,8 +67,9 @@ class Auto(Solver):
             counted = self.likelihood is None and problem.looks_counted()
             if not (counted or plan.positions or plan.background or plan.frame_scale or self.likelihood in _NOT_LIFTED):
                 return start
-        elif start is None and problem.is_small_raster:
-            start = raster_start(problem)
+        elif start is None and problem.has_lifted_start:
+            whole = problem.filled()
+            start = _run_lifted(whole, None) if whole.can_be_lifted else raster_start(whole)
         return fit_frames(problem, plan, start, listener)
 
 

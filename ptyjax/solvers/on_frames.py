@@ -11,18 +11,18 @@ from jaxtyping import Array, Complex, Float
 
 from ..fitting.coverage import dose_map, edge_share, lit_region, overlap
 from ..fitting.derivative import differentiable
-from ..fitting.estimate import Geometry, Unknowns, bare_estimate
-from ..fitting.frames import Frames, batch_frames
+from ..fitting.estimate import Geometry, Unknowns
+from ..fitting.frames import batch_frames
 from ..fitting.gauge import anchor
-from ..fitting.probes import aim_probe, orthogonal_modes, probe_from_frames
+from ..fitting.probes import orthogonal_modes
 from ..fitting.schedule import Fit, Plan
 from ..fitting.statistics import Statistics, statistics
-from ..fitting.survey import Survey, survey
-from ..model.forward import from_stored, to_stored
+from ..model.forward import to_stored
 from ..model.propagation import FarField
-from ..numerics.elementary import abs2, is_concrete
+from ..numerics.elementary import is_concrete
 from ..numerics.implicit import fix_global_phase
 from ..stages.inversion import has_all_lags
+from .first_estimate import earlier_estimate, fresh_estimate, prepare
 from .problem import Listener, Problem
 from .result import Progress, Result, Status, flags
 
@@ -35,26 +35,23 @@ _LEAST_OVERLAP = 1.35
 _MOST_AT_EDGE = 0.08
 # The pixels by which a refined position may leave the scanned area.
 _MARGIN = 8
-# Frames that light this many pixels on average are never empty by chance.
-_NEVER_EMPTY = 15
 
 
 def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Listener | None) -> Result:
     """Fit from a flat object, or from an earlier result."""
     fixed, start = (problem, start) if is_concrete(problem, start) else jax.lax.stop_gradient((problem, start))
     margin = _MARGIN if plan.positions and not problem.scan.periodic and is_concrete(problem, start) else 0
-    frames, seen, unknowns, geometry = _begin(fixed, plan.modes)
+    frames, seen, unknowns, geometry = prepare(fixed, plan.modes)
     if start is not None:
-        unknowns, geometry = _resume(fixed, plan, start, unknowns, geometry, margin)
+        unknowns, geometry = earlier_estimate(fixed, plan, start, unknowns, geometry, margin)
     else:
-        unknowns, geometry = _fresh(fixed.has_probe, plan, frames, seen, unknowns, geometry, margin)
+        unknowns, geometry = fresh_estimate(fixed.has_probe, plan, frames, seen, unknowns, geometry, margin)
     history: list[float] = []
+    moved = plan.positions or (start is not None and start._moved)
 
     def result_of(unknowns: Unknowns, now: Geometry, judged: Statistics) -> Result:
         steps = jnp.asarray(np.array(history, seen.mean.dtype)) if history else judged.residual[None]
-        return _trimmed(
-            _result(problem, "Auto", unknowns, now, judged, steps, plan.free_probe, plan.positions), fit, margin
-        )
+        return _trimmed(_result(problem, "Auto", unknowns, now, judged, steps, plan.free_probe, moved), fit, margin)
 
     def on_pass(stage: str, value: float, best: Callable[[], Unknowns]) -> None:
         def snapshot() -> Result:
@@ -83,7 +80,7 @@ def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Lis
 def first_overlap(problem: Problem) -> float:
     """How many frames share a typical pixel, under the given probe or the one estimated from the frames."""
     plan = Plan(False, 1, False, False, False, None, None)
-    unknowns, geometry = _fresh(problem.has_probe, plan, *_begin(problem, 1), 0)
+    unknowns, geometry = fresh_estimate(problem.has_probe, plan, *prepare(problem, 1), 0)
     return float(overlap(dose_map(unknowns.probe, geometry, problem.shape), unknowns.probe, geometry))
 
 
@@ -91,76 +88,13 @@ def judge_object(
     problem: Problem, name: str, x: Complex[Array, "*shape"], history: Float[Array, " steps"] | None
 ) -> Result:
     """The result for an object that another solver found for the normalised problem."""
-    frames, seen, unknowns, geometry = _begin(problem, len(problem.probe))
+    frames, seen, unknowns, geometry = prepare(problem, len(problem.probe))
     unknowns = unknowns._replace(object=x)
     judged = statistics(unknowns, geometry, frames, seen.saturation)
     result = _result(
         problem, name, unknowns, geometry, judged, judged.misfit[None] if history is None else history, False, False
     )
     return result._with(frame_scale=None, background=None)
-
-
-@eqx.filter_jit
-def _begin(problem: Problem, modes: int) -> tuple[Frames, Survey, Unknowns, Geometry]:
-    """The frames with mean 1, and a flat object of amplitude 1 under a probe that gives that much light."""
-    normal, unit, _ = problem.normalised()
-    y, axes = normal.frames, range(1, normal.frames.ndim)
-    lit_pixels = jnp.sum(y > 0, axes)
-    # A frame without a photon is a lost exposure, unless the others are nearly as dark, or the object may be opaque.
-    empty = (lit_pixels == 0) & (lit_pixels.mean() > _NEVER_EMPTY) & (not problem.scan.periodic)
-    frames = batch_frames(jnp.where(empty.reshape(-1, *[1] * len(axes)), jnp.nan, y), problem.scan, modes)
-    seen = survey(frames.flat()[: len(y)])
-    if problem.scan.saturation is not None:
-        seen = seen._replace(saturation=(problem.scan.saturation / unit * (1 - 1e-6)).astype(unit.dtype))
-    flat = jnp.full(problem.shape, jnp.sqrt(seen.mean.sum()))
-    unknowns, geometry = bare_estimate(flat, normal.probe, problem.scan, problem.detector)
-    used = (~empty).astype(y.dtype)
-    return frames, seen, unknowns._replace(frame_scale=used), eqx.tree_at(lambda g: g.used, geometry, used)
-
-
-@eqx.filter_jit
-def _fresh(
-    has_probe: bool, plan: Plan, frames: Frames, seen: Survey, unknowns: Unknowns, geometry: Geometry, margin: int
-) -> tuple[Unknowns, Geometry]:
-    probe = unknowns.probe
-    if not has_probe:
-        positions = geometry.corners + (0.0 if unknowns.shifts is None else unknowns.shifts)
-        counts = frames.flat()[: len(positions)]
-        probe = probe_from_frames(counts, positions.astype(counts.dtype), seen.mean, geometry.propagator)
-        probe = probe / jnp.sqrt(abs2(probe).sum())
-    elif plan.free_probe:
-        probe = aim_probe(probe, seen.mean, geometry.propagator)
-    return _with_room(unknowns._replace(probe=probe), geometry, plan, margin)
-
-
-def _with_room(unknowns: Unknowns, geometry: Geometry, plan: Plan, margin: int) -> tuple[Unknowns, Geometry]:
-    """Make room for the positions to move."""
-    if plan.positions and unknowns.shifts is None:
-        unknowns = unknowns._replace(shifts=jnp.zeros(geometry.corners.shape, unknowns.background.dtype))
-    unknowns = unknowns._replace(object=jnp.pad(unknowns.object, margin, "edge"))
-    return unknowns, eqx.tree_at(lambda g: g.corners, geometry, geometry.corners + margin)
-
-
-def _resume(
-    problem: Problem, plan: Plan, start: Result, unknowns: Unknowns, geometry: Geometry, margin: int
-) -> tuple[Unknowns, Geometry]:
-    """Take from an earlier result its object, and whatever else this fit may change."""
-    _, unit, brightness = problem.normalised()
-    dtype = unit.dtype
-    probe, earlier = unknowns.probe, start.probe.astype(unknowns.probe.dtype)
-    size = jnp.sqrt(abs2(earlier).sum())
-    if plan.free_probe:
-        probe = earlier[: plan.modes] / size
-    unknowns = unknowns._replace(object=start.object.astype(probe.dtype) * (size / jnp.sqrt(unit)), probe=probe)
-    if start.frame_scale is not None and plan.frame_scale is not False:
-        unknowns = unknowns._replace(frame_scale=start.frame_scale.astype(dtype))
-    if start.background is not None and plan.background is not False:
-        unknowns = unknowns._replace(background=from_stored(start.background.astype(dtype), problem.scan) / unit)
-    if start._moved:
-        corners = jnp.floor(start.positions)
-        unknowns = unknowns._replace(shifts=(start.positions - corners).astype(dtype))
-        geometry = eqx.tree_at(lambda g: g.corners, geometry, corners.astype(jnp.int32))
-    return _with_room(unknowns, geometry, plan, margin)
 
 
 @eqx.filter_jit

@@ -52,15 +52,15 @@ class Problem(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         return self.scan.object_shape(self.window_shape)
 
-    def _obstacle(self) -> str | None:
+    def _obstacle(self, bad_pixels: bool = True) -> str | None:
         """What keeps the frames from being lifted, apart from the number of frequencies."""
         obstacles = {
             "'window' is missing": not self.has_probe,
             "'window' must have one mode": len(self.probe) > 1,
             "the frames are not far fields": isinstance(self.scan.propagator, NearField),
             "'positions' must fill a regular raster of whole pixels, once each": self.scan._raster is None,
-            "'mask' hides detector pixels, and every frequency is needed": self.scan.mask is not None,
-            "'intensities' holds NaN, and every value is needed": self.has_gaps,
+            "'mask' hides detector pixels, and every frequency is needed": bad_pixels and self.scan.mask is not None,
+            "'intensities' holds NaN, and every value is needed": bad_pixels and self.has_gaps,
             "the detector saturates": self.scan.saturation is not None,
         }
         return next((text for text, holds in obstacles.items() if holds), None)
@@ -68,14 +68,16 @@ class Problem(eqx.Module):
     @property
     def can_be_lifted(self) -> bool:
         """Whether this is the paper's setting, to which the block SVD applies."""
-        complete = self.scan.periodic and len(self.frames) == math.prod(self.shape)
-        return complete and self._obstacle() is None and has_all_lags(self.detector, self.window_shape)
+        return self._is_full() and self._obstacle() is None and has_all_lags(self.detector, self.window_shape)
 
     @property
-    def is_small_raster(self) -> bool:
-        """Whether this is a raster with all lags, whose band is cheap to hold."""
-        lifts = self._obstacle() is None and has_all_lags(self.detector, self.window_shape)
-        return lifts and self._band_size() <= _CHEAP_BAND and self._overlaps()
+    def has_lifted_start(self) -> bool:
+        """Whether, bad pixels aside, this is a raster with all lags whose band is cheap enough to hold."""
+        lifts = self._obstacle(bad_pixels=False) is None and has_all_lags(self.detector, self.window_shape)
+        return lifts and self._overlaps() and (self._is_full() or self._band_size() <= _CHEAP_BAND)
+
+    def _is_full(self) -> bool:
+        return self.scan.periodic and len(self.frames) == math.prod(self.shape)
 
     def _band_size(self) -> int:
         return math.prod(self.shape) * math.prod(2 * n - 1 for n in self.window_shape) // 2
@@ -141,6 +143,15 @@ class Problem(eqx.Module):
         brightness = probe_peak * norm(self.probe * (1 / probe_peak))
         scaled = jnp.where(bad, jnp.nan, frames * divide(1, unit)), self.probe * (1 / brightness)
         return eqx.tree_at(lambda p: (p.frames, p.probe), self, scaled), unit, brightness
+
+    def filled(self) -> "Problem":
+        """The problem with each bad value replaced by the mean of the good ones beside it: good enough for a start."""
+        if self.scan.mask is None and not self.has_gaps:
+            return self
+        frames = self.frames if self.scan.mask is None else jnp.where(self.scan.mask, jnp.nan, self.frames)
+        beside = jnp.stack([jnp.roll(frames, step, axis) for axis in range(1, frames.ndim) for step in (1, -1)])
+        frames = jnp.where(jnp.isnan(frames), jnp.nan_to_num(jnp.nanmean(beside, axis=0)), frames)
+        return Problem(frames, self.probe, eqx.tree_at(lambda s: s.mask, self.scan, None, is_leaf=lambda v: v is None))
 
     def grid(self) -> Float[Array, "*shape_and_detector"]:
         """The frames of a raster, arranged as the scan's axes and then the detector's, zero frequency first."""
