@@ -9,6 +9,10 @@ class InputError(ValueError):
     """An argument or a file cannot be used. The message names it, says why, and fits on one line."""
 
 
+class LostProcessError(RuntimeError):
+    """A run on several processes cannot go on, because one of them has stopped."""
+
+
 @contextlib.contextmanager
 def naming(path: Path) -> Iterator[None]:
     """Make errors name the file, and call the window by its key there."""

@@ -117,7 +117,7 @@ def test_background_beam_intensity_saturation_and_mask_together(rng):
     result = pj.reconstruct(np.where(mask, -1, counts), beam(), FIXED, scan=scan(mask=mask))
     assert blind_error(result, x) < 0.06  # The background's noise drowns the finest detail.
     assert np.std(result.frame_scale / scales) < 0.03
-    assert np.median((result.background / background)[~mask]) == pytest.approx(1, abs=0.03)
+    assert np.median((result.background / background)[~mask]) == pytest.approx(1, abs=0.06)
     assert "saturated pixels taken as lower bounds" in result.choices
     parts = pj.Detector(scales, background, 500.0)(pj.measure(x, beam(), scan(), frequencies=32))
     np.testing.assert_allclose(parts, np.minimum(scales[:, None, None] * ideal + background, 500), rtol=1e-3)

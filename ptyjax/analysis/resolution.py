@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike, Bool, Complex, Float
 
 from ..errors import InputError
 from ..model.scan import Scan
+from ..model.stack import Stack, as_stack
 from ..solvers.auto import Auto, reconstruct
 from ..solvers.problem import Listener
 from ..solvers.result import Result
@@ -31,14 +32,15 @@ class Resolution:
 
 
 def resolution(
-    y: Float[ArrayLike, "frames *detector"], result: Result, scan: Scan, *, progress: Listener | None = None
+    y: Float[ArrayLike, "frames *detector"] | Stack, result: Result, scan: Scan, *, progress: Listener | None = None
 ) -> Resolution:
     """Reconstruct two random halves of the frames afresh, and correlate them.
 
     The halves share the result's probe and positions, and nothing of its object. Each has half the overlap, so on a
     sparse scan the figure is cautious.
     """
-    if len(result.positions) < 4 or np.shape(y)[0] != len(result.positions):
+    frames = as_stack(y)
+    if len(result.positions) < 4 or len(frames) != len(result.positions):
         raise InputError(f"'intensities' must hold the result's {len(result.positions)} frames, and at least 4")
     positions, shape = np.asarray(result.positions, float), result.object.shape
     solver = Auto(
@@ -49,7 +51,7 @@ def resolution(
     for half in np.array_split(np.random.default_rng(0).permutation(len(positions)), 2):
         chosen = np.sort(half)
         part = scan._with_positions(positions[chosen])
-        x = np.asarray(reconstruct(np.asarray(y)[chosen], result.probe, solver, scan=part, progress=progress).object)
+        x = np.asarray(reconstruct(frames.pick(chosen), result.probe, solver, scan=part, progress=progress).object)
         padded = np.pad(x, [(0, whole - own) for whole, own in zip(shape, x.shape, strict=True)])
         halves.append(np.roll(padded, part.origin, range(x.ndim)))
     frequencies, correlation, threshold = ring_correlation(*halves, lit=lit)

@@ -96,6 +96,11 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     add("--estimate-error", action="store_true", help="estimate the error from the Cramér–Rao bound")
     add("--double", action="store_true", help="compute in double precision")
     add("-q", "--quiet", action="store_true", help="show no progress")
+    add = parser.add_argument_group("several machines, each of which runs this command").add_argument
+    add("--distributed", action="store_true", help="find the other processes through Slurm, Open MPI or a TPU pod")
+    add("--coordinator", metavar="HOST:PORT", help="or name process 0's machine, and a free port on it")
+    add("--processes", type=positive, metavar="N", help="how many there are")
+    add("--process", type=int, metavar="I", help="which this is, from 0")
     _add_model(parser)
     _add_scan(parser)
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, naming
+from ..errors import InputError, LostProcessError, naming
 from ..io.results import read_entries, result_from, save_result
 from ..solvers.problem import Listener
 from ..solvers.result import Progress, Result
@@ -35,18 +35,19 @@ def read_checkpoint(path: Path, fingerprint: int) -> Result:
 
 @contextlib.contextmanager
 def checkpoints(path: Path, interval: float, settings: Mapping[str, Any], inner: Listener | None) -> Iterator[Listener]:
-    """A listener that saves every `interval` seconds. Once a fit is under way, Ctrl-C saves after the current pass."""
-    saved, fitting, stopping = time.monotonic(), False, False
+    """A listener that saves every `interval` seconds, after the pass in which Ctrl-C comes, and if a process dies."""
+    saved, stopping = time.monotonic(), False
+    latest: Progress | None = None
 
     def interrupt(*_: Any) -> None:
         nonlocal stopping
-        if stopping or not fitting:
+        if stopping or latest is None:
             raise KeyboardInterrupt
         stopping = True
 
     def listen(now: Progress) -> None:
-        nonlocal saved, fitting
-        fitting = True
+        nonlocal saved, latest
+        latest = now
         if inner:
             inner(now)
         if stopping or time.monotonic() - saved >= interval:
@@ -59,4 +60,10 @@ def checkpoints(path: Path, interval: float, settings: Mapping[str, Any], inner:
     with contextlib.ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
             stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, interrupt))
-        yield listen
+        try:
+            yield listen
+        except LostProcessError as error:
+            if latest is None:
+                raise
+            save_result(latest.snapshot(), path, settings)
+            raise LostProcessError(f"{error}. Saved {path}; add --resume to go on from it") from error

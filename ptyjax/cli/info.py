@@ -12,7 +12,7 @@ from ..io.formats.plain import listing
 from ..io.resample import beam_centre
 from ..io.store import open_store
 from ..plots.result import save_picture
-from ..plots.scan import mean_frame, plot_scan
+from ..plots.scan import Census, census, plot_scan
 from ..solvers.on_frames import first_overlap
 from ..solvers.problem import pose
 from ..units import format_length
@@ -30,13 +30,14 @@ def run(arguments: Namespace) -> None:
             print_lines([("holds", listing(store))])
         raise
     with naming(arguments.scan):
-        print_lines(_lines(data))
+        counted = census(data)
+        print_lines(_lines(data, counted))
     if arguments.output:
-        save_picture(plot_scan(data), arguments.output)
+        save_picture(plot_scan(data, counted), arguments.output)
         print_lines([("wrote", str(arguments.output))])
 
 
-def _lines(data: Dataset) -> list[tuple[str, str]]:
+def _lines(data: Dataset, counted: Census) -> list[tuple[str, str]]:
     frames, scan, known = data.intensities, data.scan, data._instrument
     assert known is not None
     lengths = {
@@ -48,10 +49,11 @@ def _lines(data: Dataset) -> list[tuple[str, str]]:
     geometry = ["near field" if known.near_field else "far field"]
     geometry += [f"{name} {format_length(float(np.max(v)))}" for name, v in lengths.items() if v is not None]
     pixel = "not known" if known.pixel_size is None else " x ".join(map(format_length, known.pixel_size))
-    totals = np.nansum(frames, axis=tuple(range(1, frames.ndim)))
+    totals = counted.totals
     masked = 0 if scan.mask is None else int(scan.mask.sum())
-    strays = int(np.isnan(frames).sum()) - masked * len(frames)
-    offset = beam_centre(mean_frame(data)) - np.array(frames.shape[1:]) // 2
+    strays = counted.missing - masked * len(frames)
+    offset = beam_centre(counted.mean) - np.array(frames.shape[1:]) // 2
+    negative = counted.negative / frames.size
     shared = first_overlap(pose(frames, data.probe, scan))
     return [
         ("format", data.source),
@@ -66,6 +68,9 @@ def _lines(data: Dataset) -> list[tuple[str, str]]:
             f"{totals.mean():.4g} counts a frame, {totals.sum():.4g} in all; {np.sum(totals == 0)} empty frame(s)",
         ),
         ("beam", f"({', '.join(f'{v:+.2f}' for v in offset)}) pixels off the centre"),
-        ("bad", f"{masked} masked pixel(s), and {strays} stray value(s); {np.mean(frames < 0):.1%} are negative"),
+        (
+            "bad",
+            f"{masked} masked pixel(s), and {strays} stray value(s); {negative:.1%} are negative",
+        ),
         *(("note", note) for note in data.notes),
     ]

@@ -22,13 +22,14 @@ from ..solvers.result import Result
 from ..solvers.wirtinger import WirtingerFlow
 from ..units import format_length
 from .checkpoint import checkpoint_path, checkpoints, read_checkpoint
+from .processes import joined
 from .reading import input_files, read
 from .report import print_lines, progress, summary
 
 
 def run(arguments: Namespace) -> None:
     """Read, solve, write, report."""
-    with jax.enable_x64(arguments.double):
+    with joined(arguments), jax.enable_x64(arguments.double):
         _run(arguments)
 
 
@@ -45,13 +46,17 @@ def _run(arguments: Namespace) -> None:
     require_writable(written, size=_room(data, arguments))
     settings = vars(arguments) | {"centered": data.scan.centered, "fingerprint": data._fingerprint()}
 
+    leads = jax.process_index() == 0  # The others only compute, unless they must save what a lost process leaves.
     start, lines = _start(arguments, settings["fingerprint"])
-    with naming(arguments.scan), progress(arguments.quiet) as shown:
-        with checkpoints(checkpoint, arguments.checkpoint_every, settings, shown) as listener:
+    with naming(arguments.scan), progress(arguments.quiet or not leads) as shown:
+        with checkpoints(checkpoint, arguments.checkpoint_every if leads else math.inf, settings, shown) as listener:
             result = data.reconstruct(solver, start=start, progress=listener)
-        save_result(result, output, settings)
-        checkpoint.unlink(missing_ok=True)
+        if leads:
+            save_result(result, output, settings)
+            checkpoint.unlink(missing_ok=True)
         rings = resolution(data.intensities, result, data.scan, progress=shown) if arguments.resolution else None
+    if not leads:
+        return
     lines = summary(result, data) + lines
     if rings:
         save_result(result, output, settings, resolution=rings)
@@ -80,7 +85,7 @@ def _room(data: Dataset, arguments: Namespace) -> int:
     with_frames = sum(path.suffix.lower() == ".cxi" for path in arguments.export)
     return (
         2**21
-        + (3 + len(arguments.export)) * 4 * data.intensities.itemsize * pixels
+        + (3 + len(arguments.export)) * 4 * data.intensities.dtype.itemsize * pixels
         + with_frames * data.intensities.nbytes
     )
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex
 from ..errors import InputError
 from ..numerics.implicit import Operator, stationary
 from .estimate import Geometry, Unknowns, extended, misfit_and_gradient, zero_gradient
-from .frames import Frames
+from .frames import Batches
 from .likelihood import Likelihood
 from .schedule import Fit
 from .variables import object_preconditioner
@@ -22,7 +22,7 @@ class _ObjectMisfit(eqx.Module):
     unknowns: Unknowns
     geometry: Geometry
     likelihood: Likelihood
-    frames: Frames
+    frames: Batches
 
     def gradient(self, x: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
         trial, fold = jax.vjp(lambda v: extended(self.unknowns._replace(object=v), self.geometry), x)
@@ -33,7 +33,7 @@ class _ObjectMisfit(eqx.Module):
         return object_preconditioner(self.unknowns._replace(object=x), self.geometry)
 
 
-def differentiable(fit: Fit, frames: Frames, probe: Complex[Array, "modes *window"]) -> Unknowns:
+def differentiable(fit: Fit, frames: Batches, probe: Complex[Array, "modes *window"]) -> Unknowns:
     """The fit's unknowns, with the implicit derivative of the object. All else that was fitted is held."""
     if fit.plan.free_probe or fit.plan.positions:
         return _without_derivative(fit.unknowns, (frames.counts, probe))

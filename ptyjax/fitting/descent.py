@@ -48,7 +48,8 @@ def descend(
         value, gradient = misfit_and_gradient(state.trial, geometry, likelihood, frames, zero)
         state = _advance((chart, geometry, bounds, value, gradient), state)
         if is_concrete(state):
-            on_pass(float(state.search.value), lambda: _end(chart, state.search.point))
+            point = jnp.copy(state.search.point)  # The state's own arrays are given up to the next pass.
+            on_pass(float(state.search.value), lambda: _end(chart, point))
         return state
 
     return _end(chart, lbfgs.repeat(lambda state: state.goes_on, take_pass, state, frames).search.point)

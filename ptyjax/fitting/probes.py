@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from ..model.propagation import FarField, Propagator
 from ..numerics.elementary import abs2, cis, cyclic_centre, divide, frequency_grid, inner, norm, sqrt
@@ -28,8 +28,24 @@ def _defocus_phase(mean: Float[Array, "*detector"], spread: Float[Array, ""]) ->
     return cis(-np.pi * spread * jax.tree.reduce(jnp.add, [k**2 for k in offsets]))
 
 
+@eqx.filter_jit
+def shadow_pairs(
+    corners: Int[Array, "frames axes"], shifts: Float[Array, "frames axes"] | None, mean: Float[Array, "*detector"]
+) -> tuple[Int[Array, "2 pairs"], Float[Array, "pairs axes"]]:
+    """Pairs of frames that lie about a tenth of a window apart, and the steps between them."""
+    positions = corners.astype(mean.dtype) + (0.0 if shifts is None else shifts)
+    first = np.linspace(0, len(positions) - 1, min(_PAIRS, len(positions))).astype(int)
+
+    def partner(position: Array) -> Array:
+        distances = jnp.linalg.norm(position - positions, axis=-1)
+        return jnp.argmin(jnp.where(distances > 0, jnp.abs(distances - min(mean.shape) / 10), jnp.inf))
+
+    second = jax.lax.map(partner, positions[first])
+    return jnp.stack([first, second]), positions[first] - positions[second]
+
+
 def shadow_spread(
-    counts: Float[Array, "frames *detector"], positions: Float[Array, "frames axes"], mean: Float[Array, "*detector"]
+    pairs: Float[Array, "2 pairs *detector"], steps: Float[Array, "pairs axes"], mean: Float[Array, "*detector"]
 ) -> Float[Array, ""]:
     """The defocus λz, in pixels squared, or 0 if the frames do not show one.
 
@@ -37,10 +53,6 @@ def shadow_spread(
     nearby frames match after a shift of their distance over λz.
     """
     sides = np.array(mean.shape)
-    first = np.linspace(0, len(counts) - 1, min(_PAIRS, len(counts))).astype(int)
-    steps = positions[first, None] - positions
-    distances = jnp.linalg.norm(steps, axis=-1)
-    second = jnp.argmin(jnp.where(distances > 0, jnp.abs(distances - sides.min() / 10), jnp.inf), axis=1)
     candidates = np.outer([1, -1], sides.min() * np.geomspace(0.1, 10, 200)).ravel().astype(mean.dtype)
 
     def match(one: Array, other: Array, step: Array) -> Array:
@@ -54,24 +66,25 @@ def shadow_spread(
         )
         return divide(found, norm(one) * norm(other))
 
-    scores = jax.vmap(match)(counts[first], counts[second], steps[np.arange(len(first)), second]).mean(axis=0)
+    scores = jax.vmap(match)(pairs[0], pairs[1], steps).mean(axis=0)
     return jnp.where(scores.max() > _SHADOW, jnp.asarray(candidates)[jnp.argmax(scores)], 0)
 
 
 @eqx.filter_jit
 def probe_from_frames(
-    counts: Float[Array, "frames *detector"],
-    positions: Float[Array, "frames axes"],
+    pairs: Float[Array, "2 pairs *detector"],
+    steps: Float[Array, "pairs axes"],
     mean: Float[Array, "*detector"],
     propagator: Propagator,
 ) -> Complex[Array, "1 *detector"]:
-    """The mean frame's amplitude, carried back to the sample, with the defocus that the frames show."""
+    """The mean frame's amplitude, carried back to the sample, with the defocus that the frames show. Its norm is 1."""
     # A bad pixel takes its neighbours' mean, or it would leave a hole in the beam.
     around = [jnp.roll(mean, step, axis) for axis in range(mean.ndim) for step in (1, -1)]
-    field = jnp.sqrt(jnp.where(jnp.isnan(counts).all(axis=0), jnp.stack(around).mean(axis=0), mean)) + 0j
+    field = jnp.sqrt(jnp.where(jnp.isnan(pairs).all(axis=(0, 1)), jnp.stack(around).mean(axis=0), mean)) + 0j
     if isinstance(propagator, FarField):
-        field = field * _defocus_phase(mean, shadow_spread(counts, positions, mean))
-    return propagator.backward(field)[None]
+        field = field * _defocus_phase(mean, shadow_spread(pairs, steps, mean))
+    probe = propagator.backward(field)[None]
+    return probe / norm(probe)
 
 
 @eqx.filter_jit

@@ -42,7 +42,7 @@ def statistics(unknowns: Unknowns, geometry: Geometry, frames: Frames, saturatio
     A wrong object or probe leaves a residual that is smooth from pixel to pixel, because the probe hardly overlaps
     itself at the longest lags. So the noise comes from the residual's differences, and holds for a poor fit too.
     """
-    sampled = max(1, _NOISE_PIXELS * frames.counts.shape[1] // frames.counts.size)
+    sampled = max(1, _NOISE_PIXELS // (frames.batches * unknowns.background.size))
     unknowns, zero = _begin(unknowns, geometry)
     return _summarise(frames.sum(_add, (unknowns, geometry, saturation, sampled), zero))
 

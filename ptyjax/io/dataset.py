@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Inexact, Real
 
 from ..model.scan import Scan
+from ..model.stack import Stack
 from ..solvers.auto import reconstruct
 from ..solvers.problem import Listener, Solver
 from ..solvers.result import Result
@@ -19,8 +20,8 @@ from .geometry import Instrument
 class Dataset:
     """What `load` returns: the arguments of `reconstruct`, and how the file was understood."""
 
-    intensities: Real[np.ndarray, "frames *detector"]
-    """With NaN where a pixel holds no measurement."""
+    intensities: Real[np.ndarray, "frames *detector"] | Stack
+    """With NaN where a pixel holds no measurement. A large scan's are read only when indexed, or by `np.asarray`."""
     probe: Inexact[np.ndarray, "..."] | None
     scan: Scan
     truth: Inexact[np.ndarray, "*shape"] | None = None
@@ -47,7 +48,7 @@ def write_scan(path: Path, data: Dataset) -> None:
     """Write our own scan file."""
     scan = data.scan
     arrays = {
-        "intensities": data.intensities,
+        "intensities": data.intensities[:],
         "positions": scan.positions + scan.origin,
         "probe": data.probe,
         "periodic": scan.periodic,

@@ -70,7 +70,7 @@ def _cxi(result: Result, data: Dataset) -> memoryview:
         f"{cxi.SOURCE}/wavelength": known.wavelength,
         f"{cxi.SOURCE}/energy": PLANCK_EV_METRES / known.wavelength * JOULES_PER_EV,
         f"{cxi.SOURCE}/illumination": np.asarray(result.probe),
-        f"{cxi.DETECTOR}/data": centred(np.where(bad, 0, frames)),
+        f"{cxi.DETECTOR}/data": centred(np.where(bad, 0, frames[:])),
         f"{cxi.DETECTOR}/mask": centred(bad).astype(np.uint32),
         f"{cxi.DETECTOR}/distance": distance,
         f"{cxi.DETECTOR}/basis_vectors": (cxi.DEFAULT_BASIS * pitch[:, None]).T,

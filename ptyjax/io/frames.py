@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from ..errors import InputError
 from .store import Store, reading
 
-_CHUNK_PIXELS = 2**23
+_CHUNK_PIXELS = 2**22
 # Detectors and their software mark a dead pixel with one of these, whatever type it is then stored in.
 _MARKS = np.array([2**16 - 1, 2**31 - 1, 2**32 - 1], np.float32)
 
@@ -32,19 +32,19 @@ class FrameSource:
 
     def chunks(self, chosen: Int[np.ndarray, " frames"], dtype: np.dtype) -> Iterator[Float[np.ndarray, "n *detector"]]:
         """The chosen frames, in rising order, as floats with NaN for infinity and for the type's maximum."""
-        with reading(f"'{self.key}'"):
-            source = self.store.arrays[self.key].source()
         row = self.scan_shape[-1]
         size = max(1, _CHUNK_PIXELS // math.prod(self.detector))
         for part in np.split(chosen, np.flatnonzero(np.diff(chosen // row * row + chosen % row // size)) + 1):
             *outer, start = (int(v) for v in np.unravel_index(part[0], self.scan_shape))
             index = (*outer, slice(start, start + int(part[-1] - part[0]) + 1))
             with reading(f"'{self.key}'"):
+                source = self.store.arrays[self.key].source()  # A mapped file's pages are let go with each chunk.
                 raw = np.asarray(source[(*[slice(None)] * len(self.detector), *index) if self.last else index])
-                raw = (np.moveaxis(raw, -1, 0) if self.last else raw)[part - part[0]]
+                raw = np.moveaxis(raw, -1, 0) if self.last else raw
+                raw = raw if len(raw) == len(part) else raw[part - part[0]]
                 limit = (np.finfo if raw.dtype.kind == "f" else np.iinfo)(raw.dtype).max
                 values = raw.astype(dtype)
-                values[(raw == limit) | np.isinf(values)] = np.nan
+                values[(raw == limit) | np.isinf(values) if raw.dtype.kind == "f" else raw == limit] = np.nan
             yield values
 
 

@@ -3,6 +3,7 @@
 import bz2
 import contextlib
 import dataclasses
+import functools
 import io
 import math
 import tempfile
@@ -15,9 +16,9 @@ from typing import IO, Any, Literal
 import numpy as np
 
 from ..errors import InputError
+from ..model.stack import require_size
 
-# The most that is read into memory at once, and the most that a compressed file may unpack to.
-MOST_BYTES = 2**33
+# The most that a compressed file may unpack to.
 MOST_UNPACKED = 2**36
 _MOST_ENTRIES = 20_000
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -83,15 +84,6 @@ def as_text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value) if isinstance(value, str) else ""
 
 
-def require_size(what: str, shape: tuple[int, ...], dtype: np.dtype, advice: str = "") -> None:
-    """Refuse an array that is too large to hold, before anything is allocated."""
-    size = math.prod(shape) * dtype.itemsize
-    if size > MOST_BYTES:
-        raise InputError(
-            f"{what} of shape {shape} needs {size / 2**30:.3g} GiB, above the limit of {MOST_BYTES >> 30}{advice}"
-        )
-
-
 @contextlib.contextmanager
 def reading(what: str = "") -> Iterator[None]:
     """Turn whatever a format's library raises on a damaged file into one clear error."""
@@ -130,7 +122,7 @@ def _open(path: Path, stack: contextlib.ExitStack) -> Store:
     head = file.read(2056)
     file.seek(0)
     if head.startswith(b"\x93NUMPY"):
-        return Store("npy", {"data": _npy(file, 0, lambda: file)})
+        return Store("npy", {"data": _npy(file, lambda: (file, 0))})
     if head.startswith(b"PK"):
         return _npz(file, stack)
     if _HDF5 in (head[offset : offset + 8] for offset in (0, 512, 1024, 2048)):
@@ -157,17 +149,18 @@ def _unpacked(packed: io.BufferedIOBase | IO[bytes], stack: contextlib.ExitStack
     return scratch
 
 
-def _npy(header: IO[bytes], start: int, whole: Callable[[], IO[bytes]]) -> Stored:
-    """An `.npy` array, given its header and the file in which it begins at `start`."""
+def _npy(header: IO[bytes], whole: Callable[[], tuple[IO[bytes], int]]) -> Stored:
+    """An `.npy` array, given its header and a way to the file and the place where it begins."""
     version = np.lib.format.read_magic(header)
     read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
     shape, fortran, dtype = read_header(header)
-    offset = start + header.tell()
+    length = header.tell()
 
     def source() -> Any:
         if dtype.hasobject:
             raise ValueError("it holds pickled Python objects, which are never loaded")
-        file = whole()
+        file, start = whole()
+        offset = start + length
         if file.seek(0, 2) < offset + math.prod(shape) * dtype.itemsize:
             raise EOFError("the file ends before the array does")
         if not math.prod(shape) * dtype.itemsize:
@@ -181,14 +174,21 @@ def _npz(file: IO[bytes], stack: contextlib.ExitStack) -> Store:
     archive = stack.enter_context(zipfile.ZipFile(file))
 
     def member(info: zipfile.ZipInfo) -> Stored:
-        def unpacked() -> IO[bytes]:  # Reading a member to its end also verifies its checksum.
+        @functools.cache
+        def unpacked() -> tuple[IO[bytes], int]:  # Reading a member to its end also verifies its checksum.
+            if info.compress_type == zipfile.ZIP_STORED:
+                with archive.open(info) as plain:
+                    while plain.read(2**22):
+                        pass
+                file.seek(info.header_offset + 26)  # The lengths of the name and the extras, which the data follow.
+                return file, info.header_offset + 30 + int(np.frombuffer(file.read(4), "<u2").sum())
             if info.file_size > MOST_UNPACKED:
                 raise InputError(f"'{info.filename}' unpacks to more than the limit of {MOST_UNPACKED >> 30} GiB")
             with archive.open(info) as packed:
-                return _unpacked(packed, stack)
+                return _unpacked(packed, stack), 0
 
         with archive.open(info) as header:
-            return _npy(header, 0, unpacked)
+            return _npy(header, unpacked)
 
     members = [info for info in archive.infolist()[:_MOST_ENTRIES] if info.filename.endswith(".npy")]
     return Store("npz", {info.filename.removesuffix(".npy"): member(info) for info in members})

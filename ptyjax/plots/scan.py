@@ -1,12 +1,13 @@
 """The picture of a scan before any fit."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ..io.dataset import Dataset
 from ..model.propagation import NearField
+from ..model.stack import in_chunks
 from .panels import new_figure, show_real
 
 if TYPE_CHECKING:
@@ -17,24 +18,38 @@ def _centred(frame: Float[np.ndarray, "*detector"], data: Dataset) -> Float[np.n
     return frame if data.scan.centered or isinstance(data.scan.propagator, NearField) else np.fft.fftshift(frame)
 
 
-def mean_frame(data: Dataset) -> Float[np.ndarray, "*detector"]:
-    """The mean frame, centred, with zero in bad pixels."""
-    return _centred(np.nansum(data.intensities, axis=0) / len(data.intensities), data)
+class Census(NamedTuple):
+    """What one pass over the frames shows."""
+
+    mean: Float[np.ndarray, "*detector"]
+    """Centred, with zero in bad pixels."""
+    totals: Float[np.ndarray, " frames"]
+    missing: int
+    negative: int
 
 
-def plot_scan(data: Dataset) -> "Figure":
+def census(data: Dataset) -> Census:
+    """Count a few frames at a time, so that a scan of any size will do."""
+    whole, totals, missing, negative = np.zeros(data.intensities.shape[1:]), [], 0, 0
+    for frames in in_chunks(data.intensities):
+        whole += np.nansum(frames, axis=0)
+        totals.append(np.nansum(frames, axis=tuple(range(1, frames.ndim))))
+        missing, negative = missing + int(np.isnan(frames).sum()), negative + int(np.sum(frames < 0))
+    return Census(_centred(whole / len(data.intensities), data), np.concatenate(totals), missing, negative)
+
+
+def plot_scan(data: Dataset, counted: Census) -> "Figure":
     """The mean frame, one frame with its bad pixels left blank, and the counts at each position."""
     figure, ((mean, one, places),) = new_figure(1, 3)
     frames, positions = data.intensities, data.scan.positions
-    floor = 1e-4 * np.nanmax(frames)
-    show_real(mean, np.log10(np.maximum(mean_frame(data), floor)), "log₁₀ of the mean frame", "viridis")
+    floor, totals = 1e-4 * counted.mean.max(), counted.totals
+    show_real(mean, np.log10(np.maximum(counted.mean, floor)), "log₁₀ of the mean frame", "viridis")
     show_real(
         one, np.log10(np.maximum(_centred(frames[len(frames) // 2], data), floor)), "and of the middle one", "viridis"
     )
-    totals = np.nansum(frames, axis=tuple(range(1, frames.ndim)))
-    dots = places.scatter(positions[:, -1], positions[:, -2] if frames.ndim > 2 else totals, c=totals, s=12)
+    dots = places.scatter(positions[:, -1], positions[:, -2] if counted.mean.ndim > 1 else totals, c=totals, s=12)
     places.set(title="counts at each position", xlabel="column")
-    if frames.ndim > 2:
+    if counted.mean.ndim > 1:
         places.set(ylabel="row", aspect="equal")
         places.invert_yaxis()
     figure.colorbar(dots, ax=places, shrink=0.8)

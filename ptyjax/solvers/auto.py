@@ -10,7 +10,8 @@ from ..errors import InputError
 from ..fitting.schedule import LikelihoodName, Plan
 from ..model.checks import per_axis
 from ..model.scan import Scan
-from ..numerics.elementary import divide, sqrt
+from ..model.stack import Stack
+from ..numerics.elementary import divide, is_concrete, sqrt
 from ..stages.band import energy
 from ..stages.general_completion import fit_object
 from ..stages.inversion import Spectra
@@ -86,7 +87,7 @@ def _run_lifted(problem: Problem, start: Complex[Array, "*shape"] | None) -> Res
 
 
 def reconstruct(
-    y: Float[ArrayLike, "..."],
+    y: Float[ArrayLike, "..."] | Stack,
     window: Inexact[ArrayLike, "*window"] | None,
     solver: Solver | None = None,
     *,
@@ -109,6 +110,9 @@ def reconstruct(
     if not isinstance(solver, Solver):
         raise InputError(f"'solver' must be a solver such as BlockPR(), not {solver!r}")
     problem = pose(y, window, scan)
+    # Only a fit on the frames, outside `jax.jit`, can leave them on disk.
+    if problem.stack and (not isinstance(solver, Auto) or problem.has_lifted_start or not is_concrete(problem, start)):
+        problem = pose(problem.stack[:], window, scan)
     if start is not None:
         problem.require_start(start)
     return solver._solve(problem, start, progress)

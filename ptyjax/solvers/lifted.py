@@ -43,8 +43,9 @@ def solve_lifted(problem: Problem, name: str, method: Callable[[Spectra], Answer
     split = split_residual(spectra, residual)
     noise = jnp.minimum(split.noise, noise_ceiling(spectra, residual))
     ratio = sqrt(split.total / noise)
-    # A fit takes up as much of the noise as it has unknowns.
-    variance = noise / frequencies * jnp.where(noise < split.total, 1, frequencies / max(frequencies - 2, 1))
+    # A fit that reaches the noise takes up as much of it as it has unknowns.
+    reached = jnp.clip((_NOISE_RATIO - ratio) / (_NOISE_RATIO - 1), 0, 1)
+    variance = noise / jnp.maximum(frequencies - 2 * reached, 1)
     status = flags(
         {
             Status.NOT_FINITE: ~jnp.isfinite(misfit),

@@ -12,7 +12,6 @@ from jaxtyping import Array, Complex, Float
 from ..fitting.coverage import dose_map, edge_share, lit_region, overlap
 from ..fitting.derivative import differentiable
 from ..fitting.estimate import Geometry, Unknowns
-from ..fitting.frames import batch_frames
 from ..fitting.gauge import anchor
 from ..fitting.probes import orthogonal_modes
 from ..fitting.schedule import Fit, Plan
@@ -39,13 +38,14 @@ _MARGIN = 8
 
 def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Listener | None) -> Result:
     """Fit from a flat object, or from an earlier result."""
+    problem, stack = problem.sampled() if is_concrete(problem, start) else (problem, None)
     fixed, start = (problem, start) if is_concrete(problem, start) else jax.lax.stop_gradient((problem, start))
     margin = _MARGIN if plan.positions and not problem.scan.periodic and is_concrete(problem, start) else 0
-    frames, seen, unknowns, geometry = prepare(fixed, plan.modes)
+    frames, sample, seen, unknowns, geometry = prepared = prepare(fixed, plan.modes, stack)
     if start is not None:
         unknowns, geometry = earlier_estimate(fixed, plan, start, unknowns, geometry, margin)
     else:
-        unknowns, geometry = fresh_estimate(fixed.has_probe, plan, frames, seen, unknowns, geometry, margin)
+        unknowns, geometry = fresh_estimate(fixed.has_probe, plan, prepared, margin)
     history: list[float] = []
     moved = plan.positions or (start is not None and start._moved)
 
@@ -54,10 +54,10 @@ def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Lis
         return _trimmed(_result(problem, "Auto", unknowns, now, judged, steps, plan.free_probe, moved), fit, margin)
 
     def on_pass(stage: str, value: float, best: Callable[[], Unknowns]) -> None:
-        def snapshot() -> Result:
+        def snapshot() -> Result:  # It is judged on the sample, so it needs neither the disk nor another process.
             found, now = best(), eqx.tree_at(lambda g: g.used, fit.geometry, geometry.used)
             found, now = anchor(found, now) if plan.positions else (found, now)
-            result = result_of(found, now, statistics(found, now, frames, seen.saturation))
+            result = result_of(found, now, statistics(found, now, sample, seen.saturation))
             return result._with(status=result.status | int(Status.UNFINISHED), _stages_left=fit.stages_left)
 
         history.append(math.sqrt(max(value, 0) / (np.asarray(fit.geometry.used).sum() * seen.mean.size)))
@@ -72,15 +72,16 @@ def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Lis
     judged = fit.run()
     if is_concrete(problem):
         return result_of(fit.unknowns, fit.geometry, judged)
-    normal = problem.normalised()[0]
-    traced = differentiable(fit, batch_frames(normal.frames, problem.scan, plan.modes), normal.probe)
+    _, batches, _, first, _ = prepare(problem, plan.modes)
+    traced = differentiable(fit, batches, first.probe)
     return result_of(traced, fit.geometry, judged)
 
 
 def first_overlap(problem: Problem) -> float:
     """How many frames share a typical pixel, under the given probe or the one estimated from the frames."""
     plan = Plan(False, 1, False, False, False, None, None)
-    unknowns, geometry = fresh_estimate(problem.has_probe, plan, *prepare(problem, 1), 0)
+    problem, stack = problem.sampled()
+    unknowns, geometry = fresh_estimate(problem.has_probe, plan, prepare(problem, 1, stack), 0)
     return float(overlap(dose_map(unknowns.probe, geometry, problem.shape), unknowns.probe, geometry))
 
 
@@ -88,7 +89,7 @@ def judge_object(
     problem: Problem, name: str, x: Complex[Array, "*shape"], history: Float[Array, " steps"] | None
 ) -> Result:
     """The result for an object that another solver found for the normalised problem."""
-    frames, seen, unknowns, geometry = prepare(problem, len(problem.probe))
+    frames, _, seen, unknowns, geometry = prepare(problem, len(problem.probe))
     unknowns = unknowns._replace(object=x)
     judged = statistics(unknowns, geometry, frames, seen.saturation)
     result = _result(

@@ -17,6 +17,7 @@ from ..model.checks import as_intensities, as_window, require_detector, require_
 from ..model.forward import from_stored
 from ..model.propagation import NearField
 from ..model.scan import Scan, full_scan
+from ..model.stack import Stack, as_stack, sample_of
 from ..numerics.elementary import divide, is_concrete, norm
 from ..stages.inversion import has_all_lags, require_all_lags, require_full_scan
 from .result import Progress, Result
@@ -25,6 +26,8 @@ from .result import Progress, Result
 _CHEAP_BAND, _LARGEST_BAND = 2**21, 2**27
 # A larger object than this, with so many more pixels than were measured, would fill the memory to no purpose.
 _SMALL_OBJECT, _MOST_SPARSE = 2**20, 10
+# Fewer pixels than this are not worth dealing to several threads or devices.
+_WORTH_SHARING = 2**20
 
 Listener = Callable[[Progress], None]
 
@@ -39,6 +42,8 @@ class Problem(eqx.Module):
     """If not, `probe` only holds its place."""
     has_gaps: bool = eqx.field(static=True, default=False)
     """Whether some values are NaN, which marks them as not measured."""
+    stack: Stack | None = eqx.field(static=True, default=None)
+    """Frames that stay on disk, of which `frames` is then a sample."""
 
     @property
     def detector(self) -> tuple[int, ...]:
@@ -51,6 +56,15 @@ class Problem(eqx.Module):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.scan.object_shape(self.window_shape)
+
+    def sampled(self) -> tuple["Problem", Stack | None]:
+        """A large problem as one with a sample of its frames, and all frames apart. A small one stays whole."""
+        if self.stack is not None:
+            return dataclasses.replace(self, stack=None), self.stack
+        if self.frames.size < _WORTH_SHARING and jax.process_count() == 1:
+            return self, None
+        stack = as_stack(self.frames)
+        return dataclasses.replace(self, frames=jnp.asarray(stack[sample_of(stack.shape)])), stack
 
     def _obstacle(self, bad_pixels: bool = True) -> str | None:
         """What keeps the frames from being lifted, apart from the number of frequencies."""
@@ -171,7 +185,11 @@ def pose(y: Any, window: Any, scan: Scan | None) -> Problem:
     """Check the arguments of `reconstruct` against each other."""
     if scan is not None and not isinstance(scan, Scan):
         raise InputError(f"'scan' must be a Scan, not {type(scan).__name__}: wrap the positions in Scan(positions)")
-    y = as_intensities(y)
+    stack = y if isinstance(y, Stack) and scan is not None and not scan.periodic else None
+    y = as_intensities(y if stack is None else stack[sample_of(stack.shape)])
+    if stack is not None and stack.dtype != y.dtype:
+        whole, dtype = stack, np.dtype(y.dtype)
+        stack = Stack(lambda some: whole.read(some).astype(dtype), whole.shape, dtype)
     if window is None and (scan is None or scan.periodic):
         raise InputError("'window' is missing, and can be estimated from an open scan only")
     probe = as_window(np.ones(y.shape[1:] or 1) if window is None else window, y)
@@ -182,16 +200,16 @@ def pose(y: Any, window: Any, scan: Scan | None) -> Problem:
     count, axes = scan.positions.shape
     if y.ndim != axes + 1:
         raise InputError(f"'intensities' has shape {y.shape}, but 'positions' has {axes} axes, so it needs {axes + 1}")
-    if len(y) != count:
-        raise InputError(f"'intensities' has {len(y)} frames, but 'positions' has {count}")
+    if len(stack or y) != count:
+        raise InputError(f"'intensities' has {len(stack or y)} frames, but 'positions' has {count}")
     if probe.ndim not in (axes, axes + 1):
         raise InputError(f"'window' has shape {probe.shape}, but 'positions' has {axes} axes")
     if scan.mask is not None and scan.mask.shape != y.shape[1:]:
         raise InputError(f"'mask' has shape {scan.mask.shape}, but the frames of 'intensities' have {y.shape[1:]}")
-    problem = Problem(y, probe if probe.ndim > axes else probe[None], scan, window is not None)
+    problem = Problem(y, probe if probe.ndim > axes else probe[None], scan, window is not None, stack=stack)
     require_fit(problem.window_shape, problem.shape)
     require_detector(problem.detector, problem.window_shape, isinstance(scan.propagator, NearField))
-    if math.prod(problem.shape) > max(_SMALL_OBJECT, _MOST_SPARSE * y.size):
+    if math.prod(problem.shape) > max(_SMALL_OBJECT, _MOST_SPARSE * (stack or y).size):
         raise InputError(
             f"'positions' are so far apart that the frames cover under {1 / _MOST_SPARSE:.0%} of an object of shape "
             f"{problem.shape}: are they in the right unit?"

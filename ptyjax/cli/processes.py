@@ -1,0 +1,40 @@
+"""Joining the other processes of a run on several machines."""
+
+import contextlib
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+
+import jax
+
+from ..errors import InputError, LostProcessError, printable
+
+
+@contextlib.contextmanager
+def joined(arguments: Namespace) -> Iterator[None]:
+    """Start `jax.distributed` if the flags ask for it. What they leave out, JAX takes from Slurm, MPI or a TPU pod."""
+    address, count, own = arguments.coordinator, arguments.processes, arguments.process
+    if not arguments.distributed and (address, count, own) == (None, None, None):
+        yield
+        return
+    if not arguments.distributed and None in (address, count, own):
+        raise InputError("give --coordinator, --processes and --process together, or --distributed under a scheduler")
+    if None not in (count, own) and not 0 <= own < count:
+        raise InputError(f"--process must be from 0 to {count - 1}, not {own}")
+    host, _, port = (address or "host:1").rpartition(":")
+    if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
+        raise InputError(f"--coordinator must be HOST:PORT, not {address!r}")
+    try:
+        local = address if host in ("localhost", "127.0.0.1", "[::1]") else None
+        jax.distributed.initialize(address, count, own, coordinator_bind_address=local)
+    except (ValueError, RuntimeError) as error:
+        raise InputError(
+            f"cannot join the other processes; see --coordinator, --processes and --process: {error}"
+        ) from None
+    try:
+        yield
+    except (LostProcessError, InputError, KeyboardInterrupt) as error:
+        # An ordinary exit would wait for the other processes, while they wait for this one.
+        print(f"ptyjax: {printable(str(error)) or 'interrupted'}", file=sys.stderr, flush=True)
+        os._exit(130 if isinstance(error, KeyboardInterrupt) else 2 if isinstance(error, InputError) else 1)

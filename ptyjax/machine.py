@@ -1,0 +1,28 @@
+"""The cores and the memory at hand. Nothing here imports JAX."""
+
+import contextlib
+import os
+import re
+from pathlib import Path
+
+# Holding more frames than this in the host's memory gains little, since the system caches the file in any case.
+_MOST_HELD = 2**28
+# A fit holds its frames a few times over, and other programs need room too.
+_SHARE_HELD = 1 / 8
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def room_for_frames() -> int:
+    """The bytes of frames that are worth holding in the host's memory. Larger scans stream from their files."""
+    free = [_MOST_HELD / _SHARE_HELD]
+    with contextlib.suppress(OSError):
+        found = re.search(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())
+        free += [1024 * int(found[1])] if found else []
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            free.append(int(Path(limit).read_text()))
+    return int(_SHARE_HELD * min(free))
