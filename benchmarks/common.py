@@ -2,11 +2,16 @@
 
 import argparse
 import importlib
+import re
+import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
 import jax
+
+import ptyjax as pj
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 PICTURES = Path(__file__).resolve().parents[1] / "docs" / "pictures"
@@ -30,6 +35,25 @@ def seconds(function, repeats=3):
         jax.block_until_ready(function())
         times.append(time.perf_counter() - began)
     return min(times[1:])
+
+
+def peak_bytes(process):
+    """The most memory that a running process has held so far. Its rusage would count its parent's too. Linux only."""
+    found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
+    return 1024 * int(found[1]) if found else 0
+
+
+def command(path, flags, environment=None):
+    """`ptyjax reconstruct` as a new process: its result, seconds and peak bytes."""
+    with tempfile.TemporaryDirectory() as folder:
+        output, began = Path(folder) / "result.h5", time.perf_counter()
+        words = [sys.executable, "-m", "ptyjax", "reconstruct", path, "-o", output, "-q", *flags]
+        process, memory = subprocess.Popen(words, stdout=subprocess.DEVNULL, env=environment), 0
+        while process.poll() is None:
+            memory = max(memory, peak_bytes(process))
+            time.sleep(0.02)
+        spent = time.perf_counter() - began
+        return pj.load_result(output), spent, memory
 
 
 def program_bytes(function, *arguments):

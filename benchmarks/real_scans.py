@@ -1,12 +1,7 @@
 """The default solver on open scans: simulated ones against their noise floors, and the measured ones by the command."""
 
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
-
 import numpy as np
-from common import PICTURES, SHARED, check, run, shared
+from common import PICTURES, SHARED, check, command, run, shared
 from matplotlib.figure import Figure
 
 import ptyjax as pj
@@ -89,14 +84,6 @@ def blind():
         )
 
 
-def command(path, flags):
-    with tempfile.TemporaryDirectory() as folder:
-        output = Path(folder) / "result.h5"
-        words = [sys.executable, "-m", "ptyjax", "reconstruct", path, "-o", output, "-q", *flags.split()]
-        subprocess.run(words, check=True, capture_output=True)
-        return pj.load_result(output)
-
-
 def measured():
     scans = {
         "X-ray, far field": ("siemens-star-small.npz.bz2", "", 0.095),
@@ -109,7 +96,7 @@ def measured():
     }
     figure = Figure(figsize=(12, 4.2), layout="constrained")
     for axes, (title, (name, flags, most)) in zip(figure.subplots(1, 3), scans.items(), strict=True):
-        result = command(SHARED / "data" / name, flags)
+        result = command(SHARED / "data" / name, flags.split())[0]
         check(f"{title}: residual", result.residual, most)
         shown = np.where(result.lit, pj.unwrapped_phase(result), np.nan)
         shown = shown[np.ix_(np.any(result.lit, axis=1), np.any(result.lit, axis=0))]
@@ -122,7 +109,7 @@ def star():
     for flags, most in (("--modes 3", 0.092), ("--no-background", 0.110), ("--no-background --modes 3", 0.0935)):
         check(
             f"The far-field star, `{flags}`: residual",
-            command(SHARED / "data/siemens-star-small.npz.bz2", flags).residual,
+            command(SHARED / "data/siemens-star-small.npz.bz2", flags.split())[0].residual,
             most,
         )
     scan = cases.siemens_star()

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import signal
 import sys
 import threading
@@ -9,6 +10,8 @@ import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
+
+import jax
 
 from ..errors import InputError, LostProcessError, naming
 from ..io.results import read_entries, result_from, save_result
@@ -36,7 +39,9 @@ def read_checkpoint(path: Path, fingerprint: int) -> Result:
 @contextlib.contextmanager
 def checkpoints(path: Path, interval: float, settings: Mapping[str, Any], inner: Listener | None) -> Iterator[Listener]:
     """A listener that saves every `interval` seconds, after the pass in which Ctrl-C comes, and if a process dies."""
-    saved, stopping = time.monotonic(), False
+    # On accelerators JAX may end a process without warning when another dies, so the first pass is saved too.
+    abrupt = jax.process_count() > 1 and jax.default_backend() != "cpu" and interval < math.inf
+    saved, stopping = -math.inf if abrupt else time.monotonic(), False
     latest: Progress | None = None
 
     def interrupt(*_: Any) -> None:

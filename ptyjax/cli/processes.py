@@ -7,8 +7,10 @@ from argparse import Namespace
 from collections.abc import Iterator
 
 import jax
+import jax.numpy as jnp
 
 from ..errors import InputError, LostProcessError, printable
+from ..fitting.devices import grand_total, local_mesh, zero_rows
 
 
 @contextlib.contextmanager
@@ -33,8 +35,20 @@ def joined(arguments: Namespace) -> Iterator[None]:
             f"cannot join the other processes; see --coordinator, --processes and --process: {error}"
         ) from None
     try:
+        _outlive_coordinator()
         yield
     except (LostProcessError, InputError, KeyboardInterrupt) as error:
         # An ordinary exit would wait for the other processes, while they wait for this one.
         print(f"ptyjax: {printable(str(error)) or 'interrupted'}", file=sys.stderr, flush=True)
         os._exit(130 if isinstance(error, KeyboardInterrupt) else 2 if isinstance(error, InputError) else 1)
+
+
+def _outlive_coordinator() -> None:
+    """JAX aborts every process the moment that process 0 dies, which leaves no time for a checkpoint.
+
+    CPUs need the coordinator only to connect, and their next sum notices any loss. So they connect, and leave it.
+    """
+    if jax.default_backend() == "cpu":
+        mesh = local_mesh()
+        grand_total([zero_rows(jnp.zeros(()), mesh)], mesh)
+        jax.distributed.shutdown()

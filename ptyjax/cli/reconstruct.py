@@ -58,6 +58,8 @@ def _run(arguments: Namespace) -> None:
     if not leads:
         return
     lines = summary(result, data) + lines
+    if jax.device_count() > 1:
+        lines.append(("machine", f"{jax.device_count()} devices in {jax.process_count()} process(es)"))
     if rings:
         save_result(result, output, settings, resolution=rings)
         length = "" if rings.metres is None else f", or {format_length(rings.metres)}"

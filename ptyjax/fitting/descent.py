@@ -17,12 +17,25 @@ from .variables import Chart, Freedom, make_chart
 
 # Progress is judged over this many passes, since single L-BFGS steps are uneven.
 _PATIENCE = 4
+# At this rate the noise is hundreds of passes away: the rest of the misfit is what the model leaves out.
+_HOPELESS = 0.01
+
+
+class Limits(NamedTuple):
+    """When a stage ends."""
+
+    passes: Any
+    tolerance: Any
+    """When a pass gains less than this share of the misfit."""
+    noise_share: Any = 1.0
+    """Or less than a hundredth of what lies above the noise, which is this share of the first misfit."""
 
 
 class _State(NamedTuple):
     search: lbfgs.Search
     trial: Unknowns
     recent: Float[Array, " patience"]
+    first: Float[Array, ""]
     passes: Int[Array, ""]
     goes_on: Bool[Array, ""]
 
@@ -33,10 +46,10 @@ def descend(
     frames: Frames,
     likelihood: Likelihood,
     freedom: Freedom,
-    limits: tuple[Any, float],
+    limits: Limits,
     on_pass: Callable[[float, Callable[[], Unknowns]], None],
 ) -> Unknowns:
-    """Lower the misfit. With limits = (n, t), stop after n passes or when one gains less than t times what is left.
+    """Lower the misfit.
 
     Outside `jax.jit`, `on_pass` gets the misfit, and a function that gives the best unknowns so far.
     """
@@ -59,20 +72,22 @@ def descend(
 def _begin(chart: Chart, geometry: Geometry, limits: Array) -> tuple[_State, tuple[Array, Unknowns]]:
     search, trial = lbfgs.begin(chart.zero()), extended(chart.centre, geometry)
     recent = jnp.full(_PATIENCE, search.value)
-    return _State(search, trial, recent, jnp.zeros((), jnp.int32), limits[0] > 0), zero_gradient(trial)
+    return _State(search, trial, recent, search.value, jnp.zeros((), jnp.int32), limits[0] > 0), zero_gradient(trial)
 
 
 @eqx.filter_jit(donate="all-except-first")
 def _advance(inputs: tuple[Chart, Geometry, Array, Array, Unknowns], state: _State) -> _State:
-    chart, geometry, (most_passes, tolerance), value, gradient = inputs
+    chart, geometry, (most_passes, tolerance, noise_share), value, gradient = inputs
 
     def place(vector: Array) -> Unknowns:
         return extended(chart(vector), geometry)
 
     search, _ = lbfgs.advance(state.search, value, jax.vjp(place, state.search.trial)[1](gradient)[0])
-    falling = state.recent[0] - search.value > _PATIENCE * tolerance * search.value
+    first = jnp.where(state.passes == 0, search.value, state.first)
+    least = jnp.maximum(tolerance * search.value, _HOPELESS * (search.value - noise_share * first))
+    falling = state.recent[0] - search.value > _PATIENCE * least
     recent, passes = jnp.append(state.recent[1:], search.value), state.passes + 1
-    return _State(search, place(search.trial), recent, passes, falling & (passes < most_passes))
+    return _State(search, place(search.trial), recent, first, passes, falling & (passes < most_passes))
 
 
 @eqx.filter_jit

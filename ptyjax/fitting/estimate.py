@@ -33,6 +33,8 @@ class Geometry(eqx.Module):
     """1 for the frames that are being fitted, and 0 for the others."""
     propagator: Propagator
     periodic: bool = eqx.field(static=True)
+    holds: tuple[str, ...] = eqx.field(static=True, default=())
+    """The unknowns that never change, so that a pass can leave their gradients at zero."""
 
 
 def bare_estimate(
@@ -77,13 +79,14 @@ def _add_gradient(context: Any, total: tuple[Array, Unknowns], batch: Batch) -> 
     model, pull_back = jax.vjp(lambda local: predict(local, geometry), local_unknowns(unknowns, geometry, batch.index))
     value, slope = likelihood.value_and_slope(model, batch)
     (part,), (total_value, gradient) = pull_back(slope), total
-    return total_value + value, Unknowns(
+    added = Unknowns(
         add_patches(gradient.object, geometry.corners[batch.index], part.object),
         gradient.probe + part.probe,
         None if gradient.shifts is None else gradient.shifts.at[batch.index].add(part.shifts),
         gradient.frame_scale.at[batch.index].add(part.frame_scale),
         gradient.background + part.background,
     )
+    return total_value + value, added._replace(**{name: getattr(gradient, name) for name in geometry.holds})
 
 
 def zero_gradient(unknowns: Unknowns) -> tuple[Float[Array, ""], Unknowns]:

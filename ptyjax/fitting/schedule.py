@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from ..model.propagation import FarField
 from ..numerics.elementary import divide, is_concrete
 from .coverage import probe_width, spread_frames
-from .descent import descend
+from .descent import Limits, descend
 from .estimate import Geometry, Unknowns
 from .frames import Frames
 from .gauge import anchor, level, recentre
@@ -89,7 +89,9 @@ class Fit:
             self._stage("all frames", _BRIEF, 0)
             return statistics(self.unknowns, self.geometry, self.frames, self.survey.saturation)
         self._stage("all frames", _MOST_PASSES, _ROUGH, positions=plan.positions)
-        offset = self._choose(statistics(self.unknowns, self.geometry, self.frames, self.survey.saturation))
+        found = statistics(self.unknowns, self.geometry, self.frames, self.survey.saturation)
+        # A probe that must be refined belongs to a real instrument, which no model fits down to the noise.
+        offset, noise_share = self._choose(found), divide(1, found.noise_ratio**2) if plan.free_probe else 1.0
         if plan.free_probe and isinstance(self.geometry.propagator, FarField):
             self.unknowns = recentre(self.unknowns, first_probe)
         if plan.free_probe:
@@ -101,6 +103,7 @@ class Fit:
             "refining",
             _MOST_PASSES,
             _FINE if self.survey.mean.dtype == np.float32 or plan.free_probe else _EXACT,
+            noise_share=noise_share,
             offset=offset,
         )
         if plan.free_probe and self.unknowns.shifts is None:  # With fractions, a ramp is not quite a symmetry.
@@ -179,6 +182,7 @@ class Fit:
         passes: Any,
         tolerance: float,
         *,
+        noise_share: Any = 1.0,
         reach: float = 0,
         cutoff: float | None = None,
         offset: Float[Array, ""] | None = None,
@@ -210,7 +214,7 @@ class Fit:
             self.frames,
             self.likelihood,
             Freedom(*(jnp.asarray(v, dtype) for v in free)),
-            (passes, tolerance),
+            Limits(passes, tolerance, noise_share),
             lambda value, best: self.on_pass(name, value, best),
         )
         if positions:

@@ -38,14 +38,21 @@ def add_patches(
     return jax.lax.scatter_add(x, corners, patches, numbers, mode="clip")
 
 
+def _for_each(wave: Complex[Array, "*shape"], frames: int) -> Complex[Array, "frames *shape"]:
+    """A broadcast written as a gather. On a CPU its adjoint is several times faster than a complex sum over frames."""
+    return cut_patches(wave, jnp.zeros((frames, wave.ndim), jnp.int32), wave.shape)
+
+
 def shift_probe(
-    probe: Complex[Array, "modes *window"], shifts: Float[Array, "frames axes"] | None
-) -> Complex[Array, "#frames modes *window"]:
+    probe: Complex[Array, "modes *window"], shifts: Float[Array, "frames axes"] | None, frames: int
+) -> Complex[Array, "frames modes *window"]:
     """The probe of each frame, moved by a fraction of a pixel with a Fourier ramp."""
     if shifts is None:
-        return probe[None]
+        return _for_each(probe, frames)
     axes = range(1 - probe.ndim, 0)
-    return jnp.fft.ifftn(jnp.fft.fftn(probe, axes=axes) * shift_ramp(shifts, probe.shape[1:]), axes=axes)
+    return jnp.fft.ifftn(
+        _for_each(jnp.fft.fftn(probe, axes=axes), frames) * shift_ramp(shifts, probe.shape[1:]), axes=axes
+    )
 
 
 def expose(
@@ -56,7 +63,7 @@ def expose(
     detector: Shape,
 ) -> Float[Array, "frames *detector"]:
     """The intensities that patches send to the detector. The probe's modes add incoherently."""
-    return abs2(propagator(patches[:, None] * shift_probe(probe, shifts), shifts, detector)).sum(axis=1)
+    return abs2(propagator(patches[:, None] * shift_probe(probe, shifts, len(patches)), shifts, detector)).sum(axis=1)
 
 
 def simulate_frames(

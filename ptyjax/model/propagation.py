@@ -16,9 +16,11 @@ Shape = tuple[int, ...]
 
 def shift_ramp(shifts: Float[Array, "frames axes"], shape: Shape) -> Complex[Array, "frames 1 *shape"]:
     """The factor on a spectrum that moves a wave by `shifts` pixels towards higher indices."""
-    along = shifts.T.reshape(len(shape), -1, 1, *[1] * len(shape))
-    grids = frequency_grid(shape, shifts.dtype)
-    return jax.tree.reduce(jnp.multiply, [cis(-2 * np.pi * along[axis] * k) for axis, k in enumerate(grids)])
+    table = np.stack([np.resize(np.fft.fftfreq(n), max(shape)) for n in shape]).astype(shifts.dtype)
+    # Without the loop, XLA would compute each sine again for every pixel.
+    lines = jax.lax.map(lambda axis: cis(-2 * np.pi * axis[0][:, None] * axis[1]), (shifts.T, table))
+    sides = 1 + np.diag(np.array(shape) - 1)
+    return jax.tree.reduce(jnp.multiply, [lines[a, :, :n].reshape(-1, 1, *sides[a]) for a, n in enumerate(shape)])
 
 
 def fresnel_phase(

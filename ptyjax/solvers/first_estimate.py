@@ -1,5 +1,6 @@
 """Where a fit on the frames begins: a flat object and a first probe, or an earlier result."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -86,11 +87,12 @@ def fresh_estimate(has_probe: bool, plan: Plan, prepared: Prepared, margin: int)
 
 @eqx.filter_jit
 def _with_room(unknowns: Unknowns, geometry: Geometry, plan: Plan, margin: int) -> tuple[Unknowns, Geometry]:
-    """Make room for the positions to move."""
+    """Make room for the positions to move, and say what stays."""
     if plan.positions and unknowns.shifts is None:
         unknowns = unknowns._replace(shifts=jnp.zeros(geometry.corners.shape, unknowns.background.dtype))
     unknowns = unknowns._replace(object=jnp.pad(unknowns.object, margin, "edge"))
-    return unknowns, eqx.tree_at(lambda g: g.corners, geometry, geometry.corners + margin)
+    holds = ("probe",) * (not plan.free_probe) + ("shifts",) * (not plan.positions)
+    return unknowns, dataclasses.replace(geometry, corners=geometry.corners + margin, holds=holds)
 
 
 def earlier_estimate(
