@@ -119,14 +119,8 @@ def races():
                 axes.loglog(*np.transpose(found["curve"]), ".-", label=package)
                 reached = next((f"{t:.1f}" for t, score in found["curve"] if score <= RACES[name][2]), "never")
                 figures = (f"{found[part]:.1f}" if part in found else "" for part in ("solver", "compile", "process"))
-                cells = (
-                    name,
-                    package,
-                    f"{found['curve'][-1][1]:.4f}",
-                    reached,
-                    *figures,
-                    f"{found['memory'] / 1e9:.2f}",
-                )
+                last, memory = f"{found['curve'][-1][1]:.4f}", f"{found['memory'] / 1e9:.2f}"
+                cells = (name, package, last, reached, *figures, memory)
                 rows.append(f"| {' | '.join(cells)} |")
             axes.axhline(RACES[name][2], color="gray", linestyle=":", label="the quality asked for")
             axes.set(title=name, xlabel="solver seconds", ylabel="residual" if "star" in name else "error")

@@ -94,7 +94,7 @@ def measured():
         ),
         "Electrons": ("stem-40x40.npz", STEM, 0.158),
     }
-    figure = Figure(figsize=(12, 4.2), layout="constrained")
+    figure = Figure(figsize=(12, 4.4), layout="constrained")
     for axes, (title, (name, flags, most)) in zip(figure.subplots(1, 3), scans.items(), strict=True):
         result = command(SHARED / "data" / name, flags.split())[0]
         check(f"{title}: residual", result.residual, most)

@@ -35,6 +35,12 @@ def test_a_long_object_with_many_frequencies(rng):
     assert result.noise == pytest.approx(np.std(y - ref.full_scan(x, WINDOW, [24])), rel=0.02)
 
 
+def test_a_white_object_with_as_few_frequencies_as_pixels_in_the_window(rng):
+    window = ref.white(rng, 8)
+    xs, ys = ref.trials(rng, 3, (64,), window, 50, [8])
+    assert max(ref.error(pj.reconstruct(y, window).object, x) for x, y in zip(xs, ys, strict=True)) < 0.01
+
+
 def test_a_torus_under_vmap(rng):
     window = ref.white(rng, (4, 3))
     x, y = ref.trials(rng, 2, (20, 18), window, 50)

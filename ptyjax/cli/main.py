@@ -1,6 +1,7 @@
 """The entry point: parse, run one command, and turn bad input into one line."""
 
 import contextlib
+import gc
 import importlib
 import io
 import os
@@ -11,6 +12,14 @@ from pathlib import Path
 
 from ..errors import InputError, printable
 from .arguments import build_parser
+
+
+def program() -> int:
+    """`main` for a process of its own. Loading and tracing make millions of objects, and nearly all of them last."""
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -19,7 +19,6 @@ from ..solvers.auto import Auto
 from ..solvers.direct import BlockPR, SubspaceCompletion
 from ..solvers.problem import Solver
 from ..solvers.result import Result
-from ..solvers.wirtinger import WirtingerFlow
 from ..units import format_length
 from .checkpoint import checkpoint_path, checkpoints, read_checkpoint
 from .processes import joined
@@ -105,4 +104,8 @@ def choose_solver(name: str, epsilon: float | None, auto: Auto) -> Solver:
         return BlockPR(epsilon or 0.0) if name == "blockpr" else SubspaceCompletion(epsilon)
     if epsilon is not None:
         raise InputError("--epsilon needs blockpr or completion as the solver")
-    return WirtingerFlow() if name == "wirtinger" else auto
+    if name == "auto":
+        return auto
+    from ..solvers.wirtinger import WirtingerFlow  # It alone needs optax.
+
+    return WirtingerFlow()

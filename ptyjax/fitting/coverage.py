@@ -45,6 +45,7 @@ def under_probe(
     return sums[tuple(geometry.corners.T)]
 
 
+@eqx.filter_jit
 def probe_width(probe: Complex[Array, "modes *window"]) -> Float[Array, ""]:
     """The side of the flat square beam that would light as many pixels."""
     power = abs2(probe).sum(axis=0)

@@ -18,7 +18,7 @@ from .variables import Chart, Freedom, make_chart
 # Progress is judged over this many passes, since single L-BFGS steps are uneven.
 _PATIENCE = 4
 # At this rate the noise is hundreds of passes away: the rest of the misfit is what the model leaves out.
-_HOPELESS = 0.01
+_HOPELESS = 0.006
 
 
 class Limits(NamedTuple):
@@ -28,7 +28,7 @@ class Limits(NamedTuple):
     tolerance: Any
     """When a pass gains less than this share of the misfit."""
     noise_share: Any = 1.0
-    """Or less than a hundredth of what lies above the noise, which is this share of the first misfit."""
+    """Or less than a small share of what lies above the noise, which is this share of the first misfit."""
 
 
 class _State(NamedTuple):

@@ -2,26 +2,26 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..model.propagation import FarField
 from ..numerics.elementary import divide, is_concrete
+from .choices import Plan, choose, seed_background, stage_settings
 from .coverage import probe_width, spread_frames
 from .descent import Limits, descend
 from .estimate import Geometry, Unknowns
 from .frames import Frames
 from .gauge import anchor, level, recentre
-from .likelihood import Comparison, Likelihood
+from .likelihood import Likelihood
 from .probes import with_modes
 from .statistics import Statistics, statistics
 from .survey import Survey
 from .variables import Freedom
-
-LikelihoodName = Literal["amplitude", "poisson", "gaussian"]
 
 # Above this contrast the phase may wrap under the probe, and the fit begins with the short lags.
 _STRONG = 0.3
@@ -32,33 +32,6 @@ _ROUGH, _FINE = 1e-2, 2e-4
 # In double precision a fit with a fixed probe goes on until its implicit derivative is accurate.
 _EXACT = 1e-13
 _MOST_PASSES, _BRIEF = 400, 15
-# The data's mean is 1. An offset of this size keeps the square root's slope finite, and moves the minimum very little.
-_OFFSET = 3e-4
-# Once the size of a photon is known, the offset is at most this share of one.
-_PHOTON_SHARE = 0.01
-# A background starts at this share of the mean frame.
-_FIRST_BACKGROUND = 0.05
-# The probe's aberrations step this much further than its pixels, over the object's contrast.
-_ABERRATION = 1.5
-# An effect is fitted when the residual leans towards it this many times more than chance would have it.
-_EVIDENCE = 4.0
-# Below this many photons in a typical bright pixel, comparing amplitudes is noticeably biased.
-_FEW_PHOTONS = 5.0
-
-
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """What is to be fitted. None leaves the choice to the data."""
-
-    free_probe: bool
-    modes: int
-    positions: bool
-    background: bool | None
-    frame_scale: bool | None
-    likelihood: LikelihoodName | None
-    raster_period: tuple[int, ...] | None
-    brief: bool = False
-    """Stop after a few passes, which is enough to tell a right geometry from a wrong one."""
 
 
 @dataclasses.dataclass
@@ -81,7 +54,7 @@ class Fit:
     def run(self) -> Statistics:
         """Fit until nothing more is gained, and say how well it went."""
         plan, first_probe = self.plan, self.unknowns.probe
-        self.strong = (self.stages_left > 0) & (self.survey.contrast > _STRONG)
+        self.strong = _as_array(self.survey.contrast, np.dtype(np.float32)) > (_STRONG if self.stages_left else np.inf)
         self._approach()
         if len(self.unknowns.probe) < plan.modes:
             self.unknowns = self.unknowns._replace(probe=with_modes(self.unknowns.probe, plan.modes))
@@ -143,38 +116,14 @@ class Fit:
 
     def _choose(self, found: Statistics) -> Float[Array, ""]:
         """Free the effects that the residual asks for, and pick the likelihood. Returns its offset."""
-        plan, seen = self.plan, self.survey
-        if plan.background is None:
-            self._free_background(found.background_evidence > _EVIDENCE)
-        if plan.frame_scale is None:
-            self.frame_scale = self.frame_scale | (found.scale_evidence > _EVIDENCE)
-        least_squares = 30 * seen.level
-        if plan.likelihood is None:
-            # Amplitudes stand up best to what a model of a real instrument leaves out, and are nearly as efficient.
-            biased = (
-                (seen.read_noise > 0) | (seen.level < _FEW_PHOTONS * found.gain) | (found.read_variance > found.gain)
-            )
-            self.poisson = biased | (not plan.free_probe)
-        else:
-            self.poisson = plan.likelihood != "amplitude"
-        slight = jnp.clip(_PHOTON_SHARE * found.gain, _OFFSET / 100, _OFFSET)
-        matched = jnp.where(found.gain > 0, divide(found.read_variance, found.gain), least_squares)
-        matched = slight + jnp.clip(matched, 4 * seen.read_noise, least_squares)
-        return (
-            least_squares
-            if plan.likelihood == "gaussian"
-            else jnp.where(self.poisson, matched, slight + 4 * seen.read_noise)
-        )
-
-    def _offset(self) -> Float[Array, ""]:
-        return _OFFSET + 4 * self.survey.read_noise
+        background, self.frame_scale, self.poisson, offset = choose(self.plan, self.survey, found, self.frame_scale)
+        self._free_background(background)
+        return offset
 
     def _free_background(self, wanted: Bool[Array, ""] | bool) -> None:
-        """It is fitted as a square, so it must start above zero."""
-        seed = _FIRST_BACKGROUND * jnp.minimum(self.survey.mean, 1) + 1e-6
-        begins = wanted & ~jnp.asarray(self.background)
-        self.unknowns = self.unknowns._replace(background=jnp.where(begins, seed, self.unknowns.background))
-        self.background = self.background | wanted
+        flags = (_as_array(flag, np.dtype(bool)) for flag in (self.background, wanted))
+        counts, self.background = seed_background(self.unknowns.background, self.survey, *flags)
+        self.unknowns = self.unknowns._replace(background=counts)
 
     def _stage(
         self,
@@ -191,31 +140,31 @@ class Fit:
         """One run of L-BFGS. With a cutoff, the object changes by a smooth factor only."""
         if is_concrete(passes) and not passes:
             return
-        dtype = self.survey.mean.dtype
-        comparison = Comparison.SHORT_LAGS if reach else Comparison.AMPLITUDE + jnp.asarray(self.poisson, jnp.int32)
-        numbers = (self._offset() if offset is None else offset, reach, self.survey.saturation)
-        self.likelihood = Likelihood(jnp.asarray(comparison, jnp.int32), *(jnp.asarray(v, dtype) for v in numbers))
-        # In the far field an aberration shows only through the object's contrast.
-        aberration = (
-            isinstance(self.geometry.propagator, FarField) * _ABERRATION / jnp.maximum(self.survey.contrast, 0.15)
-        )
-        free = (
+        dtype, far = self.survey.mean.dtype, isinstance(self.geometry.propagator, FarField)
+        free: Any = (
             cutoff is None,
             cutoff or 1,
             self.plan.free_probe,
-            aberration,
+            far,
             positions,
             self.frame_scale,
             self.background,
         )
+        settings = (self.poisson, reach, -1 if offset is None else offset, Freedom(*free))
+        self.likelihood, freedom = stage_settings(self.survey, *jax.tree.map(lambda v: _as_array(v, dtype), settings))
         self.unknowns = descend(
             self.unknowns,
             self.geometry,
             self.frames,
             self.likelihood,
-            Freedom(*(jnp.asarray(v, dtype) for v in free)),
+            freedom,
             Limits(passes, tolerance, noise_share),
             lambda value, best: self.on_pass(name, value, best),
         )
         if positions:
             self.unknowns, self.geometry = anchor(self.unknowns, self.geometry)
+
+
+def _as_array(value: Any, dtype: np.dtype) -> Any:
+    """NumPy converts what has a value, since each new conversion in JAX is one more program to compile."""
+    return np.asarray(value, dtype) if is_concrete(value) else jnp.asarray(value, dtype)

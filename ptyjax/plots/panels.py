@@ -12,11 +12,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def new_figure(rows: int, columns: int, side: float = 4.2) -> tuple["Figure", np.ndarray]:
+def new_figure(rows: int, columns: int, side: float = 4.2, fitted: bool = True) -> tuple["Figure", np.ndarray]:
     """A figure that belongs to no window system, and its grid of axes."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(1.15 * side * columns, side * rows), layout="constrained")
+    figure = Figure(figsize=(1.15 * side * columns, side * rows), layout="constrained" if fitted else None)
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 

@@ -22,7 +22,9 @@ def plot(result: Result, resolution: Resolution | None = None) -> "Figure":
 
     With a resolution, its ring correlation is drawn too.
     """
-    figure, grid = new_figure(2, 2 if resolution is None else 3)
+    # Fixed margins and plain tick labels save time, which every run spends on this picture.
+    figure, grid = new_figure(2, 2 if resolution is None else 3, fitted=False)
+    figure.subplots_adjust(0.06, 0.06, 0.97, 0.96, 0.2, 0.18)
     (amplitude, phase), (probe, convergence) = grid[:, :2]
     x, lit = np.asarray(result.object), None if result.lit is None else np.asarray(result.lit)
     show_real(amplitude, np.abs(x), "amplitude", "gray", lit)
@@ -40,6 +42,8 @@ def plot(result: Result, resolution: Resolution | None = None) -> "Figure":
     steps = np.flatnonzero(history > 0)
     convergence.plot(steps + 1, history[steps], ".-")
     convergence.set(title="convergence", xlabel="step", yscale="log" if len(steps) else "linear")
+    convergence.yaxis.set_major_formatter("{x:.3g}")
+    convergence.yaxis.set_minor_formatter("{x:.3g}" if len(steps) and np.ptp(np.log10(history[steps])) < 1 else "")
     convergence.set_ylabel("residual" if result.solver == "Auto" and result.residual is not None else "misfit")
     return figure
 

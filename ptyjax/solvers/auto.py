@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from ..errors import InputError
-from ..fitting.schedule import LikelihoodName, Plan
+from ..fitting.choices import LikelihoodName, Plan
 from ..model.checks import per_axis
 from ..model.scan import Scan
 from ..model.stack import Stack
@@ -69,7 +69,7 @@ class Auto(Solver):
             if not (counted or plan.positions or plan.background or plan.frame_scale or self.likelihood in _NOT_LIFTED):
                 return start
         elif start is None and problem.has_lifted_start:
-            whole = problem.filled()
+            whole = problem.filled().interpolated()
             start = _run_lifted(whole, None) if whole.can_be_lifted else raster_start(whole)
         return fit_frames(problem, plan, start, listener)
 

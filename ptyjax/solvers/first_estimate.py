@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..fitting.choices import Plan
 from ..fitting.estimate import Geometry, Unknowns, bare_estimate
 from ..fitting.frames import Batch, Batches, Conversion, Frames, batch_size, in_batches
 from ..fitting.probes import aim_probe, probe_from_frames, shadow_pairs
-from ..fitting.schedule import Plan
 from ..fitting.share import own_share
 from ..fitting.survey import Survey, survey
 from ..model.forward import from_stored

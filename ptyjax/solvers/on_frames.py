@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ..fitting.choices import Plan
 from ..fitting.coverage import dose_map, edge_share, lit_region, overlap
 from ..fitting.derivative import differentiable
 from ..fitting.estimate import Geometry, Unknowns
 from ..fitting.gauge import anchor
 from ..fitting.probes import orthogonal_modes
-from ..fitting.schedule import Fit, Plan
+from ..fitting.schedule import Fit
 from ..fitting.statistics import Statistics, statistics
 from ..model.forward import to_stored
 from ..model.propagation import FarField

@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..errors import InputError
 from ..model.checks import as_intensities, as_window, require_detector, require_fit, require_signal
-from ..model.forward import from_stored
+from ..model.forward import from_stored, to_stored
 from ..model.propagation import NearField
 from ..model.scan import Scan, full_scan
 from ..model.stack import Stack, as_stack, sample_of
@@ -86,9 +86,12 @@ class Problem(eqx.Module):
 
     @property
     def has_lifted_start(self) -> bool:
-        """Whether, bad pixels aside, this is a raster with all lags whose band is cheap enough to hold."""
-        lifts = self._obstacle(bad_pixels=False) is None and has_all_lags(self.detector, self.window_shape)
-        return lifts and self._overlaps() and (self._is_full() or self._band_size() <= _CHEAP_BAND)
+        """Whether, bad pixels aside, this is a full scan, or a raster with all lags whose band is cheap to hold."""
+        if self._obstacle(bad_pixels=False) is not None or not self._overlaps():
+            return False
+        if has_all_lags(self.detector, self.window_shape):
+            return self._is_full() or self._band_size() <= _CHEAP_BAND
+        return self._is_full()
 
     def _is_full(self) -> bool:
         return self.scan.periodic and len(self.frames) == math.prod(self.shape)
@@ -166,6 +169,16 @@ class Problem(eqx.Module):
         beside = jnp.stack([jnp.roll(frames, step, axis) for axis in range(1, frames.ndim) for step in (1, -1)])
         frames = jnp.where(jnp.isnan(frames), jnp.nan_to_num(jnp.nanmean(beside, axis=0)), frames)
         return Problem(frames, self.probe, eqx.tree_at(lambda s: s.mask, self.scan, None, is_leaf=lambda v: v is None))
+
+    def interpolated(self) -> "Problem":
+        """The problem with 2δ − 1 frequencies or more, and zero for the lags that it lacks: good enough for a start."""
+        if has_all_lags(self.detector, self.window_shape):
+            return self
+        frames = from_stored(self.frames, self.scan)
+        for axis, (size, side) in enumerate(zip(self.detector, self.window_shape, strict=True), 1):
+            if size < 2 * side - 1:
+                frames = jnp.fft.irfft(jnp.fft.rfft(frames, axis=axis), 2 * side - 1, axis)
+        return Problem(to_stored(frames, self.scan), self.probe, self.scan)
 
     def grid(self) -> Float[Array, "*shape_and_detector"]:
         """The frames of a raster, arranged as the scan's axes and then the detector's, zero frequency first."""
