@@ -141,15 +141,8 @@ class Fit:
         if is_concrete(passes) and not passes:
             return
         dtype, far = self.survey.mean.dtype, isinstance(self.geometry.propagator, FarField)
-        free: Any = (
-            cutoff is None,
-            cutoff or 1,
-            self.plan.free_probe,
-            far,
-            positions,
-            self.frame_scale,
-            self.background,
-        )
+        effects = (positions, self.frame_scale, self.background)
+        free: Any = (cutoff is None, cutoff or 1, far, *effects)
         settings = (self.poisson, reach, -1 if offset is None else offset, Freedom(*free))
         self.likelihood, freedom = stage_settings(self.survey, *jax.tree.map(lambda v: _as_array(v, dtype), settings))
         self.unknowns = descend(

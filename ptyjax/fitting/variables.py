@@ -30,7 +30,6 @@ class Freedom(NamedTuple):
     """Whether pixels move freely. If not, the object changes by a smooth factor only, and can form no vortex."""
     cutoff: Float[Array, ""]
     """The highest frequency of that factor, in cycles a pixel."""
-    probe: Float[Array, ""]
     aberration: Float[Array, ""]
     """How much further the probe's aberrations may step than its pixels."""
     shifts: Float[Array, ""]
@@ -39,14 +38,14 @@ class Freedom(NamedTuple):
 
 
 class Variables(NamedTuple):
-    """A change of the unknowns, or the scale of each variable. Fields are given by their spectra."""
+    """A change of the unknowns, or the scale of each variable. Fields are spectra. What is held has None."""
 
     detail: Array
     """The object's change, weighted by the dose: added to it, or with smooth changes only, put in an exponent."""
     turn: Array
     """A slow rotation of the object's phase."""
-    probe: Array
-    probe_fields: Array
+    probe: Array | None
+    probe_fields: Array | None
     """Smooth changes of the probe's amplitude, of its phase, and of its spectrum's phase."""
     shifts: Array | None
     frame_scale: Array
@@ -81,13 +80,14 @@ class Chart(eqx.Module):
         exponent = (1 - self.additive) * detail
         x = (x + self.additive * detail) * jnp.exp(exponent.real) * cis(exponent.imag + turn.imag)
 
-        amplitude, phase, aberration = jnp.fft.ifftn(change.probe_fields, axes=axes, norm="ortho").real
-        probe = (probe + change.probe) * jnp.exp(amplitude) * cis(phase)
-        probe = probe + jnp.fft.ifftn(jnp.fft.fftn(probe, axes=axes) * (cis(aberration) - 1), axes=axes)
+        if change.probe is not None:
+            amplitude, phase, aberration = jnp.fft.ifftn(change.probe_fields, axes=axes, norm="ortho").real
+            probe = (probe + change.probe) * jnp.exp(amplitude) * cis(phase)
+            probe = probe + jnp.fft.ifftn(jnp.fft.fftn(probe, axes=axes) * (cis(aberration) - 1), axes=axes)
         return Unknowns(
             x,
             probe,
-            None if shifts is None else shifts + change.shifts.real,
+            shifts if change.shifts is None else shifts + change.shifts.real,
             frame_scale * jnp.exp(change.frame_scale.real),
             (jnp.sqrt(background) + change.background.real) ** 2,
         )
@@ -115,17 +115,20 @@ def make_chart(unknowns: Unknowns, geometry: Geometry, likelihood: Likelihood, f
     fast = jnp.maximum(sqrt(1 - slow**2), 1e-3)
     felt = jnp.where(free, dose + _DIM * dose.max(), typical * (dose / dose.max() + _DIM_WHEN_SMOOTH))
 
-    probe_step = freedom.probe * sqrt(divide(dose.sum(), frames * exposure.sum()))
+    probe_step = sqrt(divide(dose.sum(), frames * exposure.sum()))
     light = under_probe(abs2(x), probe, geometry).real
+    moves = unknowns.shifts is not None and "shifts" not in geometry.holds
     scales = Variables(
         detail=jnp.where(free, 1, smooth * fast),
         turn=jnp.where(free, sqrt(soft**2 - 1), smooth * slow) * sqrt(divide(1, typical)),
         probe=jnp.full(probe.shape, probe_step * freedom.pixels),
         probe_fields=probe_step * _probe_field_scales(probe, softness, freedom.aberration),
-        shifts=None if unknowns.shifts is None else freedom.shifts * _shift_scales(x, probe, geometry, light),
+        shifts=freedom.shifts * _shift_scales(x, probe, geometry, light) if moves else None,
         frame_scale=freedom.frame_scale * sqrt(divide(2, light + 0.01 * light.mean())),
         background=jnp.full(unknowns.background.shape, freedom.background * frames**-0.5),
     )
+    if "probe" in geometry.holds:
+        scales = scales._replace(probe=None, probe_fields=None)
     amplitude_share = jnp.where(free, 1, _AMPLITUDE_STEP / (soft * fast))
     return Chart(unknowns, scales, amplitude_share, sqrt(divide(1, felt)), freedom.pixels)
 
@@ -163,6 +166,6 @@ def object_preconditioner(unknowns: Unknowns, geometry: Geometry) -> Operator:
     """The chart's scaling as an approximate inverse Hessian for the object alone, up to a factor."""
     offset = 1e-3 * abs2(unknowns.object).mean() * abs2(unknowns.probe).sum() / unknowns.background.size
     likelihood = Likelihood(jnp.int32(Comparison.AMPLITUDE), offset, offset, jnp.inf * offset)
-    chart = make_chart(unknowns, geometry, likelihood, Freedom(*jnp.array([1, 1, 0, 0, 0, 0, 0], offset.dtype)))
+    chart = make_chart(unknowns, geometry, likelihood, Freedom(*jnp.array([1, 1, 0, 0, 0, 0], offset.dtype)))
     _, forward = jax.linearize(lambda vector: chart(vector).object, chart.zero())
     return lambda g: forward(*jax.linear_transpose(forward, chart.zero())(jnp.conj(g)))

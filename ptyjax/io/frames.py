@@ -11,6 +11,8 @@ from ..errors import InputError
 from .store import Store, reading
 
 _CHUNK_PIXELS = 2**22
+# Unwanted frames of up to this many pixels are read and dropped, which is faster than asking twice.
+_LONGEST_SKIP = 2**16
 # Detectors and their software mark a dead pixel with one of these, whatever type it is then stored in.
 _MARKS = np.array([2**16 - 1, 2**31 - 1, 2**32 - 1], np.float32)
 
@@ -34,7 +36,9 @@ class FrameSource:
         """The chosen frames, in rising order, as floats with NaN for infinity and for the type's maximum."""
         row = self.scan_shape[-1]
         size = max(1, _CHUNK_PIXELS // math.prod(self.detector))
-        for part in np.split(chosen, np.flatnonzero(np.diff(chosen // row * row + chosen % row // size)) + 1):
+        apart = (np.diff(chosen) - 1) * math.prod(self.detector) > _LONGEST_SKIP
+        apart |= np.diff(chosen // row * row + chosen % row // size) > 0
+        for part in np.split(chosen, np.flatnonzero(apart) + 1):
             *outer, start = (int(v) for v in np.unravel_index(part[0], self.scan_shape))
             index = (*outer, slice(start, start + int(part[-1] - part[0]) + 1))
             with reading(f"'{self.key}'"):
