@@ -19,6 +19,8 @@ from .variables import Chart, Freedom, make_chart
 _PATIENCE = 4
 # At this rate the noise is hundreds of passes away: the rest of the misfit is what the model leaves out.
 _HOPELESS = 0.006
+# That holds only below this many times the noise. A worse fit may be crossing a plateau, as when a mode is born.
+_NEAR_NOISE = 3.0
 
 
 class Limits(NamedTuple):
@@ -84,7 +86,8 @@ def _advance(inputs: tuple[Chart, Geometry, Array, Array, Unknowns], state: _Sta
 
     search, _ = lbfgs.advance(state.search, value, jax.vjp(place, state.search.trial)[1](gradient)[0])
     first = jnp.where(state.passes == 0, search.value, state.first)
-    least = jnp.maximum(tolerance * search.value, _HOPELESS * (search.value - noise_share * first))
+    excess = jnp.where(search.value < _NEAR_NOISE * noise_share * first, search.value - noise_share * first, 0)
+    least = jnp.maximum(tolerance * search.value, _HOPELESS * excess)
     falling = state.recent[0] - search.value > _PATIENCE * least
     recent, passes = jnp.append(state.recent[1:], search.value), state.passes + 1
     return _State(search, place(search.trial), recent, first, passes, falling & (passes < most_passes))
