@@ -31,8 +31,8 @@ _EXPORTS = {
     "design.tuning": ["Design", "design_window", "tune_epsilon"],
     "io.dataset": ["Dataset"],
     "io.load": ["load"],
-    "io.export": ["export"],
-    "io.results": ["load_result", "save_result"],
+    "io.writing.export": ["export"],
+    "io.writing.results": ["load_result", "save_result"],
     "plots.result": ["plot"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
@@ -45,9 +45,9 @@ if TYPE_CHECKING:
     from .design.tuning import Design, design_window, tune_epsilon
     from .errors import InputError
     from .io.dataset import Dataset
-    from .io.export import export
     from .io.load import load
-    from .io.results import load_result, save_result
+    from .io.writing.export import export
+    from .io.writing.results import load_result, save_result
     from .model.detector import Detector
     from .model.forward import measure
     from .model.metrics import relative_error

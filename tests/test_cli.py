@@ -110,3 +110,9 @@ def test_demo(tmp_path, capsys):
     errors = {row[0]: float(row[1]) for row in rows if row[0] in ("Auto", "BlockPR")}
     assert errors["Auto"] < 0.03 < errors["BlockPR"]
     assert (tmp_path / "demo.png").stat().st_size > 10_000
+
+
+def test_help_does_not_wait_for_jax():
+    run = subprocess.run([sys.executable, "-X", "importtime", "-m", "ptyjax", "--help"], capture_output=True, text=True)
+    imported = {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
+    assert "reconstruct" in run.stdout and "ptyjax.cli.main" in imported and "jax" not in imported

@@ -8,7 +8,7 @@ import reference as ref
 import writers as w
 
 import ptyjax as pj
-from ptyjax.io.table import parse_table
+from ptyjax.io.containers.table import parse_table
 
 FIXED = pj.Auto(fixed_probe=True)
 

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 
 from ..errors import InputError, LostProcessError, naming
-from ..io.results import read_entries, result_from, save_result
+from ..io.writing.results import read_entries, result_from, save_result
 from ..solvers.problem import Listener
 from ..solvers.result import Progress, Result
 

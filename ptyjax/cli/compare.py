@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, naming
-from ..io.atomic import require_writable
 from ..io.dataset import Dataset
+from ..io.writing.atomic import require_writable
 from ..plots.result import plot_side_by_side, save_picture
 from ..solvers.direct import BlockPR, SubspaceCompletion
 from ..solvers.problem import Solver

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from ..io.atomic import require_writable
+from ..io.writing.atomic import require_writable
 from ..solvers.auto import Auto
 from ..solvers.direct import BlockPR, SubspaceCompletion
 from ..solvers.wirtinger import WirtingerFlow

@@ -12,8 +12,8 @@ import numpy as np
 from ..design.trials import Objective, Objects, Trials
 from ..design.tuning import design_window
 from ..errors import InputError, naming
-from ..io.atomic import replacing, require_writable
-from ..io.geometry import only_array
+from ..io.preparing.geometry import only_array
+from ..io.writing.atomic import replacing, require_writable
 from ..model.checks import as_numbers
 from ..model.objects import random_object
 from ..model.windows import gaussian_window

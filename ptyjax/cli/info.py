@@ -6,11 +6,11 @@ from argparse import Namespace
 import numpy as np
 
 from ..errors import InputError, naming
-from ..io.atomic import require_writable
+from ..io.containers.store import open_store
 from ..io.dataset import Dataset
 from ..io.formats.plain import listing
-from ..io.resample import beam_centre
-from ..io.store import open_store
+from ..io.preparing.resample import beam_centre
+from ..io.writing.atomic import require_writable
 from ..plots.result import save_picture
 from ..plots.scan import Census, census, plot_scan
 from ..solvers.on_frames import first_overlap

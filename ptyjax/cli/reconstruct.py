@@ -10,10 +10,10 @@ import jax
 from ..analysis.resolution import resolution
 from ..design.bound import estimate_error
 from ..errors import InputError, naming
-from ..io.atomic import require_writable
 from ..io.dataset import Dataset
-from ..io.export import export, require_exportable
-from ..io.results import load_result, require_result_name, save_result
+from ..io.writing.atomic import require_writable
+from ..io.writing.export import export, require_exportable
+from ..io.writing.results import load_result, require_result_name, save_result
 from ..plots.result import plot, save_picture
 from ..solvers.auto import Auto
 from ..solvers.direct import BlockPR, SubspaceCompletion

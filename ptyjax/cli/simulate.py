@@ -5,8 +5,8 @@ from argparse import Namespace
 import jax
 import numpy as np
 
-from ..io.atomic import require_writable
 from ..io.dataset import Dataset, write_scan
+from ..io.writing.atomic import require_writable
 from ..model.checks import require_fit
 from ..model.forward import measure
 from ..model.noise import add_gaussian_noise, add_poisson_noise

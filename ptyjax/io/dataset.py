@@ -12,8 +12,8 @@ from ..model.stack import Stack
 from ..solvers.auto import reconstruct
 from ..solvers.problem import Listener, Solver
 from ..solvers.result import Result
-from .atomic import replacing
-from .geometry import Instrument
+from .preparing.geometry import Instrument
+from .writing.atomic import replacing
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,17 +18,17 @@ from ..model.optics import aperture_probe, focused_probe
 from ..model.scan import Scan
 from ..model.stack import Stack, sample_of
 from ..solvers.problem import pose
-from .centre import centred_by_fit
+from .containers.store import open_store
 from .dataset import Dataset
 from .formats import describe
 from .formats.description import Description
-from .frames import frame_source
-from .geometry import Instrument, in_pixels, instrument, only_array, raster_positions, read_positions
 from .options import Options, parse
-from .orientation import best_orientation
-from .reader import Reader
-from .resample import Resampling
-from .store import open_store
+from .preparing.centre import centred_by_fit
+from .preparing.frames import frame_source
+from .preparing.geometry import Instrument, in_pixels, instrument, only_array, raster_positions, read_positions
+from .preparing.orientation import best_orientation
+from .preparing.reader import Reader
+from .preparing.resample import Resampling
 
 # The most frames, and the most pixels in a frame: 8,192 × 8,192.
 _MOST = 2**26

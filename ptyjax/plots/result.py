@@ -9,7 +9,7 @@ from jaxtyping import Complex
 
 from ..analysis.resolution import Resolution
 from ..analysis.unwrap import unwrapped_phase
-from ..io.atomic import replacing
+from ..io.writing.atomic import replacing
 from ..solvers.result import Result
 from .panels import add_scale_bar, colour_limits, new_figure, show_complex, show_real
 

@@ -1,7 +1,7 @@
 """What the arrays in a file mean. Each format's `describe` returns a `Description`, or None if the file is not its."""
 
+from ..containers.store import Store
 from ..options import Options
-from ..store import Store
 from . import cxi, emd, native, plain, ptylab, tike
 from .description import Description
 

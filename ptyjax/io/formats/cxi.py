@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from ...errors import InputError
 from ...units import PLANCK_EV_METRES
-from ..store import Store
+from ..containers.store import Store
 from .description import Description, first_key, optional, pairs, quantity, unit_size
 
 DETECTOR, SOURCE = "entry_1/instrument_1/detector_1", "entry_1/instrument_1/source_1"

@@ -7,7 +7,7 @@ from jaxtyping import Float, Inexact, Real
 
 from ...errors import InputError
 from ...units import UNITS, unit_name
-from ..store import Store
+from ..containers.store import Store
 
 
 @dataclasses.dataclass

@@ -2,7 +2,7 @@
 
 import math
 
-from ..store import Store
+from ..containers.store import Store
 from .description import Description, quantity, unit_size
 
 

@@ -1,7 +1,7 @@
 """Our own scan file."""
 
 from ...errors import InputError
-from ..store import Store
+from ..containers.store import Store
 from .description import Description, optional
 
 

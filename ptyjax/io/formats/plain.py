@@ -1,8 +1,8 @@
 """Files that follow no convention. Arrays are told apart by their shapes, and only where that leaves no doubt."""
 
 from ...errors import InputError
+from ..containers.store import Store
 from ..options import Options
-from ..store import Store
 from .description import Description, pairs
 
 _NAMES = {"npy": "NumPy array", "npz": "NumPy archive", "hdf5": "HDF5", "matlab": "MATLAB", "tiff": "TIFF"}

@@ -1,7 +1,7 @@
 """PtyLab's HDF5 file, for conventional ptychography."""
 
 from ...errors import InputError
-from ..store import Store
+from ..containers.store import Store
 from .description import Description, optional, pairs, quantity
 
 

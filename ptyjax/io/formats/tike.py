@@ -1,6 +1,6 @@
 """tike's `.npz`."""
 
-from ..store import Store
+from ..containers.store import Store
 from .description import Description, optional, pairs
 
 

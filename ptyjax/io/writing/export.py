@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..analysis.unwrap import unwrapped_phase
-from ..errors import InputError
-from ..solvers.result import Result
-from ..units import JOULES_PER_EV, PLANCK_EV_METRES
+from ...analysis.unwrap import unwrapped_phase
+from ...errors import InputError
+from ...solvers.result import Result
+from ...units import JOULES_PER_EV, PLANCK_EV_METRES
+from ..dataset import Dataset
+from ..formats import cxi
 from .atomic import replacing
-from .dataset import Dataset
-from .formats import cxi
 from .results import hdf5_bytes
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..errors import InputError
-from ..units import UNITS, unit_name
+from ...errors import InputError
+from ...units import UNITS, unit_name
 
 MOST_TABLE_BYTES = 2**29
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")

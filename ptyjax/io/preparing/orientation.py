@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..errors import InputError
-from ..solvers.auto import Auto
-from ..solvers.on_frames import fit_frames
-from ..solvers.problem import pose
-from .dataset import Dataset
+from ...errors import InputError
+from ...solvers.auto import Auto
+from ...solvers.on_frames import fit_frames
+from ...solvers.problem import pose
+from ..dataset import Dataset
 
 # Each is tried on this many frames from the middle of the scan, for a few passes.
 _FRAMES = 200

@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..errors import InputError
+from ...errors import InputError
+from ..formats.description import Description
+from ..options import Options
 from .centre import centred_by_light
-from .formats.description import Description
 from .frames import FrameSource, find_faults
 from .geometry import only_array
-from .options import Options
 from .resample import orient, plan_resampling
 
 # Faults and the beam's centre are found from about this many pixels, of frames spread over the scan.

@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from ..errors import InputError, naming
-from ..model.optics import electron_wavelength
-from ..model.propagation import NearField
-from ..units import PLANCK_EV_METRES, UNITS, unit_name
-from .formats.description import Description, pairs
-from .options import Options
-from .store import Store, open_store, reading
-from .table import MOST_TABLE_BYTES, parse_table
+from ...errors import InputError, naming
+from ...model.optics import electron_wavelength
+from ...model.propagation import NearField
+from ...units import PLANCK_EV_METRES, UNITS, unit_name
+from ..containers.store import Store, open_store, reading
+from ..containers.table import MOST_TABLE_BYTES, parse_table
+from ..formats.description import Description, pairs
+from ..options import Options
 
 # Positions from physical units that are this close to a whole pixel are taken to be on it.
 _SNAP = 1e-3

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..errors import InputError
-from .store import Store, reading
+from ...errors import InputError
+from ..containers.store import Store, reading
 
 _CHUNK_PIXELS = 2**22
 # Unwanted frames of up to this many pixels are read and dropped, which is faster than asking twice.

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Complex, Float, Shaped
 
-from ..errors import InputError
+from ...errors import InputError
 
 
 def orient(frames: Shaped[np.ndarray, "*frames"], orientation: int) -> Shaped[np.ndarray, "*turned"]:

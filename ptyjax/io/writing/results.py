@@ -11,13 +11,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .. import __version__
-from ..analysis.resolution import Resolution
-from ..analysis.unwrap import unwrapped_phase
-from ..errors import InputError, naming
-from ..solvers.result import Result
+from ... import __version__
+from ...analysis.resolution import Resolution
+from ...analysis.unwrap import unwrapped_phase
+from ...errors import InputError, naming
+from ...solvers.result import Result
+from ..containers.store import open_store, reading
 from .atomic import replacing
-from .store import open_store, reading
 
 FORMAT_VERSION = 1
 _SUFFIXES = (".h5", ".hdf5", ".npz")

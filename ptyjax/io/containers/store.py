@@ -15,8 +15,8 @@ from typing import IO, Any, Literal
 
 import numpy as np
 
-from ..errors import InputError
-from ..model.stack import require_size
+from ...errors import InputError
+from ...model.stack import require_size
 
 # The most that a compressed file may unpack to.
 MOST_UNPACKED = 2**36

@@ -1,0 +1,1 @@
+"""Opening a file as named arrays or a table, whatever they mean."""

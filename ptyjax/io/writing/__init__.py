@@ -1,0 +1,1 @@
+"""Result files and exports, each written whole or not at all."""
