@@ -1,4 +1,4 @@
-"""The one exception that bad input raises."""
+"""The exceptions that a user may meet, and the wording of their messages."""
 
 import contextlib
 from collections.abc import Iterator

@@ -1,7 +1,9 @@
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import h5py
+import jax
 import numpy as np
 import pytest
 import reference as ref
@@ -116,3 +118,32 @@ def test_help_does_not_wait_for_jax():
     run = subprocess.run([sys.executable, "-X", "importtime", "-m", "ptyjax", "--help"], capture_output=True, text=True)
     imported = {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
     assert "reconstruct" in run.stdout and "ptyjax.cli.main" in imported and "jax" not in imported
+
+
+@pytest.mark.parametrize("command", ["reconstruct scan.npz -o result.h5", "simulate -o scan.npz", "design"])
+@pytest.mark.parametrize(
+    ("error", "start"),
+    [
+        (jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Failed to allocate\n9 GiB"), "the device is out of memory; "),
+        (jax.errors.JaxRuntimeError("INTERNAL: Out of memory allocating 9 bytes"), "the device is out of memory; "),
+        (MemoryError("not even one frame fits"), "not even one frame fits"),
+        (MemoryError(), "out of memory; "),
+    ],
+)
+def test_running_out_of_memory_gets_one_line(monkeypatch, capsys, command, error, start):
+    monkeypatch.setattr(f"ptyjax.cli.{command.split()[0]}.run", Mock(side_effect=error))
+    assert main(command.split()) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith(f"ptyjax: {start}")
+
+
+def test_an_allocation_that_really_fails_gets_one_line(monkeypatch, capsys):
+    monkeypatch.setattr("ptyjax.cli.demo.run", lambda _: jax.numpy.ones((2**28, 2**28)).block_until_ready())
+    assert main(["demo"]) == 1
+    assert "ptyjax: the device is out of memory" in capsys.readouterr().err
+
+
+def test_a_fault_of_ours_keeps_its_traceback(monkeypatch):
+    monkeypatch.setattr("ptyjax.cli.demo.run", Mock(side_effect=jax.errors.JaxRuntimeError("INTERNAL: a fault")))
+    with pytest.raises(jax.errors.JaxRuntimeError, match="a fault"):
+        main(["demo"])

@@ -10,8 +10,8 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..errors import InputError, printable
 from .arguments import build_parser
+from .failure import report_failure
 
 
 def program() -> int:
@@ -23,7 +23,7 @@ def program() -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Return 0 on success, 2 on bad input, and 130 on Ctrl-C."""
+    """Return 0 on success, and otherwise the status that `failure.explain` gives."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(
             errors="backslashreplace"
@@ -32,15 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     _keep_compilations()
     try:
         importlib.import_module(f".{arguments.command}", __package__).run(arguments)
-    except InputError as error:
-        print(f"ptyjax: {printable(str(error))}", file=sys.stderr)
-        return 2
-    except MemoryError:
-        print("ptyjax: out of memory; try --crop, --bin or --frames", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        print("ptyjax: interrupted", file=sys.stderr)
-        return 130
+    except BaseException as error:
+        return report_failure(error)
     return 0
 
 

@@ -2,15 +2,15 @@
 
 import contextlib
 import os
-import sys
 from argparse import Namespace
 from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 
-from ..errors import InputError, LostProcessError, printable
+from ..errors import InputError
 from ..fitting.devices import grand_total, local_mesh, zero_rows
+from .failure import explain, report_failure
 
 
 @contextlib.contextmanager
@@ -37,10 +37,10 @@ def joined(arguments: Namespace) -> Iterator[None]:
     try:
         _outlive_coordinator()
         yield
-    except (LostProcessError, InputError, KeyboardInterrupt) as error:
-        # An ordinary exit would wait for the other processes, while they wait for this one.
-        print(f"ptyjax: {printable(str(error)) or 'interrupted'}", file=sys.stderr, flush=True)
-        os._exit(130 if isinstance(error, KeyboardInterrupt) else 2 if isinstance(error, InputError) else 1)
+    except BaseException as error:
+        if explain(error) is None:
+            raise
+        os._exit(report_failure(error))  # An ordinary exit would wait for the others, while they wait for this one.
 
 
 def _outlive_coordinator() -> None:
