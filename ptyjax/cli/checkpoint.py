@@ -1,10 +1,9 @@
-"""Saving a long fit as it goes, and when the user interrupts it."""
+"""Saving a long fit as it goes, and when it is told to stop."""
 
 import contextlib
 import json
 import math
 import signal
-import sys
 import threading
 import time
 from collections.abc import Iterator, Mapping
@@ -17,6 +16,8 @@ from ..errors import InputError, LostProcessError, naming
 from ..io.writing.results import read_entries, result_from, save_result
 from ..solvers.problem import Listener
 from ..solvers.result import Progress, Result
+from .failure import Terminated
+from .processes import in_any_process
 
 
 def checkpoint_path(output: Path) -> Path:
@@ -38,37 +39,52 @@ def read_checkpoint(path: Path, fingerprint: int) -> Result:
 
 @contextlib.contextmanager
 def checkpoints(path: Path, interval: float, settings: Mapping[str, Any], inner: Listener | None) -> Iterator[Listener]:
-    """A listener that saves every `interval` seconds, after the pass in which Ctrl-C comes, and if a process dies."""
+    """A listener that saves every `interval` seconds, when Ctrl-C or SIGTERM comes, and if a process dies.
+
+    From the first pass on, a signal waits for the end of its pass, or for the end of the block after the last pass.
+    Every process must listen: they agree after each pass on whether to stop, so a signal to one stops all together.
+    """
     # On accelerators JAX may end a process without warning when another dies, so the first pass is saved too.
     abrupt = jax.process_count() > 1 and jax.default_backend() != "cpu" and interval < math.inf
-    saved, stopping = -math.inf if abrupt else time.monotonic(), False
+    saved, leads = -math.inf if abrupt else time.monotonic(), jax.process_index() == 0
+    advice = f"saved {path}; add --resume to go on from it"
     latest: Progress | None = None
+    received: set[int] = set()
 
-    def interrupt(*_: Any) -> None:
-        nonlocal stopping
-        if stopping or latest is None:
+    def receive(number: int, _: Any) -> None:
+        if number == signal.SIGINT and number in received:  # A scheduler may repeat itself, but a person means it.
             raise KeyboardInterrupt
-        stopping = True
+        received.add(number)
 
     def listen(now: Progress) -> None:
         nonlocal saved, latest
+        if latest is None and threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                handlers.callback(signal.signal, number, signal.signal(number, receive))
         latest = now
         if inner:
             inner(now)
-        if stopping or time.monotonic() - saved >= interval:
+        stopping = in_any_process(bool(received))
+        if leads and (stopping or time.monotonic() - saved >= interval):
             save_result(now.snapshot(), path, settings)
             saved = time.monotonic()
         if stopping:
-            print(f"ptyjax: saved {path}; add --resume to go on from it", file=sys.stderr)
-            raise KeyboardInterrupt
+            # This also holds the others until the file is written: a launcher may kill all once one has ended.
+            raise _stop(in_any_process(signal.SIGTERM in received), advice)
 
-    with contextlib.ExitStack() as stack:
-        if threading.current_thread() is threading.main_thread():
-            stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, interrupt))
+    with contextlib.ExitStack() as handlers:
         try:
             yield listen
         except LostProcessError as error:
             if latest is None:
                 raise
             save_result(latest.snapshot(), path, settings)
-            raise LostProcessError(f"{error}. Saved {path}; add --resume to go on from it") from error
+            if received:
+                raise _stop(signal.SIGTERM in received, advice) from error
+            raise LostProcessError(f"{error}; {advice}") from error
+    if received:
+        raise _stop(signal.SIGTERM in received, "the fit had finished, and its result is written")
+
+
+def _stop(terminated: bool, outcome: str) -> BaseException:
+    return Terminated(f"terminated; {outcome}") if terminated else KeyboardInterrupt(f"interrupted; {outcome}")

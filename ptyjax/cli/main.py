@@ -12,11 +12,13 @@ from pathlib import Path
 
 from .arguments import build_parser
 from .failure import report_failure
+from .termination import stop_on_sigterm
 
 
 def program() -> int:
     """`main` for a process of its own. Loading and tracing make millions of objects, and nearly all of them last."""
     gc.set_threshold(100_000)
+    stop_on_sigterm()
     status = main()
     gc.freeze()
     return status

@@ -6,10 +6,10 @@ from argparse import Namespace
 from collections.abc import Iterator
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from ..errors import InputError
-from ..fitting.devices import grand_total, local_mesh, zero_rows
+from ..fitting.devices import grand_total, local_mesh, split
 from .failure import explain, report_failure
 
 
@@ -29,6 +29,7 @@ def joined(arguments: Namespace) -> Iterator[None]:
         raise InputError(f"--coordinator must be HOST:PORT, not {address!r}")
     try:
         local = address if host in ("localhost", "127.0.0.1", "[::1]") else None
+        jax.config.update("jax_enable_preemption_service", False)  # It would take SIGTERM for itself.
         jax.distributed.initialize(address, count, own, coordinator_bind_address=local)
     except (ValueError, RuntimeError) as error:
         raise InputError(
@@ -49,6 +50,14 @@ def _outlive_coordinator() -> None:
     CPUs need the coordinator only to connect, and their next sum notices any loss. So they connect, and leave it.
     """
     if jax.default_backend() == "cpu":
-        mesh = local_mesh()
-        grand_total([zero_rows(jnp.zeros(()), mesh)], mesh)
+        in_any_process(False)
         jax.distributed.shutdown()
+
+
+def in_any_process(holds: bool) -> bool:
+    """Whether something holds in any process. All must ask together, so each waits here for the others."""
+    if jax.process_count() == 1:
+        return holds
+    mesh = local_mesh()
+    votes = np.full(jax.local_device_count(), holds, np.float32)
+    return bool(grand_total([split(votes, mesh)], mesh))

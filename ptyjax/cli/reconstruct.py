@@ -50,9 +50,9 @@ def _run(arguments: Namespace) -> None:
     with naming(arguments.scan), progress(arguments.quiet or not leads) as shown:
         with checkpoints(checkpoint, arguments.checkpoint_every if leads else math.inf, settings, shown) as listener:
             result = data.reconstruct(solver, start=start, progress=listener)
-        if leads:
-            save_result(result, output, settings)
-            checkpoint.unlink(missing_ok=True)
+            if leads:
+                save_result(result, output, settings)
+                checkpoint.unlink(missing_ok=True)
         rings = resolution(data.intensities, result, data.scan, progress=shown) if arguments.resolution else None
     if not leads:
         return

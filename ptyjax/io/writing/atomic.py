@@ -4,12 +4,17 @@ import contextlib
 import os
 import shutil
 import tempfile
+import threading
 import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO
 
 from ...errors import InputError
+
+# The files that are being written. One of these names is given to a file only under the lock.
+_SCRATCH: set[Path] = set()
+_NAMING = threading.RLock()
 
 
 @contextlib.contextmanager
@@ -20,17 +25,31 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     """
     scratch = path.with_name(f".ptyjax-{uuid.uuid4().hex[:12]}.partial")
     try:
-        nameless = _open_nameless(path.parent)
-        with scratch.open("w+b") if nameless is None else os.fdopen(nameless, "w+b") as file:
+        with _NAMING:
+            _SCRATCH.add(scratch)
+            nameless = _open_nameless(path.parent)
+            file = scratch.open("w+b") if nameless is None else os.fdopen(nameless, "w+b")
+        with file:
             yield file
             file.flush()
             os.fsync(file.fileno())
             if nameless is not None:
-                _give_name(file, scratch)
-        scratch.replace(path)
+                with _NAMING:
+                    _give_name(file, scratch)
+        with _NAMING:
+            scratch.replace(path)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {os.strerror(error.errno) if error.errno else error}") from None
     finally:
+        with contextlib.suppress(OSError):
+            scratch.unlink()
+        _SCRATCH.discard(scratch)
+
+
+def abandon_writing() -> None:
+    """Remove every unfinished file, and let no other thread begin one. This is for a process that is about to end."""
+    _NAMING.acquire()
+    for scratch in list(_SCRATCH):
         with contextlib.suppress(OSError):
             scratch.unlink()
 
