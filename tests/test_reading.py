@@ -2,6 +2,7 @@ import contextlib
 import functools
 import zipfile
 
+import jax
 import numpy as np
 import pytest
 import reference as ref
@@ -197,3 +198,10 @@ def test_damaged_files_are_read_or_refused(path, rng, write):
         with contextlib.suppress(pj.InputError):
             data = pj.load(path, **options)
             assert len(data.intensities) == len(data.scan.positions)
+
+
+def test_frames_are_read_in_the_precision_that_jax_has(path):
+    w.native(path)
+    with jax.enable_x64():
+        assert pj.load(path).intensities.dtype == np.float64
+    assert pj.load(path).intensities.dtype == np.float32

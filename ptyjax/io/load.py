@@ -57,7 +57,7 @@ def _load(path: Path, options: Options) -> Dataset:
             len(found.positions) if found.positions is not None else options.raster and int(np.prod(options.raster))
         )
         source = frame_source(store, found.frames, found.axes, listed, options.frame_axis)
-        dtype = np.dtype(float if jax.config.read("jax_enable_x64") else np.float32)
+        dtype = np.dtype(jax.dtypes.canonicalize_dtype(float))
         if max(source.count, math.prod(source.detector)) > _MOST:
             raise InputError(
                 f"'{found.frames}' has more than {_MOST:,} frames, or pixels in one: {store.arrays[found.frames].shape}"
