@@ -10,6 +10,9 @@ import writers as w
 
 import ptyjax as pj
 from ptyjax.io.containers.table import parse_table
+from ptyjax.io.preparing.frames import FrameSource
+from ptyjax.model.stack import sample_of
+from ptyjax.solvers.problem import pose
 
 FIXED = pj.Auto(fixed_probe=True)
 
@@ -205,3 +208,18 @@ def test_frames_are_read_in_the_precision_that_jax_has(path):
     with jax.enable_x64():
         assert pj.load(path).intensities.dtype == np.float64
     assert pj.load(path).intensities.dtype == np.float32
+
+
+@pytest.mark.parametrize(("options", "reads"), [({}, [64]), (dict(orientation=5), [64]), (dict(crop=8), [16, 64])])
+def test_the_sample_of_a_streamed_scan_is_read_once(path, rng, monkeypatch, options, reads):
+    w.native(path, rng.integers(1, 99, (200, 16, 16)), positions=rng.integers(0, 9, (200, 2)))
+    whole, asked, chunks = pj.load(path, **options).intensities, [], FrameSource.chunks
+    monkeypatch.setattr("ptyjax.io.load.room_for_frames", lambda: 0)
+    monkeypatch.setattr("ptyjax.model.stack._SAMPLE_PIXELS", 16 * 256 if "crop" in options else 64 * 256)
+    monkeypatch.setattr(FrameSource, "chunks", lambda *given: asked.append(len(given[1])) or chunks(*given))
+    data = pj.load(path, **options)
+    sample = sample_of(data.intensities.shape)
+    data.intensities[sample][:] = 0  # What a caller does to its copy stays there.
+    np.testing.assert_array_equal(pose(data.intensities, None, data.scan).frames, whole[sample])
+    assert asked == reads
+    np.testing.assert_array_equal(data.intensities[:], whole)

@@ -88,10 +88,12 @@ def _load(path: Path, options: Options) -> Dataset:
         }
         Scan(positions, **geometry)  # Refuses hopeless positions before the frames are read.
         probe = _probe(found, options, known, shape, resampling)
-        frames: Stack | np.ndarray = Stack(reader.read, (len(chosen), *shape), dtype)
-        if found.periodic or (frames.nbytes <= room_for_frames() and jax.process_count() == 1):
-            seen = frames = frames[:]
+        stack = Stack(reader.read, (len(chosen), *shape), dtype)
+        frames: Stack | np.ndarray
+        if found.periodic or (stack.nbytes <= room_for_frames() and jax.process_count() == 1):
+            seen = frames = stack[:]
         else:
+            frames = stack.with_sample(reader.sample)
             seen = frames[sample_of(frames.shape)]
             weakref.finalize(reader, files.pop_all().close)
         stored = store.arrays[found.frames]

@@ -14,6 +14,7 @@ from ..errors import InputError
 MOST_BYTES = 2**33
 # A sample has about this many pixels, but no fewer frames than this.
 _SAMPLE_PIXELS, _SAMPLE_FRAMES = 2**22, 64
+# Frames are read and converted this many pixels at a time.
 _CHUNK_PIXELS = 2**22
 
 
@@ -62,6 +63,14 @@ class Stack:
         """The frames with these rising numbers, still unread."""
         return Stack(lambda some: self.read(chosen[some]), (len(chosen), *self.shape[1:]), self.dtype)
 
+    def with_sample(self, frames: Float[np.ndarray, "some *detector"] | None = None) -> "Stack":
+        """The same stack, with the frames of `sample_of` kept in memory. They are read now, unless they are given."""
+        numbers = sample_of(self.shape)
+        kept = self[numbers] if frames is None else frames
+        return Stack(
+            lambda some: kept.copy() if np.array_equal(some, numbers) else self.read(some), self.shape, self.dtype
+        )
+
 
 def as_stack(frames: Any) -> Stack:
     """A view of frames that may be in memory already."""
@@ -71,13 +80,18 @@ def as_stack(frames: Any) -> Stack:
     return Stack(values.__getitem__, values.shape, values.dtype)
 
 
-def sample_of(shape: tuple[int, ...]) -> Int[np.ndarray, " some"]:
+def sample_of(shape: tuple[int, ...], fewest: int = _SAMPLE_FRAMES) -> Int[np.ndarray, " some"]:
     """The numbers of enough frames to judge a scan by. They are drawn at random, since a stride may follow a column."""
-    count = min(shape[0], max(_SAMPLE_FRAMES, _SAMPLE_PIXELS // math.prod(shape[1:])))
+    count = min(shape[0], max(fewest, _SAMPLE_PIXELS // math.prod(shape[1:])))
     return np.sort(np.random.default_rng(0).choice(shape[0], count, replace=False))
+
+
+def frames_in_a_chunk(detector: tuple[int, ...]) -> int:
+    """How many frames of this shape to handle at a time."""
+    return max(1, _CHUNK_PIXELS // math.prod(detector))
 
 
 def in_chunks(frames: Stack | Float[np.ndarray, "frames *detector"]) -> Iterator[Float[np.ndarray, "n *detector"]]:
     """All frames in order, a few at a time."""
-    step = max(1, _CHUNK_PIXELS // math.prod(frames.shape[1:]))
+    step = frames_in_a_chunk(frames.shape[1:])
     return (frames[start : start + step] for start in range(0, len(frames), step))

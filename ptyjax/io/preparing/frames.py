@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...errors import InputError
+from ...model.stack import frames_in_a_chunk
 from ..containers.store import Store, reading
 
-_CHUNK_PIXELS = 2**22
 # Unwanted frames of up to this many pixels are read and dropped, which is faster than asking twice.
 _LONGEST_SKIP = 2**16
 # Detectors and their software mark a dead pixel with one of these, whatever type it is then stored in.
@@ -35,7 +35,7 @@ class FrameSource:
     def chunks(self, chosen: Int[np.ndarray, " frames"], dtype: np.dtype) -> Iterator[Float[np.ndarray, "n *detector"]]:
         """The chosen frames, in rising order, as floats with NaN for infinity and for the type's maximum."""
         row = self.scan_shape[-1]
-        size = max(1, _CHUNK_PIXELS // math.prod(self.detector))
+        size = frames_in_a_chunk(self.detector)
         apart = (np.diff(chosen) - 1) * math.prod(self.detector) > _LONGEST_SKIP
         apart |= np.diff(chosen // row * row + chosen % row // size) > 0
         for part in np.split(chosen, np.flatnonzero(apart) + 1):

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ...errors import InputError
+from ...model.stack import sample_of
 from ..formats.description import Description
 from ..options import Options
 from .centre import centred_by_light
@@ -13,8 +14,8 @@ from .frames import FrameSource, find_faults
 from .geometry import only_array
 from .resample import orient, plan_resampling
 
-# Faults and the beam's centre are found from about this many pixels, of frames spread over the scan.
-_SAMPLE_PIXELS = 2**22
+# Frames that are to be cropped or binned may be huge as stored, so as few as this may serve to judge them.
+_FEWEST_WHOLE = 8
 
 
 class Reader:
@@ -34,8 +35,9 @@ class Reader:
         if mask is not None and mask.all():
             raise InputError("'mask' marks every pixel as bad: it must be true on the bad pixels only")
 
-        few = chosen[:: max(1, len(chosen) // max(8, _SAMPLE_PIXELS // int(np.prod(source.detector))))]
-        sample = np.concatenate(list(source.chunks(few, dtype)))
+        whole, shrinks = (len(chosen), *source.detector), options.crop or options.bin
+        few = sample_of(whole, _FEWEST_WHOLE) if shrinks else sample_of(whole)
+        sample = np.concatenate(list(source.chunks(chosen[few], dtype)))
         self.faults = find_faults(sample)
         self.bad = self.faults.dead | (False if mask is None else mask != 0)
         light = np.maximum(np.nan_to_num(sample), 0).mean(axis=0) * ~self.faults.dead
@@ -48,12 +50,15 @@ class Reader:
         if found.dark is not None:
             found.notes.append("the file's dark frame was subtracted")
 
-        mean = np.nan_to_num(self._clean(sample)).mean(axis=0)
+        sample = self._clean(sample)
+        self.sample = None if shrinks else sample
+        """The frames of `sample_of` as `read` would give them, if they are those that were looked at."""
+        mean = np.nan_to_num(sample).mean(axis=0)
         near = bool(options.near_field or options.focus_distance)
         centered = True if near else found.centered if options.centered is None else options.centered
         self.centered, self.doubt = centred_by_light(mean) if centered is None else (centered, "")
         self.stored, self.resampling = mean.shape, None
-        if options.crop or options.bin:
+        if shrinks:
             if found.periodic:
                 raise InputError(
                     "--crop and --bin change the object's pixel or the window, which a periodic scan fixes"
