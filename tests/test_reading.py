@@ -223,3 +223,15 @@ def test_the_sample_of_a_streamed_scan_is_read_once(path, rng, monkeypatch, opti
     np.testing.assert_array_equal(pose(data.intensities, None, data.scan).frames, whole[sample])
     assert asked == reads
     np.testing.assert_array_equal(data.intensities[:], whole)
+
+
+def test_only_the_first_process_reads_a_whole_npz_for_its_checksum(path, monkeypatch):
+    w.native(path)
+    content = bytearray(path.read_bytes())
+    content[content.index(w.FRAMES.tobytes()) + w.FRAMES.nbytes - 2] ^= 1
+    path.write_bytes(content)
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    with pytest.raises(pj.InputError, match="damaged.*CRC"):
+        pj.load(path)
+    monkeypatch.setattr(jax, "process_index", lambda: 1)
+    assert np.sum(pj.load(path).intensities[:] != w.FRAMES) == 1

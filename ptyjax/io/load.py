@@ -50,7 +50,8 @@ def load(path: str | os.PathLike, **options: Any) -> Dataset:
 
 def _load(path: Path, options: Options) -> Dataset:
     with contextlib.ExitStack() as files:
-        store = files.enter_context(open_store(path))
+        # The processes of a run read the same file, and none gets far once the first has refused it.
+        store = files.enter_context(open_store(path, verify=jax.process_index() == 0))
         found = describe(store, options)
         read_positions(store, found, options)
         listed = (

@@ -102,15 +102,18 @@ def reading(what: str = "") -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def open_store(path: Path) -> Iterator[Store]:
-    """Open a file, or a folder of TIFF files, whatever its name."""
+def open_store(path: Path, verify: bool = True) -> Iterator[Store]:
+    """Open a file, or a folder of TIFF files, whatever its name.
+
+    To `verify` an uncompressed array of an `.npz` against its checksum, all of it is read when it is first used.
+    """
     with contextlib.ExitStack() as stack:
         with reading():
-            store = _open(path, stack)
+            store = _open(path, stack, verify)
         yield store
 
 
-def _open(path: Path, stack: contextlib.ExitStack) -> Store:
+def _open(path: Path, stack: contextlib.ExitStack, verify: bool) -> Store:
     if path.is_dir():
         return _tiff(path, stack)
     if path.exists() and not path.is_file():
@@ -124,7 +127,7 @@ def _open(path: Path, stack: contextlib.ExitStack) -> Store:
     if head.startswith(b"\x93NUMPY"):
         return Store("npy", {"data": _npy(file, lambda: (file, 0))})
     if head.startswith(b"PK"):
-        return _npz(file, stack)
+        return _npz(file, stack, verify)
     if _HDF5 in (head[offset : offset + 8] for offset in (0, 512, 1024, 2048)):
         # By name, HDF5 can follow links to the other files of a data set.
         return _hdf5(path if getattr(file, "name", None) == str(path) else file, head.startswith(b"MATLAB"), stack)
@@ -170,7 +173,7 @@ def _npy(header: IO[bytes], whole: Callable[[], tuple[IO[bytes], int]]) -> Store
     return Stored(shape, dtype, source)
 
 
-def _npz(file: IO[bytes], stack: contextlib.ExitStack) -> Store:
+def _npz(file: IO[bytes], stack: contextlib.ExitStack, verify: bool) -> Store:
     archive = stack.enter_context(zipfile.ZipFile(file))
 
     def member(info: zipfile.ZipInfo) -> Stored:
@@ -178,7 +181,7 @@ def _npz(file: IO[bytes], stack: contextlib.ExitStack) -> Store:
         def unpacked() -> tuple[IO[bytes], int]:  # Reading a member to its end also verifies its checksum.
             if info.compress_type == zipfile.ZIP_STORED:
                 with archive.open(info) as plain:
-                    while plain.read(2**22):
+                    while verify and plain.read(2**22):
                         pass
                 file.seek(info.header_offset + 26)  # The lengths of the name and the extras, which the data follow.
                 return file, info.header_offset + 30 + int(np.frombuffer(file.read(4), "<u2").sum())
