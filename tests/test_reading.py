@@ -127,6 +127,10 @@ def test_a_rotated_raster(path):
         "# ROW\tCOLUMN\n1.5\t2\n-3\t40\n".encode("utf-16"),
         b'"id","pos x [nm]","pos y [nm]"\n"a","2","1,5"\n"b","40","-3"\n',
         b"n,x,y\n,mm,mm\n0,2,1.5\n1,40,-3\n",
+        b"n,x,y\n0,2,1.5\n1,40,-3\n\nTOTAL:,42,-1.5\nMean,21,-0.75\n",
+        b"y;x\n1,5;2\n-3;40\n-1,5;42;Summe\n",
+        b"y,x\n1.5,2\n-3,40\nTotal,42\n",
+        b"mode,y,x\nsum,1.5,2\nsum,-3,40\n",
         b"  1.5   2\n -3.0  40\n\n",
     ],
 )
@@ -235,3 +239,12 @@ def test_only_the_first_process_reads_a_whole_npz_for_its_checksum(path, monkeyp
         pj.load(path)
     monkeypatch.setattr(jax, "process_index", lambda: 1)
     assert np.sum(pj.load(path).intensities[:] != w.FRAMES) == 1
+
+
+def test_a_row_of_totals_is_left_out_with_a_note(path, tmp_path):
+    w.npy(path)
+    rows = [f"{n},{y},{x}" for n, (y, x) in [*enumerate(w.POSITIONS), ("Total", w.POSITIONS.sum(axis=0))]]
+    (tmp_path / "log.csv").write_text("\n".join(["n,y (px),x (px)", *rows]))
+    data = pj.load(path, positions=tmp_path / "log.csv")
+    np.testing.assert_array_equal(data.scan.positions, w.POSITIONS)
+    assert "line 32 of the positions is labelled 'Total', and was left out" in data.notes

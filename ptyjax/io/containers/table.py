@@ -14,6 +14,11 @@ from ...units import UNITS, unit_name
 
 MOST_TABLE_BYTES = 2**29
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+# What spreadsheets and people call a row that sums up those above it.
+_SUMMARY = re.compile(
+    r"(grand |sub)?totals?|sums?|mean|average|avg|median|min(imum)?|max(imum)?|std(ev)?|count"
+    r"|summe|gesamt|ergebnis|mittelwert|somme|moyenne|suma|promedio|totale|σ",
+)
 _AXIS_OF = {"y": 0, "row": 0, "rows": 0, "vertical": 0, "x": 1, "col": 1, "cols": 1, "column": 1, "horizontal": 1}
 
 
@@ -23,6 +28,7 @@ class Table(NamedTuple):
     positions: Float[np.ndarray, "frames 2"]
     named: bool
     unit: str | None
+    notes: tuple[str, ...] = ()
 
 
 def parse_table(content: bytes) -> Table:
@@ -36,12 +42,13 @@ def parse_table(content: bytes) -> Table:
     if first is None:
         raise InputError("holds no row with two numbers")
     body = [(number, _split(line, separator)) for number, line in rows if number >= first]
+    body, notes = _without_summaries(body)
     titles = [line.lstrip("# ") for number, line in lines if number < first]
     header = _header([_split(re.sub(r" +(?=[(\[])", "", title), separator) for title in titles[-2:]])
     columns, named, unit = _columns(header, body[0][1])
     cells = [[_cell(row, column, number, len(body[0][1])) for column in columns] for number, row in body]
     _refuse_thousands(cells)
-    return Table(np.array([[float(cell.replace(",", ".")) for cell in row] for row in cells]), named, unit)
+    return Table(np.array([[float(cell.replace(",", ".")) for cell in row] for row in cells]), named, unit, notes)
 
 
 def _decode(content: bytes) -> str:
@@ -67,6 +74,22 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _is_data(cells: list[str]) -> bool:
     return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= 2
+
+
+def _without_summaries(body: list[tuple[int, list[str]]]) -> tuple[list[tuple[int, list[str]]], tuple[str, ...]]:
+    """The numbered rows without the totals and means at their end, and a note for each of those."""
+
+    def label(cells: list[str]) -> str | None:
+        return next((cell for cell in cells if _SUMMARY.fullmatch(cell.lower().rstrip(":. "))), None)
+
+    end = len(body)
+    if label(body[0][1]) is None:  # Otherwise such words are what a column holds.
+        while label(body[end - 1][1]):
+            end -= 1
+    notes = (
+        f"line {number} of the positions is labelled {label(cells)!r}, and was left out" for number, cells in body[end:]
+    )
+    return body[:end], tuple(notes)
 
 
 def _header(titles: list[list[str]]) -> list[str]:

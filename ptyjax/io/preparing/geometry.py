@@ -12,7 +12,7 @@ from ...model.optics import electron_wavelength
 from ...model.propagation import NearField
 from ...units import PLANCK_EV_METRES, UNITS, unit_name
 from ..containers.store import Store, open_store, reading
-from ..containers.table import MOST_TABLE_BYTES, parse_table
+from ..containers.table import MOST_TABLE_BYTES, Table, parse_table
 from ..formats.description import Description, pairs
 from ..options import Options
 
@@ -31,7 +31,8 @@ def read_positions(store: Store, found: Description, options: Options) -> None:
             found.position_unit = parse_unit(key, unit) if unit else None
         else:
             with naming(path):
-                found.positions, named, found.position_unit = _position_file(path)
+                found.positions, named, found.position_unit, notes = _position_file(path)
+            found.notes += notes
         if not named and options.position_order is None:
             found.notes.append(
                 "the positions' columns have no names, and were taken as (row, column); see --position-order"
@@ -50,14 +51,14 @@ def parse_unit(key: str, unit: str) -> str:
     return unit_name(unit)
 
 
-def _position_file(path: Path) -> tuple[Float[np.ndarray, "frames 2"], bool, str | None]:
+def _position_file(path: Path) -> Table:
     with reading():
         if path.exists() and (not path.is_file() or path.stat().st_size > MOST_TABLE_BYTES):
             raise InputError(f"is not a file of positions, of at most {MOST_TABLE_BYTES >> 20} MiB")
         content = path.read_bytes()
         if not content.startswith((b"\x93NUMPY", b"PK", b"\x89HDF", b"MATLAB")):
             return parse_table(content)
-    return pairs(only_array(path, "positions"), "positions"), False, None
+    return Table(pairs(only_array(path, "positions"), "positions"), False, None)
 
 
 def only_array(path: Path, key: str) -> np.ndarray:
