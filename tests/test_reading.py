@@ -248,3 +248,18 @@ def test_a_row_of_totals_is_left_out_with_a_note(path, tmp_path):
     data = pj.load(path, positions=tmp_path / "log.csv")
     np.testing.assert_array_equal(data.scan.positions, w.POSITIONS)
     assert "line 32 of the positions is labelled 'Total', and was left out" in data.notes
+
+
+@pytest.mark.parametrize("flip", [False, True])
+@pytest.mark.parametrize("angle", [dict(QR_rotation=np.pi / 6), dict(QR_rotation_degrees=30.0)])
+def test_an_emd_file_gives_its_rotation(path, angle, flip):
+    options = w.emd(path, w.FRAMES.transpose(0, 2, 1) if flip else w.FRAMES, QR_flip=flip, **angle)
+    data = pj.load(path, **options)
+    np.testing.assert_array_equal(data.intensities, w.FRAMES)
+    # Turned by +30° as py4DSTEM turns a vector on the detector, these steps lie along the scan's own axes.
+    steps = (data.scan.positions - data.scan.positions[0])[[5, 1]]
+    np.testing.assert_allclose(steps, [[3**0.5, -1], [1, 3**0.5]], atol=2e-3)
+    assert any("applied, as --rotation -30deg" in note for note in data.notes)
+    overridden = pj.load(path, rotation="0deg", **options)
+    np.testing.assert_array_equal(overridden.scan.positions, w.POSITIONS)
+    assert not any("rotation" in note for note in overridden.notes)

@@ -89,12 +89,12 @@ def ptylab(path):
     return {}
 
 
-def emd(path):
+def emd(path, frames=FRAMES, **more):
     calibration = dict(
         R_pixel_size=STEP * PIXEL * 1e9, R_pixel_units="nm", Q_pixel_size=1e-10 / (SIDE * PIXEL), Q_pixel_units="A^-1"
     )
-    entries = {f"datacube_root/metadatabundle/calibration/{key}": value for key, value in calibration.items()}
-    hdf5(path, entries | {"datacube_root/datacube/data": FRAMES.reshape(*RASTER, SIDE, SIDE)})
+    entries = {f"datacube_root/metadatabundle/calibration/{key}": value for key, value in (calibration | more).items()}
+    hdf5(path, entries | {"datacube_root/datacube/data": frames.reshape(*RASTER, SIDE, SIDE)})
     return dict(voltage="300kV")
 
 

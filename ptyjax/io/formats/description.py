@@ -22,6 +22,7 @@ class Description:
     position_unit: str | None = None
     step: float | None = None
     rotation: float | None = None
+    """Of a raster, in the sense of `--rotation`."""
     centered: bool | None = None
     orientation: int = 0
     mask: Real[np.ndarray, "*detector"] | None = None

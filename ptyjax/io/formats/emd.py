@@ -32,9 +32,10 @@ def describe(store: Store) -> Description | None:
         key = calibration + name
         return store.number(key) if key in store.arrays and store.arrays[key].dtype.kind in "buif" else 0
 
-    # py4DSTEM's own methods disagree on the sense of this angle, so it is reported and not applied.
-    if angle := number("QR_rotation_degrees") or math.degrees(number("QR_rotation")):
-        found.notes.append(f"the file's QR_rotation of {angle:.4g}° is not applied: give --rotation, of either sign")
+    # py4DSTEM takes a vector on the detector into the scan's axes by swapping its components if QR_flip is set, and
+    # then turning it by QR_rotation, from the first axis towards the second. The scan is thus turned the other way.
+    if angle := math.radians(number("QR_rotation_degrees")) or number("QR_rotation"):
+        found.rotation = -angle
     if number("QR_flip"):
         found.orientation = 4
     return found

@@ -81,7 +81,13 @@ def raster_positions(found: Description, options: Options, scan_shape: tuple[int
     counts = tuple(options.raster or (n for n in scan_shape if n > 1))
     if len(counts) != 2 or math.prod(counts) != math.prod(scan_shape):
         raise InputError(f"--raster ROWS COLUMNS must say how the {math.prod(scan_shape)} frames fill the raster")
-    cos, sin = np.cos(options.rotation or 0), np.sin(options.rotation or 0)
+    rotation = options.rotation
+    if rotation is None and found.rotation:
+        rotation = found.rotation
+        found.notes.append(
+            f"the file's rotation was applied, as --rotation {math.degrees(rotation):.6g}deg; that flag overrides it"
+        )
+    cos, sin = np.cos(rotation or 0), np.sin(rotation or 0)
     found.positions = step * np.indices(counts).reshape(2, -1).T @ np.array([[cos, sin], [-sin, cos]])
 
 
