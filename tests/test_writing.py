@@ -1,8 +1,10 @@
 import dataclasses
 import errno
 import os
+import resource
 import shutil
 import signal
+import tracemalloc
 
 import h5py
 import numpy as np
@@ -14,6 +16,7 @@ import writers as w
 import ptyjax as pj
 from ptyjax.cli import checkpoint
 from ptyjax.cli.main import main
+from ptyjax.model.stack import Stack
 
 COMMAND = "reconstruct scan.cxi -o result.h5 --probe probe.npy --fixed-probe -q".split()
 
@@ -108,3 +111,41 @@ def test_info(capsys, tmp_path):
     w.hdf5("odd.h5", {"\x1b[2Jname": np.ones(3)})
     assert main("info odd.h5".split()) == 2
     assert "'\\x1b[2Jname' (3,)" in capsys.readouterr().out
+
+
+@pytest.fixture
+def long_scan(monkeypatch):
+    """A result, and its scan with 30 MB of frames that are made as they are read, zero frequency first."""
+    data = pj.load("scan.cxi", probe="probe.npy")
+    result = data.reconstruct(pj.Auto(fixed_probe=True))
+    frames = Stack(
+        lambda some: (w.FRAMES[some % 30] + some[:, None, None]).astype("f4"), (30_000, 16, 16), np.dtype("f4")
+    )
+    monkeypatch.setattr("ptyjax.model.stack._CHUNK_PIXELS", 2**16)
+    return result, dataclasses.replace(data, intensities=frames, scan=pj.Scan(w.POSITIONS, centered=False))
+
+
+def test_a_cxi_export_streams_its_frames(long_scan, monkeypatch):
+    result, data = long_scan
+    expected = np.fft.fftshift(data.intensities[:], (1, 2))
+    monkeypatch.setattr("ptyjax.model.stack.MOST_BYTES", 2**20)
+    tracemalloc.start()
+    pj.export(result, "out.cxi", data)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < expected.nbytes / 5
+    with h5py.File("out.cxi") as file:
+        np.testing.assert_array_equal(file["entry_1/data_1/data"][()], expected)
+        np.testing.assert_array_equal(file["entry_1/image_1/data"], result.object)
+
+
+def test_a_write_that_fails_among_the_frames_harms_no_earlier_file(long_scan, tmp_path):
+    (tmp_path / "out.cxi").write_text("earlier")
+    before, limits = set(tmp_path.iterdir()), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000_000, limits[1]))
+    try:
+        with pytest.raises(pj.InputError, match="out.cxi: cannot be written: File too large"):
+            pj.export(long_scan[0], "out.cxi", long_scan[1])
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (tmp_path / "out.cxi").read_text() == "earlier" and set(tmp_path.iterdir()) == before

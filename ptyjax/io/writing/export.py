@@ -3,11 +3,13 @@
 import io
 import os
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from ...analysis.unwrap import unwrapped_phase
 from ...errors import InputError
+from ...model.stack import in_chunks
 from ...solvers.result import Result
 from ...units import JOULES_PER_EV, PLANCK_EV_METRES
 from ..dataset import Dataset
@@ -20,9 +22,11 @@ def export(result: Result, path: str | os.PathLike, data: Dataset | None = None)
     """Write a result as `.tif` (amplitude, then unwrapped phase) or as `.cxi`, which holds the scan `data` too."""
     path = Path(path)
     require_exportable(path, result.object.ndim, data)
-    content = _tiff(result) if data is None or path.suffix.lower() != ".cxi" else _cxi(result, data)
     with replacing(path) as file:
-        file.write(content)
+        if data is not None and path.suffix.lower() == ".cxi":
+            _write_cxi(file, result, data)
+        else:
+            file.write(_tiff(result))
 
 
 def require_exportable(path: Path, axes: int, data: Dataset | None) -> None:
@@ -51,7 +55,7 @@ def _tiff(result: Result) -> memoryview:
     return buffer.getbuffer()
 
 
-def _cxi(result: Result, data: Dataset) -> memoryview:
+def _write_cxi(file: IO[bytes], result: Result, data: Dataset) -> None:
     known, scan, frames = data._instrument, data.scan, data.intensities
     assert known is not None and known.pixel_size is not None and known.wavelength is not None
     # Where only angles are known, as in an electron microscope, the detector is put at one metre.
@@ -70,7 +74,6 @@ def _cxi(result: Result, data: Dataset) -> memoryview:
         f"{cxi.SOURCE}/wavelength": known.wavelength,
         f"{cxi.SOURCE}/energy": PLANCK_EV_METRES / known.wavelength * JOULES_PER_EV,
         f"{cxi.SOURCE}/illumination": np.asarray(result.probe),
-        f"{cxi.DETECTOR}/data": centred(np.where(bad, 0, frames[:])),
         f"{cxi.DETECTOR}/mask": centred(bad).astype(np.uint32),
         f"{cxi.DETECTOR}/distance": distance,
         f"{cxi.DETECTOR}/basis_vectors": (cxi.DEFAULT_BASIS * pitch[:, None]).T,
@@ -87,4 +90,24 @@ def _cxi(result: Result, data: Dataset) -> memoryview:
         "entry_1/data_1/translation": cxi.TRANSLATION,
         f"{cxi.DETECTOR}/translation": cxi.TRANSLATION,
     }
-    return hdf5_bytes(entries, links)
+    content, start = _with_room(hdf5_bytes(entries, links), f"{cxi.DETECTOR}/data", frames.shape, frames.dtype)
+    file.write(content)
+    file.seek(start)
+    for chunk in in_chunks(frames):
+        file.write(np.ascontiguousarray(centred(np.where(bad, 0, chunk)), frames.dtype).data)
+
+
+def _with_room(content: memoryview, key: str, shape: tuple[int, ...], dtype: np.dtype) -> tuple[memoryview, int]:
+    """An HDF5 file with one more array, whose values are left out, and the offset at which they belong.
+
+    The array is contiguous, so plain writes can fill it, and those fail cleanly on a full disk.
+    """
+    import h5py
+
+    buffer = io.BytesIO(content)
+    with h5py.File(buffer, "r+") as root:
+        array = root.create_dataset(key, shape, dtype)
+        root.flush()
+        array[(0,) * len(shape)] = 0  # Only now is it given its place, which is after all else.
+        start = array.id.get_offset()
+    return buffer.getbuffer(), start
