@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,8 +24,9 @@ class Resolution:
     """A Fourier ring correlation. The resolution is half the period at which it falls below the half-bit threshold."""
 
     pixels: float
-    """It is 1 if the correlation holds up to the highest frequency."""
+    """It is 1 if the correlation holds up to the highest frequency, and infinite if there is no resolution."""
     metres: float | None
+    """None if the pixel size is not known."""
     frequencies: Float[np.ndarray, " rings"]
     """In cycles a pixel."""
     correlation: Float[np.ndarray, " rings"]
@@ -55,12 +57,23 @@ def resolution(
         padded = np.pad(x, [(0, whole - own) for whole, own in zip(shape, x.shape, strict=True)])
         halves.append(np.roll(padded, part.origin, range(x.ndim)))
     frequencies, correlation, threshold = ring_correlation(*halves, lit=lit)
-    below = (
-        np.convolve(np.pad(correlation - threshold, 1, "edge"), np.ones(3), "valid") < 0
-    )  # One ring may dip by chance.
-    pixels = float(0.5 / (frequencies[np.argmax(below)] if below.any() else 0.5))
+    pixels = half_period(frequencies, correlation - threshold)
     metres = None if result.pixel_size is None else pixels * float(jnp.max(result.pixel_size))
     return Resolution(pixels, metres, frequencies, correlation, threshold)
+
+
+def half_period(frequencies: Float[np.ndarray, " rings"], margin: Float[np.ndarray, " rings"]) -> float:
+    """Half the period, in pixels, at which the correlation's margin over the threshold is lost. Infinite if it has none.
+
+    The lowest rings hold few values and may fail in a good image, so the rings that pass need not begin with the first.
+    They must outnumber those that fail before them, which a stray peak does not.
+    """
+    passes = np.convolve(np.pad(margin, 1, "edge"), np.ones(3), "valid") >= 0  # One ring may dip by chance.
+    first = int(np.argmax(passes))
+    run = int(np.argmin(np.append(passes[first:], False)))
+    if run <= first:
+        return math.inf
+    return float(0.5 / np.append(frequencies, 0.5)[first + run])
 
 
 def ring_correlation(

@@ -19,11 +19,10 @@ from ..solvers.auto import Auto
 from ..solvers.direct import BlockPR, SubspaceCompletion
 from ..solvers.problem import Solver
 from ..solvers.result import Result
-from ..units import format_length
 from .checkpoint import checkpoint_path, checkpoints, read_checkpoint
 from .processes import joined
 from .reading import input_files, read
-from .report import print_lines, progress, summary
+from .report import describe_resolution, print_lines, progress, summary
 
 
 def run(arguments: Namespace) -> None:
@@ -61,8 +60,7 @@ def _run(arguments: Namespace) -> None:
         lines.append(("machine", f"{jax.device_count()} devices in {jax.process_count()} process(es)"))
     if rings:
         save_result(result, output, settings, resolution=rings)
-        length = "" if rings.metres is None else f", or {format_length(rings.metres)}"
-        lines.append(("resolution", f"{rings.pixels:.2f} pixels{length} (half-period, by ring correlation)"))
+        lines.append(("resolution", describe_resolution(rings)))
     if arguments.estimate_error:
         lines.append(("error", f"{float(estimate_error(result, data.scan)):.3g} or more, by the Cramér–Rao bound"))
     save_picture(plot(result, rings), picture)

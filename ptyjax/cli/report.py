@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..analysis.resolution import Resolution
 from ..errors import printable
 from ..io.dataset import Dataset
 from ..model.metrics import relative_error
@@ -52,6 +53,14 @@ def describe_scan(data: Dataset) -> str:
     """The scan in a few words."""
     count, *detector = data.intensities.shape
     return f"{count} frames of {dimensions(tuple(detector))}, {'periodic' if data.scan.periodic else 'open'}"
+
+
+def describe_resolution(rings: Resolution) -> str:
+    """The resolution, or that there is none."""
+    if np.isinf(rings.pixels):
+        return "none: two halves of the frames give objects whose ring correlation does not pass the threshold"
+    length = "" if rings.metres is None else f", or {format_length(rings.metres)}"
+    return f"{rings.pixels:.2f} pixels{length} (half-period, by ring correlation)"
 
 
 def error_against_truth(result: Result, data: Dataset) -> float | None:

@@ -36,7 +36,8 @@ def plot(result: Result, resolution: Resolution | None = None) -> "Figure":
         grid[0, 2].remove()
         rings = grid[1, 2]
         rings.plot(resolution.frequencies, resolution.correlation, resolution.frequencies, resolution.threshold, "k:")
-        rings.set(title=f"ring correlation: {resolution.pixels:.2f} pixels", xlabel="cycles a pixel", ylim=(0, 1.05))
+        found = "no resolution" if np.isinf(resolution.pixels) else f"{resolution.pixels:.2f} pixels"
+        rings.set(title=f"ring correlation: {found}", xlabel="cycles a pixel", ylim=(0, 1.05))
     show_complex(probe, np.asarray(result.probe[0]), "probe")
     history = np.asarray(result.history)
     steps = np.flatnonzero(history > 0)
