@@ -63,7 +63,7 @@ def resolution(
 
 
 def half_period(frequencies: Float[np.ndarray, " rings"], margin: Float[np.ndarray, " rings"]) -> float:
-    """Half the period, in pixels, at which the correlation's margin over the threshold is lost. Infinite if it has none.
+    """Half the period, in pixels, at which the correlation's margin over the threshold is lost, or infinity if none.
 
     The lowest rings hold few values and may fail in a good image, so the rings that pass need not begin with the first.
     They must outnumber those that fail before them, which a stray peak does not.

@@ -47,7 +47,7 @@ def _run(arguments: Namespace) -> None:
     leads = jax.process_index() == 0  # The others only compute, unless they must save what a lost process leaves.
     start, lines = _start(arguments, settings["fingerprint"])
     with naming(arguments.scan), progress(arguments.quiet or not leads) as shown:
-        with checkpoints(checkpoint, arguments.checkpoint_every if leads else math.inf, settings, shown) as listener:
+        with checkpoints(checkpoint, arguments.checkpoint_every, settings, shown) as listener:
             result = data.reconstruct(solver, start=start, progress=listener)
             if leads:
                 save_result(result, output, settings)
