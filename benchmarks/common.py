@@ -1,7 +1,7 @@
-"""What the benchmarks share: the acceptance cases, timing, and a table of checks."""
+"""What the benchmarks share: timing, and a table of figures with the limits that catch a relapse."""
 
 import argparse
-import importlib
+import os
 import re
 import subprocess
 import sys
@@ -10,21 +10,12 @@ import time
 from pathlib import Path
 
 import jax
+import scans
 
 import ptyjax as pj
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
 PICTURES = Path(__file__).resolve().parents[1] / "docs" / "pictures"
-_missed = []
-
-
-def shared(name):
-    """A module from the folder of acceptance cases beside the checkout."""
-    if not (SHARED / f"{name}.py").exists():
-        sys.exit(f"This benchmark needs {name}.py in ../shared.")
-    if str(SHARED) not in sys.path:
-        sys.path.append(str(SHARED))
-    return importlib.import_module(name)
+_beyond = []
 
 
 def seconds(function, repeats=3):
@@ -63,23 +54,53 @@ def program_bytes(function, *arguments):
 
 
 def check(name, value, most=float("inf"), least=-float("inf")):
-    """Print a row of a Markdown table, and remember a miss."""
+    """Print a row of a Markdown table, and remember a figure that is beyond its limit."""
     met = least <= value <= most
     bounds = [f"{sign} {bound:g}" for sign, bound in (("≥", least), ("≤", most)) if abs(bound) != float("inf")]
-    print(f"| {name} | {float(value):.4g} | {', '.join(bounds)}{'' if met else ' MISSED'} |", flush=True)
+    print(f"| {name} | {float(value):.4g} | {', '.join(bounds)}{'' if met else ' FAILED'} |", flush=True)
     if not met:
-        _missed.append(name)
+        _beyond.append(name)
+
+
+def skip(name, reason):
+    """Print the row of something that could not be measured."""
+    print(f"| {name} | skipped: {reason} | |", flush=True)
+
+
+def parse(parser, choices):
+    """Add what every benchmark takes to a parser, and parse. `names` holds those of `choices` to run."""
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of: {', '.join(choices)} (default: all)")
+    parser.add_argument("--scans", metavar="FOLDER", help=f"the measured scans' folder (default: ${scans.VARIABLE})")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(choices):
+        parser.error(f"no such name: {', '.join(sorted(unknown))}")
+    if arguments.scans:
+        if not Path(arguments.scans).is_dir():
+            parser.error(f"--scans: {arguments.scans} is not a folder")
+        os.environ[scans.VARIABLE] = arguments.scans
+    arguments.names = arguments.names or list(choices)
+    return arguments
+
+
+def tabulate(names, measure):
+    """Call `measure` on each name under the table's heading, and return what it gave for those not skipped."""
+    print("| check | measured | limit |\n|---|---|---|")
+    found = {}
+    for name in names:
+        try:
+            found[name] = measure(name)
+        except scans.Unavailable as reason:
+            skip(name, reason)
+    return found
+
+
+def finish():
+    """Exit, with a status that says whether every figure was within its limit."""
+    sys.exit(f"Beyond the limit: {'; '.join(_beyond)}" if _beyond else 0)
 
 
 def run(description, *sections):
-    """Run the sections named on the command line, or all. The exit status says whether every check was met."""
+    """Run the sections named on the command line, or all."""
     by_name = {section.__name__: section for section in sections}
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("sections", nargs="*", help=f"any of: {', '.join(by_name)}")
-    names = parser.parse_args().sections or list(by_name)
-    if unknown := set(names) - set(by_name):
-        parser.error(f"no such section: {', '.join(unknown)}")
-    print("| check | measured | goal |\n|---|---|---|")
-    for name in names:
-        by_name[name]()
-    sys.exit(f"Missed: {'; '.join(_missed)}" if _missed else 0)
+    tabulate(parse(argparse.ArgumentParser(description=description), by_name).names, lambda name: by_name[name]())
+    finish()

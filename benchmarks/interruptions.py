@@ -6,13 +6,12 @@ import tempfile
 import time
 from pathlib import Path
 
+import cases
 import numpy as np
-from common import check, run, shared
+from common import check, run
 from PIL import Image
 
 import ptyjax as pj
-
-cases = shared("cases")
 
 
 def kills():

@@ -3,13 +3,14 @@
 import subprocess
 import sys
 
+import cache
+import cases
 import jax
 import numpy as np
-from common import check, program_bytes, run, seconds, shared
+from common import check, program_bytes, run, seconds
 
 import ptyjax as pj
 
-cases, floor = shared("cases"), shared("floor")
 GAUSSIAN = cases.gaussian_window(8)
 TRIALS = 100
 
@@ -58,15 +59,15 @@ def solve(case, solver=None):
 
 def floors():
     for name, most in (("line-4096", 1.2), ("line-65536", 1.5), ("torus-64", 1.1)):
-        case = cases.CASES[name](np.random.default_rng(0))
-        limit = floor.line_floor(case) if name.startswith("line") else floor.noise_floor(case)
+        case = cache.case(name)
+        limit = cache.noise_floor(case)
         check(f"`{name}`: error / floor", cases.relative_error(solve(case), case["truth"]) / limit, most)
     for phase_range in (1, 25):
         rng = np.random.default_rng(0)
         truth = cases.specimen(rng, 64, phase_range)
         (y,), (variance,) = draw(rng, truth[None], case["probe"], 40)
         case |= dict(truth=truth, intensities=y.reshape(-1, 15, 15), true_noise_variance=variance)
-        ratio = cases.relative_error(solve(case), truth) / floor.noise_floor(case, 600)
+        ratio = cases.relative_error(solve(case), truth) / cache.noise_floor(case, 600)
         check(f"`torus-64`, a specimen of {phase_range} rad: error / floor", ratio, 1.25)
 
 
@@ -114,7 +115,7 @@ def largest():
 
 
 def wirtinger():
-    case = cases.CASES["line-4096"](np.random.default_rng(0))
+    case = cache.case("line-4096")
     ours = seconds(lambda: solve(case))
     per_step = seconds(lambda: solve(case, pj.WirtingerFlow(steps=400)), 1) - seconds(
         lambda: solve(case, pj.WirtingerFlow(steps=100)), 1

@@ -5,14 +5,13 @@ import json
 import logging
 import sys
 import time
-from pathlib import Path
 from unittest import mock
 
+import cases
 import numpy as np
 
 # torchvision does not load beside the CPU build of torch, and serves only a blur that these runs never ask for.
 sys.modules["torchvision"] = sys.modules["torchvision.transforms"] = mock.NonCallableMock(GaussianBlur=None)
-sys.path.append(str(Path(__file__).resolve().parents[2] / "shared"))
 MARGIN = 4
 
 
@@ -50,8 +49,6 @@ def build(scan, arguments, corners):
 
 
 def main():
-    import cases
-
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scan")
     parser.add_argument("seconds", type=float)

@@ -1,41 +1,52 @@
-"""ptyjax beside CDTools and Pty-Chi, which get an environment of their own in benchmarks/.peers."""
+"""ptyjax beside CDTools and Pty-Chi.
 
+The peers run in the Python that PTYJAX_PEERS_PYTHON names, or else are installed in benchmarks/.peers. The picture in
+docs/pictures is redrawn only when every race was run with every package.
+"""
+
+import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
+import cache
+import cases
 import jax
 import numpy as np
-from common import PICTURES, SHARED, check, command, peak_bytes, run, shared
+from common import PICTURES, check, command, finish, parse, peak_bytes, tabulate
 from matplotlib.figure import Figure
 
 import ptyjax as pj
 
 HERE = Path(__file__).resolve().parent
-PYTHON = HERE / ".peers/bin/python"
-cases = shared("cases")
-# The scan, our model, the quality, the goals for the solver and the command, and the peers' flags and seconds.
+OWN = HERE / ".peers"
+PYTHON = os.environ.get("PTYJAX_PEERS_PYTHON") or OWN / "bin/python"
+# The scan, our model, the quality, the least leads over CDTools of our solver and our command, CDTools' flags,
+# Pty-Chi's flags, and CDTools' seconds.
 RACES = {
     "sparse-weak": ("sparse-weak", {"fixed_probe": True}, 1.25 * 0.0080, (6, 3), "", "--method rpie", 40),
     "dense-weak": ("dense-weak", {"fixed_probe": True}, 1.25 * 0.0113, (15, 6), "", "--method rpie --batch 64", 200),
     "sparse-strong": ("sparse-strong", {"fixed_probe": True}, 1.5 * 0.0129, None, "", "--method rpie", 20),
     "star": ("siemens-star", {}, 0.095, (5, 2), "--adam 0.01 --background", None, 60),
-    "star, 3 modes": ("siemens-star", {"modes": 3}, 0.092, (3, 2), "--adam 0.005 --background", None, 150),
-    "star, no background": ("siemens-star", {"background": False}, 0.110, (5, 2), "--adam 0.01", "--batch 16", 60),
+    "star-3-modes": ("siemens-star", {"modes": 3}, 0.092, (6, 3), "--adam 0.005 --background", None, 150),
+    "star-no-background": ("siemens-star", {"background": False}, 0.110, (5, 2), "--adam 0.01", "--batch 16", 60),
 }
 PTYCHI_SECONDS = 25
 
 
-def install():
+def install(with_ptychi):
+    """Fill our own environment. pip does nothing for what is already there, and completes a broken-off install."""
     pip = [PYTHON, "-m", "pip", "install", "--quiet"]
-    subprocess.run([sys.executable, "-m", "venv", HERE / ".peers"], check=True)
-    needs = "torch==2.13.0 cdtools-py==0.3.2 pandas pydantic scikit-image scikit-learn tqdm"
-    subprocess.run([*pip, *needs.split()], check=True)
-    subprocess.run([*pip, "--no-deps", "ptychi==2.2.0"], check=True)
+    subprocess.run([sys.executable, "-m", "venv", OWN], check=True)
+    subprocess.run([*pip, "torch==2.13.0", "cdtools-py==0.3.2"], check=True)
+    if with_ptychi:
+        subprocess.run([*pip, *"pandas pydantic scikit-image scikit-learn tqdm".split()], check=True)
+        subprocess.run([*pip, "--no-deps", "ptychi==2.2.0"], check=True)
 
 
 def flags_of(model):
@@ -92,43 +103,60 @@ def ours(case, path, model):
     return {"curve": curve, "solver": solving, "compile": times[0] - solving, "process": process, "memory": memory}
 
 
-def race(name, folder):
-    scan, model, quality, goals, cdtools, ptychi, most = RACES[name]
-    case, path = cases.CASES[scan](np.random.default_rng(0)), folder / f"{scan}.npz"
+def race(name, folder, with_ptychi):
+    scan, model, quality, leads, cdtools, ptychi, most = RACES[name]
+    case, path = cache.case(scan), folder / f"{scan}.npz"
     np.savez(path, **case)
     same = [word for word in flags_of(model) if word != "--no-background"]
     runs = {"ptyjax": ours(case, path, model)}
-    runs["CDTools"] = peer(SHARED / "peer_cdtools.py", path, most, same + cdtools.split(), quality)
-    if ptychi:  # It has no background in its model.
+    runs["CDTools"] = peer(HERE / "peer_cdtools.py", path, most, same + cdtools.split(), quality)
+    if ptychi and with_ptychi:  # It has no background in its model.
         runs["Pty-Chi"] = peer(HERE / "peer_ptychi.py", path, PTYCHI_SECONDS, same + ptychi.split(), quality)
     check(f"{name}: our error or residual", runs["ptyjax"]["curve"][-1][1], quality)
     check(f"{name}: seconds to compile", runs["ptyjax"]["compile"], 10)
-    if goals:  # If CDTools falls short of the quality, these are lower bounds.
-        for part, goal in zip(("solver", "process"), goals, strict=True):
-            check(f"{name}: CDTools' solver / our {part}", runs["CDTools"]["solver"] / runs["ptyjax"][part], least=goal)
+    if leads:  # If CDTools falls short of the quality, these are lower bounds.
+        for part, lead in zip(("solver", "process"), leads, strict=True):
+            check(f"{name}: CDTools' solver / our {part}", runs["CDTools"]["solver"] / runs["ptyjax"][part], least=lead)
     return runs
 
 
-def races():
-    if not PYTHON.exists():
-        install()
-    figure, rows = Figure(figsize=(12, 6.5), layout="constrained"), []
-    with tempfile.TemporaryDirectory() as folder:
-        for axes, name in zip(figure.subplots(2, 3).flat, RACES, strict=True):
-            for package, found in race(name, Path(folder)).items():
-                axes.loglog(*np.transpose(found["curve"]), ".-", label=package)
-                reached = next((f"{t:.1f}" for t, score in found["curve"] if score <= RACES[name][2]), "never")
-                figures = (f"{found[part]:.1f}" if part in found else "" for part in ("solver", "compile", "process"))
-                last, memory = f"{found['curve'][-1][1]:.4f}", f"{found['memory'] / 1e9:.2f}"
-                cells = (name, package, last, reached, *figures, memory)
-                rows.append(f"| {' | '.join(cells)} |")
-            axes.axhline(RACES[name][2], color="gray", linestyle=":", label="the quality asked for")
-            axes.set(title=name, xlabel="solver seconds", ylabel="residual" if "star" in name else "error")
+def draw(races):
+    figure = Figure(figsize=(12, 6.5), layout="constrained")
+    for axes, (name, runs) in zip(figure.subplots(2, 3).flat, races.items(), strict=True):
+        for package, found in runs.items():
+            axes.loglog(*np.transpose(found["curve"]), ".-", label=package)
+        axes.axhline(RACES[name][2], color="gray", linestyle=":", label="the quality asked for")
+        axes.set(title=name, xlabel="solver seconds", ylabel="residual" if "star" in name else "error")
     figure.axes[0].legend()
     figure.savefig(PICTURES / "peers.png", dpi=80)
+
+
+def report(races):
     print("\n| case | package | score | s to quality | s solving | s compiling | s in all | peak GB |")
-    print("|---" * 8 + "|", *rows, sep="\n")
+    print("|---" * 8 + "|")
+    for name, runs in races.items():
+        for package, found in runs.items():
+            reached = next((f"{t:.1f}" for t, score in found["curve"] if score <= RACES[name][2]), "never")
+            figures = (f"{found[part]:.1f}" if part in found else "" for part in ("solver", "compile", "process"))
+            last, memory = f"{found['curve'][-1][1]:.4f}", f"{found['memory'] / 1e9:.2f}"
+            print(f"| {' | '.join((name, package, last, reached, *figures, memory))} |")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--no-ptychi", dest="ptychi", action="store_false", help="leave Pty-Chi out")
+    arguments = parse(parser, RACES)
+    if not os.environ.get("PTYJAX_PEERS_PYTHON"):
+        install(arguments.ptychi)
+    elif not shutil.which(PYTHON):
+        parser.error(f"PTYJAX_PEERS_PYTHON: {PYTHON} is not a program")
+    with tempfile.TemporaryDirectory() as folder:
+        races = tabulate(arguments.names, lambda name: race(name, Path(folder), arguments.ptychi))
+    report(races)
+    if arguments.ptychi and list(races) == list(RACES):
+        draw(races)
+    finish()
 
 
 if __name__ == "__main__":
-    run(__doc__, races)
+    main()

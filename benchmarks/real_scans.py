@@ -1,15 +1,15 @@
 """The default solver on open scans: simulated ones against their noise floors, and the measured ones by the command."""
 
+import cache
+import cases
 import numpy as np
-from common import PICTURES, SHARED, check, command, run, shared
+import scans
+from common import PICTURES, check, command, run, skip
 from matplotlib.figure import Figure
 
 import ptyjax as pj
 
-cases, floor = shared("cases"), shared("floor")
 STEM = "--voltage 300kV --pixel-size 9.3A --step 31.25A --rotation -126deg --semi-angle 1.03mrad --defocus 13500nm"
-# The floors of seed 0, which take minutes to compute.
-DENSE_FLOORS = {"dense-weak": 0.0113, "dense-strong": 0.0168}
 
 
 def solve(case, probe=None, positions=None, **options):
@@ -38,25 +38,25 @@ def spiral(rng):
 
 
 def weak():
-    case = cases.CASES["sparse-weak"](np.random.default_rng(0))
-    check("`sparse-weak`: error / floor", fixed_error(case) / floor.noise_floor(case), 1.25)
-    case = cases.CASES["dense-weak"](np.random.default_rng(0))
-    check("`dense-weak`: error / floor", fixed_error(case) / DENSE_FLOORS["dense-weak"], 1.25)
+    case = cache.case("sparse-weak")
+    check("`sparse-weak`: error / floor", fixed_error(case) / cache.noise_floor(case), 1.25)
+    case = cache.case("dense-weak")
+    check("`dense-weak`: error / floor", fixed_error(case) / cache.noise_floor(case), 1.25)
 
 
 def strong():
     for name, make in (("`sparse-strong`", cases.CASES["sparse-strong"]), ("A strong object on a spiral", spiral)):
         ratios = [
-            fixed_error(case) / floor.noise_floor(case) for case in map(make, map(np.random.default_rng, range(10)))
+            fixed_error(case) / cache.noise_floor(case) for case in map(make, map(np.random.default_rng, range(10)))
         ]
         check(f"{name}: error / floor, the ninth best of ten seeds", sorted(ratios)[8], 1.5)
 
 
 def dense():
-    errors = [fixed_error(cases.CASES["dense-strong"](np.random.default_rng(seed))) for seed in range(10)]
+    errors = [fixed_error(cache.case("dense-strong", seed)) for seed in range(10)]
     check(
         "`dense-strong`: error / seed 0's floor, the ninth best of ten",
-        sorted(errors)[8] / DENSE_FLOORS["dense-strong"],
+        sorted(errors)[8] / cache.noise_floor(cache.case("dense-strong")),
         1.5,
     )
 
@@ -70,7 +70,7 @@ def blind():
             ratio = where * x * truth.conj()
             x = x * np.exp(-1j * np.angle(np.vdot(ratio, np.roll(ratio, -lag, axis))) / lag * np.indices(x.shape)[axis])
     error = cases.relative_error(x * np.linalg.norm(truth[where]) / np.linalg.norm(x[where]), truth, where)
-    check("`sparse-strong` from 25% too little defocus: error / floor", error / floor.noise_floor(case), 3)
+    check("`sparse-strong` from 25% too little defocus: error / floor", error / cache.noise_floor(case), 3)
 
     for size, curvature in ((32, 3.0), (64, 6.0)):
         grid = cases.raster((20, 20), size // 8) + rng.integers(0, size // 16 + 1, (400, 2))
@@ -85,31 +85,32 @@ def blind():
 
 
 def measured():
-    scans = {
-        "X-ray, far field": ("siemens-star-small.npz.bz2", "", 0.095),
-        "X-ray, near field": (
-            "PETRAIII_P25_Near_Field_Ptycho.cxi",
-            "--focus-distance 3.65mm --refine-positions",
-            0.037,
-        ),
-        "Electrons": ("stem-40x40.npz", STEM, 0.158),
+    runs = {
+        "X-ray, far field": (scans.STAR, "", 0.095),
+        "X-ray, near field": (scans.NEAR_FIELD, "--focus-distance 3.65mm --refine-positions", 0.037),
+        "Electrons": (scans.ELECTRONS, STEM, 0.158),
     }
     figure = Figure(figsize=(12, 4.4), layout="constrained")
-    for axes, (title, (name, flags, most)) in zip(figure.subplots(1, 3), scans.items(), strict=True):
-        result = command(SHARED / "data" / name, flags.split())[0]
+    for axes, (title, (name, flags, most)) in zip(figure.subplots(1, 3), runs.items(), strict=True):
+        try:
+            result = command(scans.find(name), flags.split())[0]
+        except scans.Unavailable as reason:
+            skip(title, reason)
+            continue
         check(f"{title}: residual", result.residual, most)
         shown = np.where(result.lit, pj.unwrapped_phase(result), np.nan)
         shown = shown[np.ix_(np.any(result.lit, axis=1), np.any(result.lit, axis=0))]
         axes.imshow(shown, "gray", vmin=np.nanpercentile(shown, 0.5), vmax=np.nanpercentile(shown, 99.5))
         axes.set(title=f"{title}: phase", xticks=[], yticks=[])
-    figure.savefig(PICTURES / "measured.jpg", dpi=85)
+    if all(axes.images for axes in figure.axes):
+        figure.savefig(PICTURES / "measured.jpg", dpi=85)
 
 
 def star():
     for flags, most in (("--modes 3", 0.092), ("--no-background", 0.110), ("--no-background --modes 3", 0.0935)):
         check(
             f"The far-field star, `{flags}`: residual",
-            command(SHARED / "data/siemens-star-small.npz.bz2", flags.split())[0].residual,
+            command(scans.find(scans.STAR), flags.split())[0].residual,
             most,
         )
     scan = cases.siemens_star()

@@ -7,11 +7,13 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import cache
+import cases
 import h5py
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import check, command, run, seconds, shared
+from common import check, command, run, seconds
 
 import ptyjax as pj
 from ptyjax.fitting.estimate import misfit_and_gradient, zero_gradient
@@ -20,11 +22,9 @@ from ptyjax.machine import cores
 from ptyjax.solvers.first_estimate import fresh_estimate, prepare
 from ptyjax.solvers.problem import pose
 
-cases = shared("cases")
-
 
 def arguments(name):
-    case = cases.CASES[name](np.random.default_rng(0))
+    case = cache.case(name)
     return case["intensities"], case["probe"], pj.Scan(case["positions"], centered=case["centered"])
 
 

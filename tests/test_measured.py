@@ -1,28 +1,40 @@
-"""The measured scans, where they are at hand, each by one command."""
+"""The measured scans in the folder that PTYJAX_SCANS names, each by one command."""
 
-from pathlib import Path
-
+import cases
 import h5py
+import pytest
+import scans
 
 import ptyjax as pj
 from ptyjax.cli.main import main
 
 
-def reconstruct(cases, name, flags, output):
-    assert (
-        main(["reconstruct", str(Path(cases.__file__).parent / "data" / name), "-o", str(output), *flags.split()]) == 0
-    )
+def reconstruct(name, flags, output):
+    try:
+        path = scans.find(name)
+    except scans.Unavailable as reason:
+        pytest.skip(str(reason))
+    assert main(["reconstruct", str(path), "-o", str(output), *flags.split()]) == 0
 
 
-def test_siemens_star(cases, tmp_path):
-    reconstruct(cases, "siemens-star-small.npz.bz2", "", tmp_path / "result.h5")
+def test_a_scan_with_other_contents_is_refused_and_not_skipped(tmp_path, monkeypatch):
+    monkeypatch.setenv("PTYJAX_SCANS", str(tmp_path))
+    with pytest.raises(scans.Unavailable, match="is not in"):
+        scans.find(scans.STAR)
+    (tmp_path / scans.STAR).write_bytes(b"half a download")
+    with pytest.raises(ValueError, match="SHA-256"):
+        scans.find(scans.STAR)
+
+
+def test_siemens_star(tmp_path):
+    reconstruct(scans.STAR, "", tmp_path / "result.h5")
     with h5py.File(tmp_path / "result.h5") as file:
         assert cases.residual(cases.siemens_star(), {key: value[()] for key, value in file.items()}) <= 0.095
 
 
-def test_near_field(cases, tmp_path):
+def test_near_field(tmp_path):
     flags = "--focus-distance 3.65mm --refine-positions"
-    reconstruct(cases, "PETRAIII_P25_Near_Field_Ptycho.cxi", flags, tmp_path / "result.h5")
+    reconstruct(scans.NEAR_FIELD, flags, tmp_path / "result.h5")
     result = pj.load_result(tmp_path / "result.h5")
     assert result.residual <= 0.037
     assert (abs(result.pixel_size - 179e-9) < 1e-9).all()

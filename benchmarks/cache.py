@@ -1,0 +1,47 @@
+"""Cases and their floors, kept in benchmarks/.cache, which can be deleted at any time."""
+
+import hashlib
+import pickle
+import tempfile
+from pathlib import Path
+
+import cases
+import floor
+import numpy as np
+import scipy
+
+FOLDER = Path(__file__).resolve().parent / ".cache"
+
+
+def _kept(function, *arguments):
+    """The arrays that a function returns. They are made again when the arguments, the code or the libraries change."""
+    code = [Path(file).read_bytes() for file in (cases.__file__, floor.__file__, __file__)]
+    key = hashlib.sha256(pickle.dumps((code, np.__version__, scipy.__version__, arguments))).hexdigest()
+    path = FOLDER / f"{function.__name__}-{key[:16]}.npz"
+    if not path.exists():
+        arrays = function(*arguments)
+        FOLDER.mkdir(exist_ok=True)
+        with tempfile.NamedTemporaryFile(dir=FOLDER, delete=False) as file:
+            np.savez(file, **arrays)
+        Path(file.name).replace(path)
+    with np.load(path) as stored:
+        return {name: value if value.ndim else value.item() for name, value in stored.items()}
+
+
+def case(name, seed=0):
+    """One of `cases.CASES`. A measured one is always read from the user's folder."""
+
+    def simulated(name, seed):
+        return cases.CASES[name](np.random.default_rng(seed))
+
+    return cases.siemens_star() if name == "siemens-star" else _kept(simulated, name, seed)
+
+
+def noise_floor(case, iterations=60):
+    """The floor of any simulated case, by the method that suits its dimension."""
+
+    def floor_of(_contents, iterations):
+        return {"floor": floor.line_floor(case) if case["truth"].ndim == 1 else floor.noise_floor(case, iterations)}
+
+    contents = [(name, hashlib.sha256(np.asarray(case[name]).tobytes()).hexdigest()) for name in sorted(case)]
+    return _kept(floor_of, repr(contents), iterations)["floor"]
