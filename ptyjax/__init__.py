@@ -16,6 +16,8 @@ _EXPORTS = {
     "model.propagation": ["FarField", "NearField"],
     "model.detector": ["Detector"],
     "model.optics": ["aperture_probe", "electron_wavelength", "focused_probe"],
+    "model.effect": ["Effect"],
+    "effects.priors": ["NonNegativePhase", "PhaseOnly", "Smoothness", "TotalVariation"],
     "model.forward": ["measure"],
     "model.noise": ["add_gaussian_noise", "add_poisson_noise"],
     "model.metrics": ["relative_error"],
@@ -43,12 +45,14 @@ if TYPE_CHECKING:
     from .analysis.unwrap import unwrapped_phase
     from .design.bound import cramer_rao, estimate_error
     from .design.tuning import Design, design_window, tune_epsilon
+    from .effects.priors import NonNegativePhase, PhaseOnly, Smoothness, TotalVariation
     from .errors import InputError
     from .io.dataset import Dataset
     from .io.load import load
     from .io.writing.export import export
     from .io.writing.results import load_result, save_result
     from .model.detector import Detector
+    from .model.effect import Effect
     from .model.forward import measure
     from .model.metrics import relative_error
     from .model.noise import add_gaussian_noise, add_poisson_noise

@@ -26,3 +26,9 @@ def naming(path: Path) -> Iterator[None]:
 def printable(text: str) -> str:
     """One line, in which a file's or a user's control characters show as escapes and do nothing."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(text.split()))
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether this is how XLA says that a device is full. An eager operation says so in a ValueError."""
+    said = str(error).lower()
+    return isinstance(error, RuntimeError | ValueError) and ("resource_exhausted" in said or "out of memory" in said)

@@ -131,6 +131,7 @@ def test_a_rotated_raster(path):
         b"y;x\n1,5;2\n-3;40\n-1,5;42;Summe\n",
         b"y,x\n1.5,2\n-3,40\nTotal,42\n",
         b"mode,y,x\nsum,1.5,2\nsum,-3,40\n",
+        b"n,x,y\n,-,-\na,2,1.5\nb,40,-3\n",
         b"  1.5   2\n -3.0  40\n\n",
     ],
 )
@@ -143,6 +144,7 @@ def test_tables_as_people_save_them(content):
     [
         (b"1,5,2,5\n3,5,4,5\n", "4 columns"),
         (b"x,y\n1,2\n3,oops\n", "line 3"),
+        (b"id,x,y\na,n/a,2\nb,3,4\n", "line 2: expected a number in column 2"),
         (b"x;y\n1,234;5\n", "decimals or thousands"),
         (b"x (um),y (nm)\n1,2\n", "one unit"),
         (b"x (in),y (in)\n1,2\n", "unknown unit"),

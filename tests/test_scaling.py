@@ -16,6 +16,8 @@ import reference as ref
 
 import ptyjax as pj
 from ptyjax.cli.main import main
+from ptyjax.feeding import blocks
+from ptyjax.feeding.dealing import deal
 from ptyjax.model.stack import Stack
 
 
@@ -47,7 +49,7 @@ def expected(scan_file):
 
 @pytest.fixture
 def no_room(monkeypatch):
-    for module in ("ptyjax.io.load", "ptyjax.fitting.share"):
+    for module in ("ptyjax.io.load", "ptyjax.feeding.blocks"):
         monkeypatch.setattr(sys.modules[module], "room_for_frames", lambda: 0)
 
 
@@ -137,7 +139,7 @@ def test_two_processes(start_two, expected, tmp_path):
 def test_a_lost_process_leaves_a_checkpoint(start_two, scan_file, expected, tmp_path, victim):
     output, checkpoint = tmp_path / "r.h5", tmp_path / "r.checkpoint.h5"
     processes = start_two(output)
-    next(line for line in processes[0].stderr if "all frames" in line)
+    next(line for line in processes[0].stderr if "small batches" in line)
     processes[victim].kill()
     killed, survivor = time.time(), processes[1 - victim]
     said = survivor.communicate(timeout=200)[1]
@@ -149,16 +151,29 @@ def test_a_lost_process_leaves_a_checkpoint(start_two, scan_file, expected, tmp_
 
 
 def test_processes_read_their_own_shares(monkeypatch):
-    from ptyjax.fitting.share import own_share
-
     monkeypatch.setattr(jax, "process_count", lambda: 3)
-    shares = []
+    stack, shares = Stack(None, (1000, 64, 64), np.dtype("f4")), []
     for process in range(3):
         monkeypatch.setattr(jax, "process_index", lambda process=process: process)
-        shares.append(own_share(Stack(None, (1000, 64, 64), np.dtype("f4")), None, 1))
-    assert np.concatenate([share.own for share in shares]).tolist() == list(range(1000))
-    assert max(len(share.own) for share in shares) < 360
-    assert [share.pick(np.array([5, 999])).own.tolist() for share in shares] == [[5], [], [999]]
+        table = blocks.Blocks(stack, None, deal(stack.shape, 100**2, 1, 0)).table
+        shares.append(np.sort(table[table >= 0]))
+    assert np.concatenate(shares).tolist() == list(range(1000))
+    assert max(map(len, shares)) < 400
+
+
+def test_a_full_device_gets_smaller_batches_and_then_an_error(scan_file, expected, monkeypatch):
+    add_block, limit = blocks.add_block, 20
+
+    def limited(terms, mesh, rows, context, block, batches):
+        if block.index.shape[-1] > limit:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 1 bytes")
+        return add_block(terms, mesh, rows, context, block, batches)
+
+    monkeypatch.setattr(blocks, "add_block", limited)
+    assert_same(pj.load(scan_file).reconstruct(pj.Auto(fixed_probe=True)), expected)
+    limit = 0
+    with pytest.raises(MemoryError, match="even one frame"):
+        pj.load(scan_file).reconstruct(pj.Auto(fixed_probe=True))
 
 
 @pytest.mark.parametrize(

@@ -81,6 +81,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--background", action=either, help="counts added to every frame (default: the solver decides)")
     add("--frame-scale", action=either, help="each frame's beam intensity (default: the solver decides)")
     add("--likelihood", choices=["amplitude", "poisson", "gaussian"], help="(default: the solver decides)")
+    add("--seed", type=int, default=0, help="of the random batches (default: 0)")
 
 
 def _reconstruct(parser: argparse.ArgumentParser) -> None:

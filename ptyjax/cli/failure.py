@@ -3,7 +3,7 @@
 import signal
 import sys
 
-from ..errors import InputError, LostProcessError, printable
+from ..errors import InputError, LostProcessError, is_out_of_memory, printable
 
 _LESS = "try a smaller object, or less of a scan with --crop, --bin or --frames"
 
@@ -27,8 +27,7 @@ def explain(error: BaseException) -> tuple[str, int] | None:
         # NumPy raises a subclass, and C++ gives only the name of its exception. Neither says what to do.
         advised = type(error) is MemoryError and text not in ("", "std::bad_alloc")
         return text if advised else f"out of memory; {_LESS}", 1
-    # JaxRuntimeError is a RuntimeError, and an eager operation reports the same failure as a ValueError.
-    if isinstance(error, RuntimeError | ValueError) and ("RESOURCE_EXHAUSTED" in text or "Out of memory" in text):
+    if is_out_of_memory(error):
         return f"the device is out of memory; {_LESS}", 1
     return None
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..errors import InputError
-from ..fitting.devices import grand_total, local_mesh, split
+from ..feeding.devices import grand_total, local_mesh, split
 from .failure import explain, report_failure
 
 

@@ -19,6 +19,7 @@ from ..solvers.auto import Auto
 from ..solvers.direct import BlockPR, SubspaceCompletion
 from ..solvers.problem import Solver
 from ..solvers.result import Result
+from ..solvers.wirtinger import WirtingerFlow
 from .checkpoint import checkpoint_path, checkpoints, read_checkpoint
 from .processes import joined
 from .reading import input_files, read
@@ -91,7 +92,8 @@ def _room(data: Dataset, arguments: Namespace) -> int:
 
 def auto_from(arguments: Namespace) -> Auto:
     """The default solver, as the flags describe the experiment."""
-    return Auto(**{field.name: getattr(arguments, field.name) for field in dataclasses.fields(Auto)})
+    names = [field.name for field in dataclasses.fields(Auto)]
+    return Auto(**{name: getattr(arguments, name) for name in names if hasattr(arguments, name)})
 
 
 def choose_solver(name: str, epsilon: float | None, auto: Auto) -> Solver:
@@ -102,8 +104,4 @@ def choose_solver(name: str, epsilon: float | None, auto: Auto) -> Solver:
         return BlockPR(epsilon or 0.0) if name == "blockpr" else SubspaceCompletion(epsilon)
     if epsilon is not None:
         raise InputError("--epsilon needs blockpr or completion as the solver")
-    if name == "auto":
-        return auto
-    from ..solvers.wirtinger import WirtingerFlow  # It alone needs optax.
-
-    return WirtingerFlow()
+    return auto if name == "auto" else WirtingerFlow()

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 
 from ..errors import InputError
-from ..fitting.estimate import bare_estimate
-from ..fitting.variables import object_preconditioner
+from ..fitting.coverage import object_preconditioner
+from ..fitting.estimate import geometry_of
 from ..model.forward import Shape, from_stored, prepare_exposure, simulate_frames
 from ..model.noise import noise_level, require_one_noise
 from ..model.scan import Scan, full_scan
@@ -132,7 +132,8 @@ def _bound(
 
 def _preconditioner(x: Array, probe: Array, scan: Scan, detector: Shape) -> Operator:
     if not scan.periodic or len(scan.positions) != x.size:
-        return object_preconditioner(*bare_estimate(x, probe, scan, detector))
+        on_slices = object_preconditioner(x[None], probe, geometry_of(scan, detector, x.real.dtype, True))
+        return lambda g: on_slices(g[None])[0]
     gain = transfer_function(probe[0], x.shape)
     return LiftedMisfit(gain, gain, probe.shape[1:]).preconditioner(x)
 

@@ -1,25 +1,16 @@
 """How the scan spreads the beam over the object."""
 
-import math
-
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float
 
-from ..numerics.elementary import abs2
+from ..numerics.elementary import abs2, fast_length, filtered, squared_frequency
+from ..numerics.implicit import Operator
 from .estimate import Geometry
-from .frames import Frames
 
 # A pixel counts as lit when it receives this share of the greatest dose.
 _LIT_SHARE = 0.3
-# This many positions across the probe are overlap enough to find the right basin.
-_ACROSS_PROBE = 4
-
-
-def fast_length(least: int) -> int:
-    """The first length from `least` up whose prime factors are 2, 3 and 5."""
-    return next(n for n in range(least, 2 * least + 1) if math.gcd(n, 30**30) == n)
 
 
 def _grid(shape: tuple[int, ...], geometry: Geometry) -> tuple[int, ...]:
@@ -34,22 +25,6 @@ def dose_map(
     visits = jnp.zeros(grid, probe.real.dtype).at[tuple(geometry.corners.T)].add(geometry.used)
     dose = jnp.fft.ifftn(jnp.fft.fftn(visits) * jnp.fft.fftn(abs2(probe).sum(axis=0), grid)).real
     return jnp.maximum(dose[*map(slice, shape)], 0)
-
-
-def under_probe(
-    values: Complex[Array, "*shape"], probe: Complex[Array, "modes *window"], geometry: Geometry
-) -> Complex[Array, " frames"]:
-    """For each frame, the sum of `values` over its patch, weighted by the probe's intensity."""
-    grid = _grid(values.shape, geometry)
-    sums = jnp.fft.ifftn(jnp.fft.fftn(values, grid) * jnp.conj(jnp.fft.fftn(abs2(probe).sum(axis=0), grid)))
-    return sums[tuple(geometry.corners.T)]
-
-
-@eqx.filter_jit
-def probe_width(probe: Complex[Array, "modes *window"]) -> Float[Array, ""]:
-    """The side of the flat square beam that would light as many pixels."""
-    power = abs2(probe).sum(axis=0)
-    return (power.sum() ** 2 / jnp.sum(power**2)) ** (1 / power.ndim)
 
 
 def lit_region(dose: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
@@ -71,18 +46,25 @@ def edge_share(probe: Complex[Array, "modes *window"], detector: tuple[int, ...]
     return 1 - power[*(slice(rim, n - rim) for rim, n in zip(rims, power.shape, strict=True))].sum() / power.sum()
 
 
-def restrict(frames: Frames, geometry: Geometry, chosen: Int[np.ndarray, " chosen"]) -> tuple[Frames, Geometry]:
-    """The scan with only the chosen frames in use."""
-    used = np.zeros(geometry.used.shape, geometry.used.dtype)
-    used[chosen] = np.asarray(geometry.used)[chosen]
-    return frames.pick(chosen), eqx.tree_at(lambda g: g.used, geometry, jnp.asarray(used))
+def probe_width(probe: Complex[Array, "modes *window"]) -> Float[Array, ""]:
+    """The RMS distance of the probe's power from its centre, along one axis, in pixels."""
+    power = abs2(probe).sum(axis=0) / abs2(probe).sum()
+    places = jnp.indices(power.shape, power.dtype).reshape(power.ndim, -1)
+    offsets = places - jnp.sum(power.ravel() * places, axis=1, keepdims=True)
+    return jnp.sqrt(jnp.sum(power.ravel() * offsets**2) / power.ndim)
 
 
-def spread_frames(frames: Frames, geometry: Geometry, probe_width: float) -> tuple[Frames, Geometry]:
-    """Thin a dense scan evenly, to one frame in each cell of a grid. A scan that is not dense is returned as it is."""
-    live = np.flatnonzero(np.asarray(geometry.used))
-    # Each cell gives a random one of its frames, because a regular choice would make a raster's artefacts.
-    live = np.random.default_rng(0).permutation(live)
-    cells = np.asarray(geometry.corners)[live] // max(1, round(probe_width / _ACROSS_PROBE))
-    chosen = np.sort(live[np.unique(np.ravel_multi_index(tuple(cells.T), cells.max(axis=0) + 1), return_index=True)[1]])
-    return restrict(frames, geometry, chosen) if 2 * len(chosen) < len(live) else (frames, geometry)
+def object_preconditioner(
+    x: Complex[Array, "slices *shape"], probe: Complex[Array, "modes *window"], geometry: Geometry
+) -> Operator:
+    """A rough inverse Hessian for the object alone: each pixel over its dose, and more for smooth turns of phase."""
+    dose = dose_map(probe, geometry, x.shape[1:])
+    typical = jnp.sum(dose**2 * abs2(x[0])) / dose.sum()
+    stiffness = 2 * np.pi**2 * probe_width(probe) ** 2 * squared_frequency(dose.shape, dose.dtype)
+    softness = jnp.maximum(1 / (stiffness + 1e-3) - 1, 0) / typical
+
+    def apply(g: Array) -> Array:
+        turns = jax.vmap(filtered, (0, None))((jnp.conj(x) * g).imag, softness)
+        return g / (dose + 0.005 * dose.max()) + 1j * x * turns
+
+    return apply

@@ -1,4 +1,4 @@
-"""The derivative of a finished fit in its data and its fixed probe."""
+"""The derivative of a finished fit in its data, its fixed probe and the weights of its priors."""
 
 from typing import Any, NoReturn
 
@@ -8,49 +8,49 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from ..errors import InputError
+from ..feeding.batches import Frames
+from ..model.effect import fitted_fields
+from ..model.forward import moved_by
 from ..numerics.implicit import Operator, stationary
-from .estimate import Geometry, Unknowns, extended, misfit_and_gradient, zero_gradient
-from .frames import Batches
-from .likelihood import Likelihood
-from .schedule import Fit
-from .variables import object_preconditioner
+from .coverage import object_preconditioner
+from .estimate import Estimate, misfit_and_gradient
+from .state import Fit
+from .variables import is_constrained, with_priors
 
 
 class _ObjectMisfit(eqx.Module):
-    """The last stage's misfit as a function of the object alone."""
+    """The last step's misfit as a function of the object alone."""
 
-    unknowns: Unknowns
-    geometry: Geometry
-    likelihood: Likelihood
-    frames: Batches
+    fit: Fit
+    frames: Frames
 
-    def gradient(self, x: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
-        trial, fold = jax.vjp(lambda v: extended(self.unknowns._replace(object=v), self.geometry), x)
-        _, gradient = misfit_and_gradient(trial, self.geometry, self.likelihood, self.frames, zero_gradient(trial))
-        return jnp.conj(fold(gradient)[0])
+    def gradient(self, x: Complex[Array, "slices *shape"]) -> Complex[Array, "slices *shape"]:
+        estimate, geometry = self.fit.estimate._replace(object=x), self.fit.geometry
+        total = misfit_and_gradient(estimate, geometry, self.fit.likelihood, self.frames)
+        return jnp.conj(with_priors(estimate, geometry, *total, self.fit.prior_weight)[1].object)
 
-    def preconditioner(self, x: Complex[Array, "*shape"]) -> Operator:
-        return object_preconditioner(self.unknowns._replace(object=x), self.geometry)
+    def preconditioner(self, x: Complex[Array, "slices *shape"]) -> Operator:
+        return object_preconditioner(x, self.fit.estimate.probe, self.fit.geometry)
 
 
-def differentiable(fit: Fit, frames: Batches, probe: Complex[Array, "modes *window"]) -> Unknowns:
-    """The fit's unknowns, with the implicit derivative of the object. All else that was fitted is held."""
-    if fit.plan.free_probe or fit.plan.positions:
-        return _without_derivative(fit.unknowns, (frames.counts, probe))
-    assert fit.likelihood is not None
-    unknowns = fit.unknowns._replace(probe=probe)
-    misfit = _ObjectMisfit(unknowns, fit.geometry, fit.likelihood, frames)
-    return unknowns._replace(object=stationary(misfit, unknowns.object))
+def differentiable(fit: Fit, frames: Frames, given: Estimate) -> Fit:
+    """The fit, with the implicit derivative of its object in the frames and in what was given. All else is held."""
+    estimate = fit.estimate
+    if not fit.geometry.fixed_probe or moved_by(None, estimate.effects) is not None or is_constrained(estimate):
+        return fit._replace(estimate=_without_derivative(estimate, (frames, given)))
+    effects = tuple(eqx.combine(fitted_fields(a), b) for a, b in zip(estimate.effects, given.effects, strict=True))
+    fit = fit._replace(estimate=Estimate(estimate.object, given.probe, effects))
+    return fit._replace(estimate=fit.estimate._replace(object=stationary(_ObjectMisfit(fit, frames), estimate.object)))
 
 
 @jax.custom_jvp
-def _without_derivative(unknowns: Unknowns, inputs: Any) -> Unknowns:
-    return unknowns
+def _without_derivative(estimate: Estimate, inputs: Any) -> Estimate:
+    return estimate
 
 
 @_without_derivative.defjvp
 def _refuse(primals: Any, tangents: Any) -> NoReturn:
     raise InputError(
-        "a fit that refines the probe or the positions has no unique answer, and so no derivative: "
-        "use Auto(fixed_probe=True)"
+        "a fit that refines the probe or the positions, or constrains the object, has no derivative: "
+        "use Auto(fixed_probe=True), and priors that are penalties"
     )

@@ -7,88 +7,112 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from ..model.detector import Detector
+from ..feeding.batches import Batch, Frames, Sum
+from ..model.effect import Effect, Waves, fitted_fields, map_fields, rows_of
 from ..model.forward import add_patches, cut_patches, expose, extend
 from ..model.propagation import Propagator
 from ..model.scan import Scan, split_positions
-from .frames import Batch, Frames
 from .likelihood import Likelihood
 
 
-class Unknowns(NamedTuple):
-    """What a fit may change. A gradient has the same form."""
+class Estimate(NamedTuple):
+    """What a fit may change. A gradient has the same form, with None for what is held."""
 
-    object: Complex[Array, "*shape"]
+    object: Complex[Array, "slices *shape"]
+    """Its amplitude is about 1."""
     probe: Complex[Array, "modes *window"]
-    shifts: Float[Array, "frames axes"] | None
-    frame_scale: Float[Array, " frames"]
-    background: Float[Array, "*detector"]
+    effects: tuple[Effect, ...] = ()
+    """In the order in which they act."""
+
+    @property
+    def waves(self) -> Waves:
+        return Waves(self.object, self.probe)
 
 
 class Geometry(eqx.Module):
-    """What a fit holds fixed."""
+    """What a stage of a fit holds fixed."""
 
     corners: Int[Array, "frames axes"]
+    shifts: Float[Array, "frames axes"] | None
+    """From each corner to the position, before any effect moves it."""
     used: Float[Array, " frames"]
-    """1 for the frames that are being fitted, and 0 for the others."""
+    """0 for a lost exposure, and otherwise 1."""
     propagator: Propagator
     periodic: bool = eqx.field(static=True)
-    holds: tuple[str, ...] = eqx.field(static=True, default=())
-    """The unknowns that never change, so that a pass can leave their gradients at zero."""
+    detector: tuple[int, ...] = eqx.field(static=True)
+    fixed_probe: bool = eqx.field(static=True)
 
 
-def bare_estimate(
-    x: Complex[Array, "*shape"], probe: Complex[Array, "modes *window"], scan: Scan, detector: tuple[int, ...]
-) -> tuple[Unknowns, Geometry]:
-    """An object and a probe at the scan's positions, with a steady beam and no background."""
-    dtype = probe.real.dtype
+def geometry_of(scan: Scan, detector: tuple[int, ...], dtype: Any, fixed_probe: bool) -> Geometry:
+    """With every frame in use, where the scan says that it is."""
     corners, shifts = split_positions(scan, dtype)
-    unknowns = Unknowns(x.astype(probe.dtype), probe, shifts, jnp.ones(len(corners), dtype), jnp.zeros(detector, dtype))
-    return unknowns, Geometry(corners, unknowns.frame_scale, scan.propagator, scan.periodic)
-
-
-def extended(unknowns: Unknowns, geometry: Geometry) -> Unknowns:
-    """The unknowns with an object from which every patch is a plain slice."""
-    return unknowns._replace(object=extend(unknowns.object, unknowns.probe.shape[1:], geometry.periodic))
-
-
-def local_unknowns(unknowns: Unknowns, geometry: Geometry, index: Int[Array, " batch"]) -> Unknowns:
-    """What some frames depend on, given `extended` unknowns: their patches, shifts and scales, and what all share."""
-    return unknowns._replace(
-        object=cut_patches(unknowns.object, geometry.corners[index], unknowns.probe.shape[1:]),
-        shifts=None if unknowns.shifts is None else unknowns.shifts[index],
-        frame_scale=unknowns.frame_scale[index],
+    return Geometry(
+        corners, shifts, jnp.ones(len(corners), dtype), scan.propagator, scan.periodic, detector, fixed_probe
     )
 
 
-def predict(local: Unknowns, geometry: Geometry) -> Float[Array, "batch *detector"]:
-    """The expected counts of the frames that `local_unknowns` picked."""
-    frames = expose(local.object, local.probe, local.shifts, geometry.propagator, local.background.shape)
-    return Detector(local.frame_scale, local.background)(frames)
+def fitted(estimate: Estimate, geometry: Geometry) -> Estimate:
+    """The estimate with None for what is held."""
+    probe: Any = None if geometry.fixed_probe else estimate.probe
+    return Estimate(estimate.object, probe, tuple(map(fitted_fields, estimate.effects)))
+
+
+@jax.jit
+def _wrapped(estimate: Estimate) -> Estimate:
+    return estimate._replace(object=extend(estimate.object, estimate.probe.shape[1:], True))
+
+
+@jax.jit
+def _folded(gradient: Estimate, estimate: Estimate) -> Estimate:
+    fold = jax.linear_transpose(lambda x: extend(x, estimate.probe.shape[1:], True), estimate.object)
+    return gradient._replace(object=fold(gradient.object)[0])
+
+
+def extended(estimate: Estimate, geometry: Geometry) -> Estimate:
+    """The estimate with an object from which every patch is a plain slice."""
+    return _wrapped(estimate) if geometry.periodic else estimate
+
+
+def seen_by(estimate: Estimate, geometry: Geometry, index: Int[Array, " batch"]) -> Estimate:
+    """What some frames depend on, of an `extended` estimate: their patches, their rows, and what all share."""
+    patches = cut_patches(estimate.object, geometry.corners[index], estimate.probe.shape[1:])
+    return Estimate(patches, estimate.probe, tuple(rows_of(effect, index) for effect in estimate.effects))
+
+
+def predict(local: Estimate, geometry: Geometry, index: Int[Array, " batch"]) -> Float[Array, "batch *detector"]:
+    """The expected counts of some frames, from what is `seen_by` them."""
+    shifts = None if geometry.shifts is None else geometry.shifts[index]
+    return expose(local.object, local.probe, shifts, geometry.propagator, geometry.detector, local.effects)
 
 
 def misfit_and_gradient(
-    unknowns: Unknowns, geometry: Geometry, likelihood: Likelihood, frames: Frames, zero: tuple[Array, Unknowns]
-) -> tuple[Float[Array, ""], Unknowns]:
-    """One pass over the frames, for `extended` unknowns. Complex gradients follow JAX's convention."""
-    return frames.sum(_add_gradient, (unknowns, geometry, likelihood), zero)
+    estimate: Estimate, geometry: Geometry, likelihood: Likelihood, frames: Frames, first: Any = 0, count: Any = None
+) -> tuple[Float[Array, ""], Estimate]:
+    """Over some parts of the frames, or all. Complex gradients follow JAX's convention."""
+    value, gradient = frames.sum(_GRADIENT, (extended(estimate, geometry), geometry, likelihood), first, count)
+    return value, _folded(gradient, estimate) if geometry.periodic else gradient
 
 
-def _add_gradient(context: Any, total: tuple[Array, Unknowns], batch: Batch) -> tuple[Array, Unknowns]:
-    unknowns, geometry, likelihood = context
-    model, pull_back = jax.vjp(lambda local: predict(local, geometry), local_unknowns(unknowns, geometry, batch.index))
+def _zero(context: tuple[Estimate, Geometry, Likelihood]) -> tuple[Array, Estimate]:
+    estimate, geometry, _ = context
+    return jnp.zeros((), geometry.used.dtype), jax.tree.map(jnp.zeros_like, fitted(estimate, geometry))
+
+
+def _add(context: tuple[Estimate, Geometry, Likelihood], total: Any, batch: Batch) -> tuple[Array, Estimate]:
+    estimate, geometry, likelihood = context
+    local, index = seen_by(estimate, geometry, batch.index), batch.index
+    model, pull_back = jax.vjp(lambda free: predict(eqx.combine(free, local), geometry, index), fitted(local, geometry))
     value, slope = likelihood.value_and_slope(model, batch)
     (part,), (total_value, gradient) = pull_back(slope), total
-    added = Unknowns(
-        add_patches(gradient.object, geometry.corners[batch.index], part.object),
-        gradient.probe + part.probe,
-        None if gradient.shifts is None else gradient.shifts.at[batch.index].add(part.shifts),
-        gradient.frame_scale.at[batch.index].add(part.frame_scale),
-        gradient.background + part.background,
+
+    def add_rows(whole: Effect, rows: Effect) -> Effect:
+        return map_fields(lambda name, a, b: a.at[index].add(b) if name in whole.per_frame else a + b, whole, rows)
+
+    return total_value + value, Estimate(
+        add_patches(gradient.object, geometry.corners[index], part.object),
+        jax.tree.map(jnp.add, gradient.probe, part.probe),
+        tuple(map(add_rows, gradient.effects, part.effects)),
     )
-    return total_value + value, added._replace(**{name: getattr(gradient, name) for name in geometry.holds})
 
 
-def zero_gradient(unknowns: Unknowns) -> tuple[Float[Array, ""], Unknowns]:
-    """The start of `misfit_and_gradient`'s sum."""
-    return jnp.zeros((), unknowns.background.dtype), jax.tree.map(jnp.zeros_like, unknowns)
+_GRADIENT = Sum(_zero, _add)

@@ -1,78 +1,107 @@
 """Changes that leave the frames as they are, used to settle what a blind fit leaves open."""
 
-import equinox as eqx
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..numerics.elementary import abs2, cis, cyclic_centre, divide, filtered, plane_wave_phase, squared_frequency
+from ..model.effect import Setting
+from ..model.forward import moved_by, shift_probe
+from ..numerics.control import is_eager, jit_hastily
+from ..numerics.elementary import abs2, cis, cyclic_centre, divide, filtered, squared_frequency
 from .coverage import dose_map, edge_share, lit_region
-from .estimate import Geometry, Unknowns
+from .estimate import Estimate, Geometry
+from .state import Fit
 
 # The ramp is refined at a longer lag only while the phase differences there agree this well.
 _COHERENT = 0.3
 # A pattern with the raster's period is taken for an artefact when it is this many times what chance would leave.
 _SIGNIFICANT = 4.0
 _COMPACT = 0.02
+# A position may leave the scanned area by this many pixels, or by this share of the object's side.
+_MARGIN, _MARGIN_SHARE = 8, 0.04
 
 
-@eqx.filter_jit
-def anchor(unknowns: Unknowns, geometry: Geometry) -> tuple[Unknowns, Geometry]:
-    """Move each patch to the floor of its refined position, which is kept inside the object."""
-    assert unknowns.shifts is not None
-    shape, dtype = np.array(unknowns.object.shape), geometry.corners.dtype
-    whole = jnp.floor(unknowns.shifts)
-    corners, shifts = geometry.corners + whole.astype(dtype), unknowns.shifts - whole
-    inside = corners % shape if geometry.periodic else jnp.clip(corners, 0, shape - unknowns.probe.shape[1:])
+def with_room(fit: Fit) -> Fit:
+    """Let the frames move, if an effect moves them. Traced shapes cannot be cut back later, and get no margin."""
+    estimate, geometry = fit.estimate, fit.geometry
+    if jax.eval_shape(lambda effects: moved_by(None, effects), estimate.effects) is None:
+        return fit
+    margin = max(_MARGIN, round(_MARGIN_SHARE * max(estimate.object.shape[1:])))
+    x, geometry = _padded(estimate.object, geometry, margin * (is_eager(fit) and not geometry.periodic))
+    return fit._replace(estimate=estimate._replace(object=x), geometry=geometry)
+
+
+@jit_hastily
+def _padded(x: Complex[Array, "slices *shape"], geometry: Geometry, margin: int) -> tuple[Array, Geometry]:
+    shifts = jnp.zeros(geometry.corners.shape, geometry.used.dtype) if geometry.shifts is None else geometry.shifts
+    x = jnp.pad(x, [(0, 0)] + [(margin, margin)] * (x.ndim - 1), "edge")
+    return x, dataclasses.replace(geometry, corners=geometry.corners + margin, shifts=shifts)
+
+
+@jit_hastily
+def settle(estimate: Estimate, geometry: Geometry, setting: Setting) -> tuple[Estimate, Geometry]:
+    """Let each effect fix its own gauge, and move each patch to the floor of its position, inside the object."""
+    waves, effects = estimate.waves, []
+    for effect in estimate.effects:
+        settled, waves = effect._settled(waves, setting._replace(used=geometry.used))
+        effects.append(settled)
+    estimate = Estimate(waves.object, estimate.probe if geometry.fixed_probe else waves.probe, tuple(effects))
+    moves = moved_by(None, effects)
+    if moves is None:
+        return estimate, geometry
+    shape, shifts = np.array(estimate.object.shape[1:]), geometry.shifts + moves
+    whole = jnp.floor(shifts)
+    corners, shifts = geometry.corners + whole.astype(geometry.corners.dtype), shifts - whole
+    inside = corners % shape if geometry.periodic else jnp.clip(corners, 0, shape - estimate.probe.shape[1:])
     if not geometry.periodic:
         shifts = shifts + (corners - inside)
     # Just below 1, adding the fraction to the corner could round up to the next pixel.
     shifts = jnp.clip(shifts, 0, 1 - 2e-7 * int(shape.max()))
-    return unknowns._replace(shifts=shifts), eqx.tree_at(lambda g: g.corners, geometry, inside.astype(dtype))
+    return estimate, dataclasses.replace(geometry, corners=inside.astype(geometry.corners.dtype), shifts=shifts - moves)
 
 
-@eqx.filter_jit
-def level(unknowns: Unknowns, geometry: Geometry, period: tuple[int, ...] | None) -> Unknowns:
+@jit_hastily
+def level(estimate: Estimate, geometry: Geometry, period: tuple[int, ...] | None) -> Estimate:
     """Move the object's phase ramp into the probe, and with it any pattern that repeats with the raster's period."""
-    x, probe = unknowns.object, unknowns.probe
+    x, probe = estimate.object.prod(axis=0), estimate.probe
     lit = lit_region(dose_map(probe, geometry, x.shape))
     factor = _ramp(jnp.where(lit, x, 0))
     if period is not None:
         factor = factor * _grid_pattern(x / factor, lit, period)
-    return unknowns._replace(object=x / factor, probe=probe * factor[*map(slice, probe.shape[1:])])
+    slices = estimate.object.at[0].divide(factor)
+    return estimate._replace(object=slices, probe=probe * factor[*map(slice, probe.shape[1:])])
 
 
-@eqx.filter_jit
-def recentre(unknowns: Unknowns, first_probe: Complex[Array, "given *window"]) -> Unknowns:
+@jit_hastily
+def recentre(estimate: Estimate, first_probe: Complex[Array, "given *window"]) -> Estimate:
     """Move the probe's centre of mass back to where it began, and the object with it. The far field cannot tell."""
 
     def moved(values: Array, shift: Array) -> Array:
-        shape, axes = values.shape[-len(shift) :], range(-len(shift), 0)
-        return jnp.fft.ifftn(
-            jnp.fft.fftn(values, axes=axes) * cis(-plane_wave_phase(shift, shape, shift.dtype)), axes=axes
-        )
+        return shift_probe(values, shift[None], 1)[0]
 
-    before, after = (cyclic_centre(abs2(probe).sum(axis=0)) for probe in (first_probe, unknowns.probe))
+    before, after = (cyclic_centre(abs2(probe).sum(axis=0)) for probe in (first_probe, estimate.probe))
     shift = ((before - after + 0.5) % 1 - 0.5) * jnp.asarray(first_probe.shape[1:], before.dtype)
     # A beam that fills its window has no centre, and cannot be moved without wrapping.
-    shift = jnp.where(edge_share(unknowns.probe, first_probe.shape[1:]) < _COMPACT, shift, 0)
-    return unknowns._replace(object=moved(unknowns.object, shift), probe=moved(unknowns.probe, shift))
+    shift = jnp.where(edge_share(estimate.probe, first_probe.shape[1:]) < _COMPACT, shift, 0)
+    return estimate._replace(object=moved(estimate.object, shift), probe=moved(estimate.probe, shift))
 
 
 def _ramp(x: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
     """The plane wave in x. Neighbouring pixels give it without wrapping, and longer lags make it accurate."""
-    phase = jnp.zeros_like(x.real)
+    wave = jnp.ones((), x.dtype)
     for axis, side in enumerate(x.shape):
-        slope = jnp.zeros((), phase.dtype)
+        slope = jnp.zeros((), x.real.dtype)
         for lag in sorted({1, max(side // 16, 1), max(side // 3, 1)} - {side}):
             products = jnp.conj(jax.lax.slice_in_dim(x, 0, -lag, axis=axis)) * jax.lax.slice_in_dim(
                 x, lag, None, axis=axis
             )
             total = products.sum() * cis(-slope * lag)
             slope += jnp.where(jnp.abs(total) > _COHERENT * jnp.abs(products).sum(), jnp.angle(total) / lag, 0)
-        phase += slope * jnp.indices(x.shape, phase.dtype, sparse=True)[axis]
-    return cis(phase)
+        wave = wave * cis(slope * jnp.indices(x.shape, slope.dtype, sparse=True)[axis])
+    return wave
 
 
 def _grid_pattern(x: Complex[Array, "*shape"], lit: Bool[Array, "*shape"], period: tuple[int, ...]) -> Array:

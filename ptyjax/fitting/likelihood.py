@@ -1,14 +1,15 @@
 """How predicted frames are compared with measured ones."""
 
 import enum
+import math
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, UInt32
 
-from .frames import Batch
+from ..feeding.batches import Batch
 
 # Blurred frames are compared at this many points an axis, which holds every lag that the widest blur lets through.
 _BLURRED_SIDE = 32
@@ -20,7 +21,7 @@ class Comparison(enum.IntEnum):
     POISSON = 2
 
 
-class Likelihood(eqx.Module):
+class Likelihood(NamedTuple):
     """A misfit whose curvature is about that of Σ (√model − √counts)². Its fields are values: one program serves all.
 
     `offset` is added to both sides. For the Poisson likelihood, an offset of read variance / gain accounts for read
@@ -32,20 +33,23 @@ class Likelihood(eqx.Module):
     reach: Float[Array, ""]
     """The width R of the Gaussian window on the lags, in pixels, for `SHORT_LAGS`."""
     saturation: Float[Array, ""]
+    test_seed: UInt32[Array, ""] = np.uint32(0)  # type: ignore[assignment]
+    """If not zero, random signs stand in for the residual. The gradient's mean square is then twice the curvature."""
 
     def value_and_slope(
         self, model: Float[Array, "batch *detector"], batch: Batch
     ) -> tuple[Float[Array, ""], Float[Array, "batch *detector"]]:
         """The misfit, and its derivative in each predicted pixel."""
+        comparison = jnp.where(self.test_seed > 0, jnp.minimum(self.comparison, 1), self.comparison)
         branches = (Likelihood._short_lags, Likelihood._amplitude, Likelihood._poisson)
-        return jax.lax.switch(self.comparison, branches, self, model, batch)
+        return jax.lax.switch(comparison, branches, self, model, batch)
 
     def _weight(self, model: Array, batch: Batch) -> Array:
         """A saturated pixel says only that the model must reach the limit."""
         return jnp.where(jnp.minimum(model, batch.counts) >= self.saturation, 0, batch.weight)
 
     def _amplitude(self, model: Array, batch: Batch) -> tuple[Array, Array]:
-        return _compare_roots(model + self.offset, batch.counts + self.offset, self._weight(model, batch))
+        return self._roots(model + self.offset, batch.counts + self.offset, self._weight(model, batch), batch.index)
 
     def _poisson(self, model: Array, batch: Batch) -> tuple[Array, Array]:
         expected, seen = model + self.offset, batch.counts + self.offset
@@ -64,7 +68,7 @@ class Likelihood(eqx.Module):
         blurs = [self._blur_matrix(side) for side in model.shape[1:]]
         offset = self.offset * np.prod([side / min(side, _BLURRED_SIDE) for side in model.shape[1:]], dtype=model.dtype)
         expected, seen = (_along_axes(blurs, weight * frames) + offset for frames in (model, batch.counts))
-        value, slope = _compare_roots(expected, seen, 1)
+        value, slope = self._roots(expected, seen, 1, batch.index)
         return value, weight * _along_axes([blur.T for blur in blurs], slope)
 
     def _blur_matrix(self, side: int) -> Float[Array, "points side"]:
@@ -73,11 +77,22 @@ class Likelihood(eqx.Module):
         kernel = jnp.exp(jnp.maximum(-2 * (np.pi * self.reach * turns.astype(self.reach.dtype)) ** 2, -30))
         return kernel / kernel.sum(axis=0)
 
+    def _roots(self, model: Array, counts: Array, weight: Array | float, index: Array) -> tuple[Array, Array]:
+        predicted = jnp.sqrt(model)
+        signs = jnp.where(random_bits(index, model.shape[1:], self.test_seed) >> 31, 1, -1).astype(model.dtype)
+        difference = weight * jnp.where(self.test_seed > 0, signs, predicted - jnp.sqrt(jnp.maximum(counts, 0)))
+        return jnp.sum(difference**2), difference / predicted
 
-def _compare_roots(model: Array, counts: Array, weight: Array | float) -> tuple[Array, Array]:
-    predicted = jnp.sqrt(model)
-    difference = weight * (predicted - jnp.sqrt(jnp.maximum(counts, 0)))
-    return jnp.sum(difference**2), difference / predicted
+
+def random_bits(index: Int[Array, " batch"], shape: tuple[int, ...], seed: Array) -> UInt32[Array, "batch *shape"]:
+    """A hash of each pixel's frame and place, so that it is the same in any batch and on any device."""
+    frames = index.astype(jnp.uint32).reshape(-1, *[1] * len(shape)) * np.uint32(0x9E3779B1) + seed * np.uint32(
+        0x27D4EB2F
+    )
+    bits = frames + jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape) * np.uint32(0x85EBCA77)
+    for factor in (0x2C1B3C6D, 0x297A2D39):
+        bits = (bits ^ (bits >> 15)) * np.uint32(factor)
+    return bits
 
 
 def _along_axes(matrices: list[Array], frames: Float[Array, "batch *before"]) -> Float[Array, "batch *after"]:

@@ -1,17 +1,21 @@
 """How well an estimate fits the frames, and how noisy they are."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..feeding.batches import Batch, Frames, Sum
+from ..numerics.control import jit_hastily, when
 from ..numerics.elementary import divide, sqrt
 from ..numerics.variance import fit_variance, pool
-from .estimate import Geometry, Unknowns, extended, local_unknowns, predict
-from .frames import Batch, Frames
+from .estimate import Estimate, Geometry, extended, predict, seen_by
+from .likelihood import Likelihood, random_bits
 
+# Chance gives z-scores a mean square of 1, or less after a fit. One above this is a sign of something real.
+CHANCE = 4.0
 # The noise is estimated from about this many pixels, which gives it to a fraction of a per cent.
 _NOISE_PIXELS = 2**19
 # Data have mean 1, and no pixel is expected above this. Pooling needs strengths of at most 1.
@@ -30,21 +34,21 @@ class Statistics(NamedTuple):
     read_variance: Float[Array, ""]
     gain: Float[Array, ""]
     noise_ratio: Float[Array, ""]
-    background_evidence: Float[Array, ""]
-    """The mean squared z-score by which detector pixels ask for more light. Chance gives less than 1."""
-    scale_evidence: Float[Array, ""]
-    """The variance of the z-scores by which whole frames do."""
+    pixel_scores: Float[Array, "*detector"]
+    """The z-scores by which detector pixels ask for more light."""
+    frame_scores: Float[Array, " frames"]
+    """And those by which whole frames do."""
+    used: Float[Array, " frames"]
+    """0 for a frame without a good pixel, and otherwise 1."""
 
 
-def statistics(unknowns: Unknowns, geometry: Geometry, frames: Frames, saturation: Float[Array, ""]) -> Statistics:
+def statistics(estimate: Estimate, geometry: Geometry, likelihood: Likelihood, frames: Frames) -> Statistics:
     """Take one pass over the frames.
 
     A wrong object or probe leaves a residual that is smooth from pixel to pixel, because the probe hardly overlaps
     itself at the longest lags. So the noise comes from the residual's differences, and holds for a poor fit too.
     """
-    sampled = max(1, _NOISE_PIXELS // (frames.batches * unknowns.background.size))
-    unknowns, zero = _begin(unknowns, geometry)
-    return _summarise(frames.sum(_add, (unknowns, geometry, saturation, sampled), zero))
+    return _summarise(frames.sum(_SUMS, (extended(estimate, geometry), geometry, likelihood)))
 
 
 class _Sums(NamedTuple):
@@ -52,47 +56,61 @@ class _Sums(NamedTuple):
     whole: Float[Array, "bins 3"]
     differences: Float[Array, "bins 3"]
     by_pixel: Float[Array, "2 *detector"]
-    by_frame: Float[Array, "2 frames"]
+    by_frame: Float[Array, "3 frames"]
 
 
-@eqx.filter_jit
-def _begin(unknowns: Unknowns, geometry: Geometry) -> tuple[Unknowns, _Sums]:
-    empty = pool(unknowns.frame_scale[:1], unknowns.frame_scale[:1], 0.0)
-    scores = (jnp.zeros((2, *like.shape), like.dtype) for like in (unknowns.background, unknowns.frame_scale))
-    return extended(unknowns, geometry), _Sums(jnp.zeros(4, empty.dtype), empty, empty, *scores)
+def _zero(context: tuple[Estimate, Geometry, Likelihood]) -> _Sums:
+    used, detector = context[1].used, context[1].detector
+    empty = pool(used[:1], used[:1], 0.0)
+    norms, by_pixel, by_frame = (jnp.zeros(shape, used.dtype) for shape in (4, (2, *detector), (3, len(used))))
+    return _Sums(norms, empty, empty, by_pixel, by_frame)
 
 
-def _add(context: Any, total: _Sums, batch: Batch) -> _Sums:
-    unknowns, geometry, saturation, sampled = context
-    model = predict(local_unknowns(unknowns, geometry, batch.index), geometry)
-    weight = jnp.where(batch.counts >= saturation, 0, batch.weight)
-    error, excess = model - batch.counts, weight * (sqrt(batch.counts) - sqrt(model))
-    terms = (error**2, batch.counts**2, excess**2, jnp.maximum(batch.counts, 0))
+def _add(context: tuple[Estimate, Geometry, Likelihood], total: _Sums, batch: Batch) -> _Sums:
+    estimate, geometry, likelihood = context
+    model = predict(seen_by(estimate, geometry, batch.index), geometry, batch.index)
+    weight = jnp.where(batch.counts >= likelihood.saturation, 0, batch.weight)
+    error = model - batch.counts
+    terms = (error**2, batch.counts**2, (sqrt(batch.counts) - sqrt(model)) ** 2, jnp.maximum(batch.counts, 0))
     norms = jnp.stack([jnp.sum(weight * term) for term in terms])
+    # Without the offset, the roots of read noise would all be positive, and pass for light.
+    excess = weight * (sqrt(batch.counts + likelihood.offset) - sqrt(model + likelihood.offset))
     by_pixel = jnp.stack([excess.sum(axis=0), jnp.sum(excess**2, axis=0)])
-    by_frame = jnp.stack([jnp.sum((weight * error) ** n, range(1, model.ndim)) for n in (1, 2)])
+    by_frame = jnp.stack([jnp.sum(weight * term, range(1, model.ndim)) for term in (error, error**2, 1)])
 
-    level, error, weight = model[:sampled] / _BRIGHTEST, error[:sampled], weight[:sampled]
+    # The frames that show the noise are the same however they are batched.
+    stride = max(1, len(geometry.used) * model[0].size // _NOISE_PIXELS)
+    chosen = (random_bits(batch.index, (), np.uint32(0)) >> 8) % stride == 0
+
+    def add_noise(n: Array, pools: tuple[Array, Array]) -> tuple[Array, Array]:
+        return when(chosen[n], lambda p: jax.tree.map(jnp.add, p, _pools(model[n], error[n], weight[n])), pools)
+
+    pools = jax.lax.fori_loop(0, len(model), add_noise, (total.whole, total.differences))
+    return _Sums(
+        total.norms + norms, *pools, total.by_pixel + by_pixel, total.by_frame.at[:, batch.index].add(by_frame)
+    )
+
+
+_SUMS = Sum(_zero, _add)
+
+
+def _pools(model: Array, error: Array, weight: Array) -> tuple[Float[Array, "bins 3"], Float[Array, "bins 3"]]:
+    """One frame's squared errors, and its squared differences, by the expected counts."""
+    level = model / _BRIGHTEST
     whole = pool(level, error**2, weight, _DARK / _BRIGHTEST)
     level, error = weight * level, weight * error
-    for axis in range(1, model.ndim):
-        if model.shape[axis] >= len(_DIFFERENCE):
+    for axis, side in enumerate(model.shape):
+        if side >= len(_DIFFERENCE):
             error = _along(axis, _DIFFERENCE, error)
             level, weight = _along(axis, _DIFFERENCE**2, level), _along(axis, _DIFFERENCE**2, weight)
-    return _Sums(
-        total.norms + norms,
-        total.whole + whole,
-        total.differences + pool(divide(level, weight), divide(error**2, weight), weight, _DARK / _BRIGHTEST),
-        total.by_pixel + by_pixel,
-        total.by_frame.at[:, batch.index].add(by_frame),
-    )
+    return whole, pool(divide(level, weight), divide(error**2, weight), weight, _DARK / _BRIGHTEST)
 
 
 def _along(axis: int, taps: np.ndarray, values: Array) -> Array:
     return jnp.stack([tap * jnp.roll(values, step, axis) for step, tap in enumerate(taps.tolist())]).sum(axis=0)
 
 
-@eqx.filter_jit
+@jit_hastily
 def _summarise(sums: _Sums) -> Statistics:
     read_variance, slope = fit_variance(sums.differences)
     counts, levels, powers = sums.whole.T
@@ -100,6 +118,6 @@ def _summarise(sums: _Sums) -> Statistics:
     weights = divide(1, divide(levels, counts) + levels.sum() / counts.sum())
     ratio = divide(jnp.sum(weights * powers), jnp.sum(weights * (read_variance * counts + slope * levels)))
     misfit, residual = sqrt(divide(sums.norms[::2], sums.norms[1::2]))
-    by_pixel, by_frame = (divide(total, sqrt(squares)) for total, squares in (sums.by_pixel, sums.by_frame))
-    evidence = jnp.mean(jnp.maximum(by_pixel, 0) ** 2), jnp.var(by_frame)
-    return Statistics(misfit, residual, read_variance, slope / _BRIGHTEST, sqrt(ratio), *evidence)
+    by_pixel, by_frame = (divide(total, sqrt(squares)) for total, squares in (sums.by_pixel, sums.by_frame[:2]))
+    used = jnp.minimum(sums.by_frame[2], 1)
+    return Statistics(misfit, residual, read_variance, slope / _BRIGHTEST, sqrt(ratio), by_pixel, by_frame, used)

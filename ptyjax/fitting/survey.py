@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -27,7 +26,6 @@ class Survey(NamedTuple):
     """The count at which pixels pile up, or infinity."""
 
 
-@eqx.filter_jit
 def survey(counts: Float[Array, "frames *detector"]) -> Survey:
     """Look at some frames, which have NaN in bad pixels."""
     good, axes = ~jnp.isnan(counts), tuple(range(1, counts.ndim))

@@ -1,7 +1,11 @@
-"""The optimiser's variables: changes of the unknowns, scaled so that the misfit curves about equally along each."""
+"""The optimisers' variables: a change of the estimate, as one real vector along which the misfit curves about equally.
 
-from collections.abc import Callable
-from typing import NamedTuple
+Each fitted array has variables of its own. That alone leaves smooth changes slow, since they only tilt the beam a
+little, so smooth fields on the object, the probe and the probe's spectrum are variables too.
+"""
+
+import math
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,163 +13,171 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..numerics.elementary import abs2, cis, divide, sqrt, squared_frequency
-from ..numerics.implicit import Operator
-from .coverage import dose_map, fast_length, probe_width, under_probe
-from .estimate import Geometry, Unknowns
-from .likelihood import Comparison, Likelihood
-from .response import phase_softness
+from ..model.effect import Effect
+from ..numerics.elementary import fast_length, rotation
+from .estimate import Estimate, Geometry, fitted
 
-# Pixels with less than this share of the greatest dose move as if they had it, since they hold mostly noise. Smooth
-# changes, which reach into the dark, are held back more.
-_DIM, _DIM_WHEN_SMOOTH = 0.005, 0.05
-# The frames respond to amplitude more than to phase, and a smooth field overlaps the pixels' own variables.
-_AMPLITUDE_STEP, _PROBE_FIELD_STEP = 0.5, 0.7
-
-
-class Freedom(NamedTuple):
-    """What a stage may change: 1 frees an unknown and 0 holds it. Being values, they need no new compilation."""
-
-    pixels: Float[Array, ""]
-    """Whether pixels move freely. If not, the object changes by a smooth factor only, and can form no vortex."""
-    cutoff: Float[Array, ""]
-    """The highest frequency of that factor, in cycles a pixel."""
-    aberration: Float[Array, ""]
-    """How much further the probe's aberrations may step than its pixels."""
-    shifts: Float[Array, ""]
-    frame_scale: Float[Array, ""]
-    background: Float[Array, ""]
+# The object's fields have a point for this many pixels of the window's side, so they cost little beside a batch.
+_WINDOW_POINTS, _COARSEST = 32, 8
+# Above this many pixels, the fields of an object are coarse enough to take no memory to speak of.
+_LARGE_OBJECT = 2**22
 
 
 class Variables(NamedTuple):
-    """A change of the unknowns, or the scale of each variable. Fields are spectra. What is held has None."""
+    """A change, or the scale of each variable. Fields are given by their half spectra."""
 
-    detail: Array
-    """The object's change, weighted by the dose: added to it, or with smooth changes only, put in an exponent."""
-    turn: Array
-    """A slow rotation of the object's phase."""
-    probe: Array | None
+    own: Estimate
+    object_fields: Array
+    """Of the object's log amplitude, of the finer part of its phase, and of the coarser part."""
     probe_fields: Array | None
-    """Smooth changes of the probe's amplitude, of its phase, and of its spectrum's phase."""
-    shifts: Array | None
-    frame_scale: Array
-    background: Array
+    """Of the probe's phase, and of its spectrum's phase."""
 
 
-class Chart(eqx.Module):
-    """A map from a flat real vector to the unknowns, which takes zero to `centre`."""
+class Scales(NamedTuple):
+    """How far a unit step goes."""
 
-    centre: Unknowns
-    scales: Variables
-    amplitude_share: Float[Array, "*grid"]
-    """The scale of the detail's real part, relative to its imaginary part."""
-    dose_weight: Float[Array, "*shape"]
-    additive: Float[Array, ""]
-
-    def zero(self) -> Float[Array, " n"]:
-        return jnp.zeros(2 * sum(scale.size for scale in jax.tree.leaves(self.scales)), self.additive.dtype)
-
-    def __call__(self, vector: Float[Array, " n"]) -> Unknowns:
-        scales, structure = jax.tree.flatten(self.scales)
-        parts = jnp.split(jax.lax.complex(*vector.reshape(2, -1)), np.cumsum([scale.size for scale in scales[:-1]]))
-        change = jax.tree.unflatten(
-            structure, [s * part.reshape(s.shape) for s, part in zip(scales, parts, strict=True)]
-        )
-        x, probe, shifts, frame_scale, background = self.centre
-        axes = range(1, probe.ndim)
-
-        spectra = jnp.stack([self.amplitude_share * change.detail, change.detail, change.turn])
-        amplitude, phase, turn = jnp.fft.ifftn(spectra, axes=axes, norm="ortho")[:, *map(slice, x.shape)]
-        detail = self.dose_weight * jax.lax.complex(amplitude.real, phase.imag)
-        exponent = (1 - self.additive) * detail
-        x = (x + self.additive * detail) * jnp.exp(exponent.real) * cis(exponent.imag + turn.imag)
-
-        if change.probe is not None:
-            amplitude, phase, aberration = jnp.fft.ifftn(change.probe_fields, axes=axes, norm="ortho").real
-            probe = (probe + change.probe) * jnp.exp(amplitude) * cis(phase)
-            probe = probe + jnp.fft.ifftn(jnp.fft.fftn(probe, axes=axes) * (cis(aberration) - 1), axes=axes)
-        return Unknowns(
-            x,
-            probe,
-            shifts if change.shifts is None else shifts + change.shifts.real,
-            frame_scale * jnp.exp(change.frame_scale.real),
-            (jnp.sqrt(background) + change.background.real) ** 2,
-        )
+    each: Variables
+    envelope: Float[Array, "*grid"]
+    """A factor on the first two of the object's fields, which lets them go further where the light is dim."""
 
 
-@eqx.filter_jit
-def make_chart(unknowns: Unknowns, geometry: Geometry, likelihood: Likelihood, freedom: Freedom) -> Chart:
-    """Scale each variable by the inverse square root of the Gauss–Newton matrix's diagonal entry.
+def field_grid(estimate: Estimate, geometry: Geometry) -> tuple[int, tuple[int, ...]]:
+    """How many pixels lie between the points of the object's fields, and the shape of their grid."""
+    shape = estimate.object.shape[1:]
+    spacing = min(max(min(estimate.probe.shape[1:]) // _WINDOW_POINTS, 1), _COARSEST)
+    spacing = _COARSEST if math.prod(shape) > _LARGE_OBJECT else spacing
+    if geometry.periodic:
+        spacing = math.gcd(spacing, *shape)
+        return spacing, tuple(n // spacing for n in shape)
+    # A margin keeps the fields from joining opposite borders.
+    return spacing, tuple(fast_length(math.ceil((n + n // 8) / spacing) + 1) for n in shape)
 
-    That alone leaves smooth phase changes slow, because they only tilt the beam a little. So they get variables of
-    their own, scaled by how much the frames respond to each frequency.
+
+def half_spectrum(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of a real array's FFT."""
+    return (*shape[:-1], shape[-1] // 2 + 1)
+
+
+def template(estimate: Estimate, geometry: Geometry) -> Variables:
+    """The shapes and types of a change."""
+    grid, dtype = field_grid(estimate, geometry)[1], estimate.probe.dtype
+    shapes = (3, *half_spectrum(grid)), (2, *half_spectrum(estimate.probe.shape[1:]))
+    fields: Any = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
+    own = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), fitted(estimate, geometry))
+    return Variables(own, fields[0], None if geometry.fixed_probe else fields[1])
+
+
+def _lengths(like: Variables) -> list[int]:
+    return [leaf.size * (2 if leaf.dtype.kind == "c" else 1) for leaf in jax.tree.leaves(like)]
+
+
+def size_of(estimate: Estimate, geometry: Geometry) -> int:
+    """The length of the vector."""
+    return sum(_lengths(template(estimate, geometry)))
+
+
+def unflatten(vector: Float[Array, " n"], like: Variables) -> Variables:
+    """A complex array takes its real parts, and then its imaginary ones."""
+    leaves, structure = jax.tree.flatten(like)
+    parts = jnp.split(vector, np.cumsum(_lengths(like)[:-1]))
+    arrays = [
+        jax.lax.complex(*jnp.unstack(part.reshape(2, *leaf.shape)))
+        if leaf.dtype.kind == "c"
+        else part.reshape(leaf.shape)
+        for part, leaf in zip(parts, leaves, strict=True)
+    ]
+    return jax.tree.unflatten(structure, arrays)
+
+
+def _interpolated(values: Float[Array, "fields *grid"], spacing: int) -> Float[Array, "fields *fine"]:
+    """Linear, and written as a stack of weighted sums, whose adjoint XLA makes fast."""
+    for axis in range(values.ndim - 1, 0, -1) if spacing > 1 else ():
+        rise = jnp.roll(values, -1, axis) - values
+        between = jnp.stack([values + rise * (n / spacing) for n in range(spacing)], axis + 1)
+        values = between.reshape(*values.shape[:axis], -1, *values.shape[axis + 1 :])
+    return values
+
+
+def _changes(estimate: Estimate, geometry: Geometry, scales: Scales, vector: Float[Array, " n"]) -> Variables:
+    """The change that a vector stands for, with its fields on the pixels."""
+    change = jax.tree.map(jnp.multiply, scales.each, unflatten(vector, template(estimate, geometry)))
+    (spacing, grid), axes = field_grid(estimate, geometry), range(1, estimate.probe.ndim)
+    growth, fine, coarse = jnp.fft.irfftn(change.object_fields, grid, axes, "ortho")
+    fields = _interpolated(jnp.stack([scales.envelope * growth, scales.envelope * fine + coarse]), spacing)
+    change = change._replace(object_fields=fields[:, *map(slice, estimate.object.shape[1:])])
+    if change.probe_fields is None:
+        return change
+    return change._replace(probe_fields=jnp.fft.irfftn(change.probe_fields, estimate.probe.shape[1:], axes, "ortho"))
+
+
+def _in_spectrum(probe: Complex[Array, "modes *window"], factor: Complex[Array, "*window"]) -> Array:
+    axes = range(1, probe.ndim)
+    return jnp.fft.ifftn(jnp.fft.fftn(probe, axes=axes) * factor, axes=axes)
+
+
+def allowed(x: Complex[Array, "slices *shape"], estimate: Estimate) -> Complex[Array, "slices *shape"]:
+    """The nearest object that the estimate's effects permit."""
+    for effect in estimate.effects:
+        x = effect._allowed(x)
+    return x
+
+
+def is_constrained(estimate: Estimate) -> bool:
+    """Whether some effect limits the object."""
+    return any(type(effect)._allowed is not Effect._allowed for effect in estimate.effects)
+
+
+@jax.jit
+def moved(estimate: Estimate, geometry: Geometry, scales: Scales, vector: Float[Array, " n"]) -> Estimate:
+    """The estimate after a step. A field turns the phase however far it goes, and can form no vortex."""
+    own, (growth, turn), probe_fields = _changes(estimate, geometry, scales, vector)
+    x, probe, effects = eqx.apply_updates(estimate, own)
+    if probe_fields is not None:
+        probe = probe * rotation(probe_fields[0])
+        probe = probe + _in_spectrum(probe, rotation(probe_fields[1]) - 1)
+    return Estimate(allowed(x * (growth + jnp.sqrt(1 + growth**2)) * rotation(turn), estimate), probe, effects)
+
+
+def tangent(estimate: Estimate, geometry: Geometry, scales: Scales, vector: Float[Array, " n"]) -> Estimate:
+    """The first-order change of what is fitted."""
+    own, (growth, turn), probe_fields = _changes(estimate, geometry, scales, vector)
+    own = own._replace(object=own.object + estimate.object * jax.lax.complex(growth, turn))
+    if probe_fields is None:
+        return own
+    turned = estimate.probe * probe_fields[0] + _in_spectrum(estimate.probe, probe_fields[1])
+    return own._replace(probe=own.probe + 1j * turned)
+
+
+def penalty(free: Estimate, estimate: Estimate) -> Float[Array, ""] | None:
+    """Of all effects, as a function of what is fitted. None if they have none."""
+    whole = eqx.combine(free, estimate)
+    terms = [term for effect in whole.effects if (term := effect._penalty(whole.waves)) is not None]
+    return jax.tree.reduce(jnp.add, terms) if terms else None
+
+
+def with_priors(
+    estimate: Estimate, geometry: Geometry, value: Float[Array, ""], gradient: Estimate, weight: Float[Array, ""]
+) -> tuple[Float[Array, ""], Estimate]:
+    """A misfit and its gradient, plus those of the penalties times a weight."""
+    free = fitted(estimate, geometry)
+    if jax.eval_shape(penalty, free, estimate) is None:
+        return value, gradient
+    extra, slope = jax.value_and_grad(lambda free: weight * penalty(free, estimate))(free)  # type: ignore[operator]
+    return value + extra, jax.tree.map(jnp.add, gradient, slope)
+
+
+@jax.jit
+def pulled(
+    estimate: Estimate, geometry: Geometry, scales: Scales, total: tuple[Array, Estimate], priors: Float[Array, " 2"]
+) -> tuple[Float[Array, ""], Float[Array, " n"]]:
+    """From a misfit and its gradient to the objective and its gradient in the variables.
+
+    `priors` holds the weight of the penalties, and the length of a step on which constraints are felt.
     """
-    x, probe = unknowns.object, unknowns.probe
-    dose, frames = dose_map(probe, geometry, x.shape), geometry.used.sum()
-    exposure = dose * abs2(x)
-    typical = divide(jnp.sum(exposure**2), exposure.sum())
-    # A margin keeps the smooth fields from joining opposite borders of an open object.
-    grid = x.shape if geometry.periodic else tuple(fast_length(d + d // 8) for d in x.shape)
-    softness = phase_softness(unknowns, geometry, likelihood, max(grid))
-
-    squared, free = squared_frequency(grid, dose.dtype), freedom.pixels > 0
-    soft = softness(squared)
-    smooth = soft * jnp.exp(-squared / (2 * freedom.cutoff**2))
-    slow = jnp.exp(-2 * squared * probe_width(probe) ** 2)
-    fast = jnp.maximum(sqrt(1 - slow**2), 1e-3)
-    felt = jnp.where(free, dose + _DIM * dose.max(), typical * (dose / dose.max() + _DIM_WHEN_SMOOTH))
-
-    probe_step = sqrt(divide(dose.sum(), frames * exposure.sum()))
-    light = under_probe(abs2(x), probe, geometry).real
-    moves = unknowns.shifts is not None and "shifts" not in geometry.holds
-    scales = Variables(
-        detail=jnp.where(free, 1, smooth * fast),
-        turn=jnp.where(free, sqrt(soft**2 - 1), smooth * slow) * sqrt(divide(1, typical)),
-        probe=jnp.full(probe.shape, probe_step * freedom.pixels),
-        probe_fields=probe_step * _probe_field_scales(probe, softness, freedom.aberration),
-        shifts=freedom.shifts * _shift_scales(x, probe, geometry, light) if moves else None,
-        frame_scale=freedom.frame_scale * sqrt(divide(2, light + 0.01 * light.mean())),
-        background=jnp.full(unknowns.background.shape, freedom.background * frames**-0.5),
-    )
-    if "probe" in geometry.holds:
-        scales = scales._replace(probe=None, probe_fields=None)
-    amplitude_share = jnp.where(free, 1, _AMPLITUDE_STEP / (soft * fast))
-    return Chart(unknowns, scales, amplitude_share, sqrt(divide(1, felt)), freedom.pixels)
-
-
-def _probe_field_scales(
-    probe: Complex[Array, "modes *window"], softness: Callable[[Array], Array], aberration: Float[Array, ""]
-) -> Float[Array, "3 *window"]:
-    """Each field varies about once across the beam: in real space for the first two, on the detector for the third."""
-    squared = squared_frequency(probe.shape[1:], probe.real.dtype)
-
-    def smooth_over(wave: Array) -> Array:
-        power = abs2(wave).sum(axis=0)
-        return jnp.exp(-squared * probe_width(wave) ** 2 / 2) * jnp.sqrt(power.sum() / jnp.sum(power**2))
-
-    own = _PROBE_FIELD_STEP * smooth_over(probe)
-    spectrum = jnp.fft.fftn(probe, axes=range(1, probe.ndim), norm="ortho")
-    return jnp.stack([own, own * softness(squared + 0.1 / probe_width(probe) ** 2), aberration * smooth_over(spectrum)])
-
-
-def _shift_scales(
-    x: Complex[Array, "*shape"],
-    probe: Complex[Array, "modes *window"],
-    geometry: Geometry,
-    light: Float[Array, " frames"],
-) -> Float[Array, "frames axes"]:
-    """A frame responds to a shift as far as the object's gradient under it is more than a tilt."""
-    steps = jnp.stack([jnp.roll(x, -1, axis) - x for axis in range(x.ndim)])
-    weigh = jax.vmap(jax.vmap(lambda values: under_probe(values, probe, geometry)))
-    rough, tilt = weigh(jnp.stack([abs2(steps), jnp.conj(x) * steps]))
-    curvature = jnp.abs(rough.real - divide(abs2(tilt), light)).T
-    return sqrt(divide(1, curvature + 0.2 * curvature.mean() + 1e-4 * light.mean()))
-
-
-def object_preconditioner(unknowns: Unknowns, geometry: Geometry) -> Operator:
-    """The chart's scaling as an approximate inverse Hessian for the object alone, up to a factor."""
-    offset = 1e-3 * abs2(unknowns.object).mean() * abs2(unknowns.probe).sum() / unknowns.background.size
-    likelihood = Likelihood(jnp.int32(Comparison.AMPLITUDE), offset, offset, jnp.inf * offset)
-    chart = make_chart(unknowns, geometry, likelihood, Freedom(*jnp.array([1, 1, 0, 0, 0, 0], offset.dtype)))
-    _, forward = jax.linearize(lambda vector: chart(vector).object, chart.zero())
-    return lambda g: forward(*jax.linear_transpose(forward, chart.zero())(jnp.conj(g)))
+    value, gradient = with_priors(estimate, geometry, *total, priors[0])
+    if is_constrained(estimate):  # What a constraint would undo is no way down.
+        stepped = estimate.object - priors[1] * jnp.conj(gradient.object)
+        undone = jnp.conj(allowed(stepped, estimate) - stepped) / jnp.where(priors[1] > 0, priors[1], jnp.inf)
+        gradient = gradient._replace(object=gradient.object - undone)
+    like = jax.ShapeDtypeStruct((size_of(estimate, geometry),), value.dtype)
+    return value, jax.linear_transpose(lambda vector: tangent(estimate, geometry, scales, vector), like)(gradient)[0]

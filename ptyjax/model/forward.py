@@ -1,5 +1,6 @@
 """The one forward model, which serves simulation, fitting and design: object → patches → exit waves → frames."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, Shaped
 
 from ..errors import InputError
-from ..numerics.elementary import abs2, complex_type, is_concrete
+from ..numerics.elementary import abs2, complex_type, divide, is_concrete
 from .checks import as_numbers, as_window, per_axis, require_detector, require_finite, require_fit
+from .effect import Effect
 from .propagation import NearField, Propagator, shift_ramp
 from .scan import Scan, full_scan, split_positions
 
@@ -19,28 +21,34 @@ Shape = tuple[int, ...]
 
 def extend(x: Shaped[Array, "*shape"], window_shape: Shape, periodic: bool) -> Shaped[Array, "*extended"]:
     """Repeat the start of a periodic object after its end, so that every patch is a plain slice."""
-    return jnp.pad(x, [(0, n - 1) for n in window_shape], "wrap") if periodic else x
+    after = [0] * (x.ndim - len(window_shape)) + [n - 1 for n in window_shape]
+    return jnp.pad(x, [(0, n) for n in after], "wrap") if periodic else x
 
 
 def cut_patches(
-    x: Shaped[Array, "*shape"], corners: Int[Array, "frames axes"], window_shape: Shape
-) -> Shaped[Array, "frames *window"]:
+    x: Shaped[Array, "slices *shape"], corners: Int[Array, "frames axes"], window_shape: Shape
+) -> Shaped[Array, "frames slices *window"]:
     """The part of the object under the window in each frame."""
-    return jax.vmap(lambda c: jax.lax.dynamic_slice(x, c, window_shape, allow_negative_indices=False))(corners)
+    axes = tuple(range(1, x.ndim))
+    numbers = jax.lax.GatherDimensionNumbers((*axes, x.ndim), (), axes)
+    return jax.lax.gather(x, corners, numbers, (len(x), *window_shape), mode="clip")
 
 
 def add_patches(
-    x: Shaped[Array, "*shape"], corners: Int[Array, "frames axes"], patches: Shaped[Array, "frames *window"]
-) -> Shaped[Array, "*shape"]:
+    x: Shaped[Array, "slices *shape"],
+    corners: Int[Array, "frames axes"],
+    patches: Shaped[Array, "frames slices *window"],
+) -> Shaped[Array, "slices *shape"]:
     """x plus the adjoint of `cut_patches`."""
-    axes = tuple(range(x.ndim))
-    numbers = jax.lax.ScatterDimensionNumbers(tuple(a + 1 for a in axes), (), axes)
-    return jax.lax.scatter_add(x, corners, patches, numbers, mode="clip")
+    axes = tuple(range(1, x.ndim))
+    return jax.lax.scatter_add(
+        x, corners, patches, jax.lax.ScatterDimensionNumbers((*axes, x.ndim), (), axes), mode="clip"
+    )
 
 
-def _for_each(wave: Complex[Array, "*shape"], frames: int) -> Complex[Array, "frames *shape"]:
+def _for_each(wave: Complex[Array, "modes *window"], frames: int) -> Complex[Array, "frames modes *window"]:
     """A broadcast written as a gather. On a CPU its adjoint is several times faster than a complex sum over frames."""
-    return cut_patches(wave, jnp.zeros((frames, wave.ndim), jnp.int32), wave.shape)
+    return cut_patches(wave, jnp.zeros((frames, wave.ndim - 1), jnp.int32), wave.shape[1:])
 
 
 def shift_probe(
@@ -55,15 +63,31 @@ def shift_probe(
     )
 
 
+def moved_by(
+    shifts: Float[Array, "frames axes"] | None, effects: Sequence[Effect]
+) -> Float[Array, "frames axes"] | None:
+    """Some shifts plus those of the effects, or None if there are none."""
+    terms = [term for term in (shifts, *(effect._shifts() for effect in effects)) if term is not None]
+    return jax.tree.reduce(jnp.add, terms) if terms else None
+
+
 def expose(
-    patches: Complex[Array, "frames *window"],
+    patches: Complex[Array, "frames slices *window"],
     probe: Complex[Array, "modes *window"],
     shifts: Float[Array, "frames axes"] | None,
     propagator: Propagator,
     detector: Shape,
+    effects: Sequence[Effect] = (),
 ) -> Float[Array, "frames *detector"]:
     """The intensities that patches send to the detector. The probe's modes add incoherently."""
-    return abs2(propagator(patches[:, None] * shift_probe(probe, shifts, len(patches)), shifts, detector)).sum(axis=1)
+    shifts = moved_by(shifts, effects)
+    probes = shift_probe(probe, shifts, len(patches))
+    for effect in effects:
+        probes = effect.on_probe(probes)
+    frames = abs2(propagator(patches * probes, shifts, detector)).sum(axis=1)
+    for effect in effects:
+        frames = effect.on_frames(frames)
+    return frames
 
 
 def simulate_frames(
@@ -71,7 +95,7 @@ def simulate_frames(
 ) -> Float[Array, "frames *detector"]:
     """All frames of an object whose index 0 is the scan's origin, zero frequency first."""
     corners, shifts = split_positions(scan, x.real.dtype)
-    patches = cut_patches(extend(x, probe.shape[1:], scan.periodic), corners, probe.shape[1:])
+    patches = cut_patches(extend(x[None], probe.shape[1:], scan.periodic), corners, probe.shape[1:])
     return expose(patches, probe, shifts, scan.propagator, detector)
 
 
@@ -83,6 +107,11 @@ def to_stored(frames: Shaped[Array, "*frames"], scan: Scan) -> Shaped[Array, "*f
 def from_stored(frames: Shaped[ArrayLike, "*frames"], scan: Scan) -> Shaped[Array, "*frames"]:
     """From the scan's layout to zero frequency first."""
     return jnp.fft.ifftshift(frames, range(-len(scan.origin), 0)) if scan.centered else jnp.asarray(frames)
+
+
+def in_units(frames: Float[Array, "*frames"], scan: Scan, unit: Float[Array, ""]) -> Float[Array, "*frames"]:
+    """Stored frames over a unit, with NaN in the masked pixels."""
+    return (frames if scan.mask is None else jnp.where(scan.mask, jnp.nan, frames)) * divide(1, unit)
 
 
 def measure(

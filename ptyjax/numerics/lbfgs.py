@@ -1,24 +1,25 @@
-"""L-BFGS that asks for one gradient at a time, so that the caller may stream, shard or interrupt each pass."""
+"""L-BFGS that asks for one gradient at a time, so that the caller may stream, shard or interrupt each pass.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+It deals in steps and gradients only. The caller keeps the point, which therefore need not be a vector. optax's L-BFGS
+searches each line inside one program, which allows none of this.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .elementary import divide, is_concrete, select
+from .elementary import divide, select
 
-State = TypeVar("State")
-
-_MEMORY = 6
 _SUFFICIENT_DECREASE = 1e-4
+# More pairs of a step and its change of gradient gain nothing. Fewer are kept where they would take more bytes.
+_MOST_PAIRS, _MOST_BYTES = 6, 2**30
 
 
 class Search(NamedTuple):
-    """The best point so far, the `trial` point whose value and gradient are wanted next, and the curvature seen."""
+    """The value and gradient at the best point so far, the step from it to try next, and the curvature seen."""
 
-    point: Float[Array, " n"]
     value: Float[Array, ""]
     gradient: Float[Array, " n"]
     step: Float[Array, " n"]
@@ -28,34 +29,29 @@ class Search(NamedTuple):
     scale: Float[Array, ""]
     pairs: Int[Array, ""]
 
-    @property
-    def trial(self) -> Float[Array, " n"]:
-        return self.point + self.step
 
-
-def begin(point: Float[Array, " n"]) -> Search:
-    """Start at `point`. The variables should be scaled so that the Hessian is near the identity."""
-    zero, one = jnp.zeros_like(point), jnp.ones((), point.dtype)
-    memory = jnp.zeros((_MEMORY, *point.shape), point.dtype)
-    return Search(point, jnp.inf * one, zero, zero, memory, memory, memory[:, 0], one / 2, jnp.zeros((), jnp.int32))
+def begin(size: int, dtype: Any) -> Search:
+    """The first step is zero. The variables should be scaled so that the Hessian is near the identity."""
+    zero, one = jnp.zeros(size, dtype), jnp.ones((), dtype)
+    memory = jnp.zeros((min(max(_MOST_BYTES // (2 * size * one.dtype.itemsize), 1), _MOST_PAIRS), size), dtype)
+    return Search(jnp.inf * one, zero, zero, memory, memory, memory[:, 0], one / 2, jnp.zeros((), jnp.int32))
 
 
 def advance(search: Search, value: Float[Array, ""], gradient: Float[Array, " n"]) -> tuple[Search, Bool[Array, ""]]:
-    """Take in the value and gradient at `search.trial`. Returns the new search, and whether the trial was accepted."""
+    """Take in the value and gradient after `search.step`. Returns the new search, and whether that step is to stay."""
     slope = jnp.sum(search.gradient * search.step)
     accepted = (value <= search.value + _SUFFICIENT_DECREASE * slope) & jnp.isfinite(gradient).all()
 
     change = gradient - search.gradient
     curvature = jnp.sum(change * search.step)
     learns = accepted & (curvature > 0)
-    slot = search.pairs % _MEMORY
+    slot = search.pairs % len(search.moves)
 
     def remember(memory: Array, entry: Array) -> Array:
         return memory.at[slot].set(jnp.where(learns, entry, memory[slot]))
 
-    point, best, best_gradient = select(accepted, (search.trial, value, gradient), search[:3])
+    best, best_gradient = select(accepted, (value, gradient), search[:2])
     search = Search(
-        point,
         best,
         best_gradient,
         search.step,
@@ -75,7 +71,7 @@ def advance(search: Search, value: Float[Array, ""], gradient: Float[Array, " n"
 
 def _newton_step(search: Search) -> Float[Array, " n"]:
     """The two-loop recursion. Slots not yet filled have zero inverse curvature, and do nothing."""
-    newest_first = (search.pairs - 1 - jnp.arange(_MEMORY)) % _MEMORY
+    newest_first = (search.pairs - 1 - jnp.arange(len(search.moves))) % len(search.moves)
 
     def remove(q: Array, slot: Array) -> tuple[Array, Array]:
         weight = search.inverse_curvatures[slot] * jnp.sum(search.moves[slot] * q)
@@ -88,12 +84,3 @@ def _newton_step(search: Search) -> Float[Array, " n"]:
 
     q, weights = jax.lax.scan(remove, -search.gradient, newest_first)
     return jax.lax.scan(restore, search.scale * q, (newest_first, weights), reverse=True)[0]
-
-
-def repeat(goes_on: Callable[[State], Any], body: Callable[[State], State], state: State, inputs: Any) -> State:
-    """A while loop that runs in Python when its state and `inputs` have values, and in XLA when they are traced."""
-    if not is_concrete(state, inputs):
-        return jax.lax.while_loop(goes_on, body, state)
-    while goes_on(state):
-        state = body(state)
-    return state

@@ -1,17 +1,27 @@
 """The default solver, and `reconstruct`."""
 
-from typing import get_args
+from collections.abc import Sequence
+from typing import Any, get_args
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import optax
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
+from ..effects.background import Background
+from ..effects.frame_scale import FrameScale
+from ..effects.modes import Modes
+from ..effects.positions import Positions
+from ..effects.priors import OwnPrior, Penalty, Prior
 from ..errors import InputError
-from ..fitting.choices import LikelihoodName, Plan
+from ..fitting.state import LikelihoodName, Plan
 from ..model.checks import per_axis
+from ..model.effect import Effect
 from ..model.scan import Scan
 from ..model.stack import Stack
-from ..numerics.elementary import divide, is_concrete, sqrt
+from ..numerics.control import is_eager
+from ..numerics.elementary import divide, sqrt
 from ..stages.band import energy
 from ..stages.general_completion import fit_object
 from ..stages.inversion import Spectra
@@ -24,6 +34,10 @@ from .result import Result
 _NOT_LIFTED = ("poisson", "amplitude")
 
 
+def _as_tuple(items: Any) -> tuple[Any, ...]:
+    return tuple(items) if isinstance(items, Sequence) and not isinstance(items, str) else (items,)
+
+
 class Auto(Solver):
     """The default solver. Its arguments describe the experiment; there is nothing to tune.
 
@@ -34,6 +48,11 @@ class Auto(Solver):
         background: Whether to fit counts that are added to every frame. By default the solver decides.
         frame_scale: Whether to fit each frame's beam intensity. By default the solver decides.
         likelihood: "poisson", "gaussian", or "amplitude" for the misfit of square roots. By default the solver decides.
+        effects: Your own instances of `Effect`, to fit with the rest.
+        priors: Any of `TotalVariation`, `Smoothness`, `PhaseOnly` and `NonNegativePhase`, or functions of the object and
+            the probe that return minus a log probability.
+        optimizer: An optax optimiser for the steps on small batches.
+        seed: Of the random batches.
     """
 
     fixed_probe: bool = eqx.field(static=True, default=False, kw_only=True)
@@ -42,8 +61,22 @@ class Auto(Solver):
     background: bool | None = eqx.field(static=True, default=None, kw_only=True)
     frame_scale: bool | None = eqx.field(static=True, default=None, kw_only=True)
     likelihood: LikelihoodName | None = eqx.field(static=True, default=None, kw_only=True)
+    effects: Sequence[Effect] = eqx.field(default=(), converter=_as_tuple, kw_only=True)
+    priors: Sequence[Prior | Penalty] = eqx.field(default=(), converter=_as_tuple, kw_only=True)
+    optimizer: optax.GradientTransformation | None = eqx.field(static=True, default=None, kw_only=True)
+    seed: int = eqx.field(static=True, default=0, kw_only=True)
 
     def __check_init__(self) -> None:
+        if not all(isinstance(effect, Effect) for effect in self.effects):
+            raise InputError(f"'effects' must be instances of subclasses of Effect, not {self.effects!r}")
+        if len({type(effect).__name__ for effect in self.effects}) < len(self.effects):
+            raise InputError("'effects' must be of classes with different names, which are their keys in the result")
+        if not all(isinstance(p, Prior) or (callable(p) and not isinstance(p, type)) for p in self.priors):
+            raise InputError(f"'priors' must be like TotalVariation(1.0), or functions, not {self.priors!r}")
+        if not isinstance(self.optimizer, optax.GradientTransformation | None):
+            raise InputError(f"'optimizer' must be like optax.adam(0.03), not {self.optimizer!r}")
+        if not isinstance(self.seed, int) or self.seed < 0:
+            raise InputError(f"'seed' must be a whole number from 0 up, not {self.seed!r}")
         if self.modes is not None:
             per_axis("modes", self.modes, 1)
         if self.likelihood not in (None, *get_args(LikelihoodName)):
@@ -59,14 +92,27 @@ class Auto(Solver):
                 f"'modes' is {modes}, but 'window' has {given}: only a probe that is refined can gain modes"
             )
         period = raster.steps if raster and max(raster.steps) > 1 and not self.refine_positions else None
-        return Plan(free, modes, self.refine_positions, self.background, self.frame_scale, self.likelihood, period)
+        priors = [p if isinstance(p, Prior) else OwnPrior(jax.tree_util.Partial(p)) for p in self.priors]
+        wishes = [
+            (Modes(modes), free),
+            (Positions(), self.refine_positions),
+            *((effect, True) for effect in (*self.effects, *priors)),
+            (FrameScale(), self.frame_scale),
+            # A probe that is refined can imitate a background, which hides the evidence. So there it is always fitted.
+            (Background(), (free or None) if self.background is None else self.background),
+        ]
+        effects, wanted = (tuple(wish[n] for wish in wishes if wish[1] is not False) for n in (0, 1))
+        return Plan(effects, wanted, free, modes, self.likelihood, period, self.optimizer, self.seed)
+
+    def _streams(self, problem: Problem) -> bool:
+        return not problem.has_lifted_start
 
     def _solve(self, problem: Problem, start: Result | None, listener: Listener | None) -> Result:
         plan = self._plan(problem, start)
         if problem.can_be_lifted:
             start = _run_lifted(problem, None if start is None else start.object)
             counted = self.likelihood is None and problem.looks_counted()
-            if not (counted or plan.positions or plan.background or plan.frame_scale or self.likelihood in _NOT_LIFTED):
+            if not (counted or True in plan.wanted or self.optimizer or self.likelihood in _NOT_LIFTED):
                 return start
         elif start is None and problem.has_lifted_start:
             whole = problem.filled().interpolated()
@@ -110,8 +156,7 @@ def reconstruct(
     if not isinstance(solver, Solver):
         raise InputError(f"'solver' must be a solver such as BlockPR(), not {solver!r}")
     problem = pose(y, window, scan)
-    # Only a fit on the frames, outside `jax.jit`, can leave them on disk.
-    if problem.stack and (not isinstance(solver, Auto) or problem.has_lifted_start or not is_concrete(problem, start)):
+    if problem.stack and not (solver._streams(problem) and is_eager(problem, solver, start)):
         problem = pose(problem.stack[:], window, scan)
     if start is not None:
         problem.require_start(start)

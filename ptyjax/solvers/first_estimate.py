@@ -1,22 +1,26 @@
 """Where a fit on the frames begins: a flat object and a first probe, or an earlier result."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
-from ..fitting.choices import Plan
-from ..fitting.estimate import Geometry, Unknowns, bare_estimate
-from ..fitting.frames import Batch, Batches, Conversion, Frames, batch_size, in_batches
-from ..fitting.probes import aim_probe, probe_from_frames, shadow_pairs
-from ..fitting.share import own_share
+from ..feeding.batches import Conversion, Frames
+from ..feeding.blocks import Blocks
+from ..feeding.dealing import deal
+from ..feeding.resident import Resident
+from ..fitting.estimate import Estimate, Geometry, geometry_of
+from ..fitting.first_probe import aim_probe, probe_from_frames, shadow_pairs
+from ..fitting.gauge import with_room
+from ..fitting.noise_model import first_likelihood
+from ..fitting.state import Fit, Plan
 from ..fitting.survey import Survey, survey
-from ..model.forward import from_stored
-from ..model.stack import Stack, sample_of
-from ..numerics.elementary import abs2
+from ..model.effect import Effect, Setting
+from ..numerics.control import jit_hastily
+from ..numerics.elementary import norm
 from .problem import Problem
 from .result import Result
 
@@ -24,94 +28,109 @@ from .result import Result
 _NEVER_EMPTY = 15
 
 
+class Units(NamedTuple):
+    """In a fit the frames have mean 1, and an object of amplitude 1 gives that much light."""
+
+    counts: Float[Array, ""]
+    """What the fit calls 1."""
+    light: Float[Array, ""]
+    """The norm of the fit's first probe."""
+    brightness: Float[Array, ""]
+    """That of the given one."""
+
+
 class Prepared(NamedTuple):
-    """The frames with mean 1, and a flat object of amplitude 1 under a probe that gives that much light."""
+    """A problem in the units of a fit."""
 
     frames: Frames
-    sample: Batches
-    """Those of the frames that are in the problem itself, and so in every process's memory."""
+    sample: Resident
+    """The frames that are in every process's memory."""
     survey: Survey
-    unknowns: Unknowns
-    geometry: Geometry
+    setting: Setting
+    units: Units
+    fit: Fit
+    """A flat object under the given probe, with effects that as yet change nothing."""
 
 
-def prepare(problem: Problem, modes: int, stack: Stack | None = None) -> Prepared:
-    """With a stack, the problem holds only a sample of its frames."""
-    index = np.arange(len(problem.frames)) if stack is None else sample_of(stack.shape)
-    conversion, prepared = _look(problem, modes, jnp.asarray(index.astype(np.int32)))
-    if stack is None:
-        return prepared
-    frames = own_share(stack, conversion, modes)
-    used = prepared.geometry.used
-    if conversion.drops_empty:
-        used = frames.sum(_mark_used, None, jnp.zeros_like(used))
-    return _using(prepared._replace(frames=frames), used)
+def prepare(problem: Problem, plan: Plan) -> Prepared:
+    """It reads no frame but those of the problem's sample."""
+    sample, pixels = problem.sample, int(np.prod(problem.shape))
+    dealt = deal(sample.frames.shape, pixels, plan.modes, plan.seed)
+    conversion, prepared = _look(sample, plan.effects, not plan.free_probe, dealt.among(1)[0])
+    dtype = sample.frames.dtype
+    zero = np.zeros((), dtype)
+    fit = prepared.fit._replace(free=(zero,) * len(plan.effects), prior_weight=zero)  # type: ignore[arg-type]
+    if problem.stack is None:
+        return prepared._replace(frames=prepared.sample, fit=fit)
+    frames = Blocks(problem.stack, conversion, deal(problem.stack.shape, pixels, plan.modes, plan.seed))
+    return prepared._replace(frames=frames, fit=fit)
 
 
-@eqx.filter_jit
-def _look(problem: Problem, modes: int, index: Int[Array, " frames"]) -> tuple[Conversion, Prepared]:
-    normal, unit, _ = problem.normalised()
+@jit_hastily
+def _look(
+    problem: Problem, effects: tuple[Effect, ...], fixed_probe: bool, table: Int[Array, "parts batches batch"]
+) -> tuple[Conversion, Prepared]:
+    normal, unit, brightness = problem.normalised()
+    scan, numbers = problem.scan, jnp.arange(len(problem.frames)) if problem.numbers is None else problem.numbers
     lit_pixels = jnp.sum(normal.frames > 0, range(1, normal.frames.ndim))
     # A frame without a photon is a lost exposure, unless the others are nearly as dark, or the object may be opaque.
-    conversion = Conversion(problem.scan, unit, (lit_pixels.mean() > _NEVER_EMPTY) & (not problem.scan.periodic))
+    conversion = Conversion(scan, unit, (lit_pixels.mean() > _NEVER_EMPTY) & (not scan.periodic))
     counts = conversion(problem.frames)
-    seen, frames = survey(counts), in_batches(counts, index, batch_size(counts.shape, modes))
-    if problem.scan.saturation is not None:
-        seen = seen._replace(saturation=(problem.scan.saturation / unit * (1 - 1e-6)).astype(unit.dtype))
-    flat = jnp.full(problem.shape, jnp.sqrt(seen.mean.sum()))
-    unknowns, geometry = bare_estimate(flat, normal.probe, problem.scan, problem.detector)
-    used = geometry.used.at[index].set(jnp.where(conversion.drops_empty & (lit_pixels == 0), 0, 1))
-    return conversion, _using(Prepared(frames, frames, seen, unknowns, geometry), used)
+    seen = survey(counts)
+    if scan.saturation is not None:
+        seen = seen._replace(saturation=(scan.saturation / unit * (1 - 1e-6)).astype(unit.dtype))
+    geometry = geometry_of(scan, problem.detector, unit.dtype, fixed_probe)
+    used = geometry.used.at[numbers].set(jnp.where(conversion.drops_empty & (lit_pixels == 0), 0, 1))
+    setting, units = Setting(scan, unit, seen.mean, used), Units(unit, jnp.sqrt(seen.mean.sum()), brightness)
+    flat = jnp.ones((1, *problem.shape), normal.probe.dtype)
+    estimate = Estimate(flat, units.light * normal.probe, tuple(effect._sized(setting) for effect in effects))
+    fit = Fit(estimate, dataclasses.replace(geometry, used=used), first_likelihood(seen), (), 0 * unit)
+    sample = Resident(counts, numbers.astype(jnp.int32), table)
+    return conversion, Prepared(None, sample, seen, setting, units, fit)  # type: ignore[arg-type]
 
 
-def _mark_used(_: Any, used: Float[Array, " frames"], batch: Batch) -> Float[Array, " frames"]:
-    return used.at[batch.index].add(batch.weight.max(range(1, batch.weight.ndim)))
-
-
-def _using(prepared: Prepared, used: Float[Array, " frames"]) -> Prepared:
-    geometry = eqx.tree_at(lambda g: g.used, prepared.geometry, used)
-    return prepared._replace(unknowns=prepared.unknowns._replace(frame_scale=used), geometry=geometry)
-
-
-def fresh_estimate(has_probe: bool, plan: Plan, prepared: Prepared, margin: int) -> tuple[Unknowns, Geometry]:
+def fresh_fit(has_probe: bool, prepared: Prepared) -> Fit:
     """A flat object, and the given probe or one that the frames suggest."""
-    frames, _, seen, unknowns, geometry = prepared
-    probe = unknowns.probe
+    fit, mean = prepared.fit, prepared.survey.mean
+    probe, geometry = fit.estimate.probe, fit.geometry
     if not has_probe:
-        pairs, steps = shadow_pairs(geometry.corners, unknowns.shifts, seen.mean)
-        probe = probe_from_frames(frames.take(pairs), steps, seen.mean, geometry.propagator)
-    elif plan.free_probe:
-        probe = aim_probe(probe, seen.mean, geometry.propagator)
-    return _with_room(unknowns._replace(probe=probe), geometry, plan, margin)
+        pairs, steps = shadow_pairs(geometry.corners, geometry.shifts, mean)
+        probe = probe_from_frames(prepared.frames.take(pairs), steps, mean, geometry.propagator)
+    elif not geometry.fixed_probe:
+        probe = aim_probe(probe, mean, geometry.propagator)
+    return with_room(fit._replace(estimate=fit.estimate._replace(probe=probe)))
 
 
-@eqx.filter_jit
-def _with_room(unknowns: Unknowns, geometry: Geometry, plan: Plan, margin: int) -> tuple[Unknowns, Geometry]:
-    """Make room for the positions to move, and say what stays."""
-    if plan.positions and unknowns.shifts is None:
-        unknowns = unknowns._replace(shifts=jnp.zeros(geometry.corners.shape, unknowns.background.dtype))
-    unknowns = unknowns._replace(object=jnp.pad(unknowns.object, margin, "edge"))
-    holds = ("probe",) * (not plan.free_probe) + ("shifts",) * (not plan.positions)
-    return unknowns, dataclasses.replace(geometry, corners=geometry.corners + margin, holds=holds)
-
-
-def earlier_estimate(
-    problem: Problem, plan: Plan, start: Result, unknowns: Unknowns, geometry: Geometry, margin: int
-) -> tuple[Unknowns, Geometry]:
+def earlier_fit(start: Result, plan: Plan, prepared: Prepared) -> Fit:
     """Take from an earlier result its object, and whatever else this fit may change."""
-    _, unit, brightness = problem.normalised()
-    dtype = unit.dtype
-    probe, earlier = unknowns.probe, start.probe.astype(unknowns.probe.dtype)
-    size = jnp.sqrt(abs2(earlier).sum())
-    if plan.free_probe:
-        probe = earlier[: plan.modes] / size
-    unknowns = unknowns._replace(object=start.object.astype(probe.dtype) * (size / jnp.sqrt(unit)), probe=probe)
-    if start.frame_scale is not None and plan.frame_scale is not False:
-        unknowns = unknowns._replace(frame_scale=start.frame_scale.astype(dtype))
-    if start.background is not None and plan.background is not False:
-        unknowns = unknowns._replace(background=from_stored(start.background.astype(dtype), problem.scan) / unit)
-    if start._moved:
-        corners = jnp.floor(start.positions)
-        unknowns = unknowns._replace(shifts=(start.positions - corners).astype(dtype))
-        geometry = eqx.tree_at(lambda g: g.corners, geometry, corners.astype(jnp.int32))
-    return _with_room(unknowns, geometry, plan, margin)
+    fit, earlier = (
+        prepared.fit,
+        (start.object[None], start.probe[: plan.modes], start.positions if start._moved else None),
+    )
+    estimate, geometry, resumed = _resumed(*earlier, start._fitted(), fit.estimate, fit.geometry, *prepared[3:5])
+    free = tuple(zero + was for zero, was in zip(fit.free, resumed, strict=True))
+    return with_room(fit._replace(estimate=estimate, geometry=geometry, free=free))
+
+
+@jit_hastily
+def _resumed(
+    x: Complex[Array, "slices *shape"],
+    probe: Complex[Array, "modes *window"],
+    positions: Float[Array, "frames axes"] | None,
+    entries: Mapping[str, Array],
+    flat: Estimate,
+    geometry: Geometry,
+    setting: Setting,
+    units: Units,
+) -> tuple[Estimate, Geometry, tuple[bool, ...]]:
+    dtype, size = flat.probe.dtype, norm(probe)
+    light = units.light if geometry.fixed_probe else size / jnp.sqrt(units.counts)
+    probe = flat.probe if geometry.fixed_probe else (probe * (light / size)).astype(dtype)
+    x = (x * (size / jnp.sqrt(units.counts) / light) ** (1 / len(x))).astype(dtype)
+    found = [effect._resumed(entries, setting) for effect in flat.effects]
+    effects = tuple(new or old for new, old in zip(found, flat.effects, strict=True))
+    if positions is not None:
+        corners = jnp.floor(positions)
+        shifts = (positions - corners).astype(units.counts.dtype)
+        geometry = dataclasses.replace(geometry, corners=corners.astype(jnp.int32), shifts=shifts)
+    return Estimate(x, probe, effects), geometry, tuple(effect is not None for effect in found)

@@ -1,28 +1,31 @@
 """From a problem to a fit on its frames, and from that fit to a result."""
 
 import math
-from collections.abc import Callable
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..fitting.choices import Plan
+from ..fitting import steps
 from ..fitting.coverage import dose_map, edge_share, lit_region, overlap
 from ..fitting.derivative import differentiable
-from ..fitting.estimate import Geometry, Unknowns
-from ..fitting.gauge import anchor
-from ..fitting.probes import orthogonal_modes
-from ..fitting.schedule import Fit
+from ..fitting.estimate import Estimate, Geometry
+from ..fitting.gauge import settle
+from ..fitting.noise_model import likelihood_words
+from ..fitting.short_lags import is_strong
+from ..fitting.state import Fit, Job, Origin, Plan
 from ..fitting.statistics import Statistics, statistics
-from ..model.forward import to_stored
+from ..fitting.variables import is_constrained
+from ..model.effect import Setting
+from ..model.forward import moved_by
 from ..model.propagation import FarField
+from ..numerics.control import is_eager, jit_hastily
 from ..numerics.elementary import is_concrete
 from ..numerics.implicit import fix_global_phase
 from ..stages.inversion import has_all_lags
-from .first_estimate import earlier_estimate, fresh_estimate, prepare
+from .first_estimate import Prepared, Units, earlier_fit, fresh_fit, prepare
 from .problem import Listener, Problem
 from .result import Progress, Result, Status, flags
 
@@ -33,132 +36,138 @@ _EXACT = 1e-3
 _LEAST_OVERLAP = 1.35
 # The share of the probe's power at the rim of its window above which the detector samples it too coarsely.
 _MOST_AT_EDGE = 0.08
-# The pixels by which a refined position may leave the scanned area.
-_MARGIN = 8
 
 
 def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Listener | None) -> Result:
     """Fit from a flat object, or from an earlier result."""
-    problem, stack = problem.sampled() if is_concrete(problem, start) else (problem, None)
-    fixed, start = (problem, start) if is_concrete(problem, start) else jax.lax.stop_gradient((problem, start))
-    margin = _MARGIN if plan.positions and not problem.scan.periodic and is_concrete(problem, start) else 0
-    frames, sample, seen, unknowns, geometry = prepared = prepare(fixed, plan.modes, stack)
-    if start is not None:
-        unknowns, geometry = earlier_estimate(fixed, plan, start, unknowns, geometry, margin)
-    else:
-        unknowns, geometry = fresh_estimate(fixed.has_probe, plan, prepared, margin)
+    eager = is_eager(problem, plan, start)
+    problem = problem.streamed() if eager else problem
+    held, held_plan, start = (problem, plan, start) if eager else jax.lax.stop_gradient((problem, plan, start))
+    prepared = prepare(held, held_plan)
+    first = fresh_fit(problem.has_probe, prepared) if start is None else earlier_fit(start, plan, prepared)
+    origin = steps.FLAT if start is None else Origin(start._stages_left, start._is_rough)
     history: list[float] = []
-    moved = plan.positions or (start is not None and start._moved)
 
-    def result_of(unknowns: Unknowns, now: Geometry, judged: Statistics) -> Result:
-        steps = jnp.asarray(np.array(history, seen.mean.dtype)) if history else judged.residual[None]
-        return _trimmed(_result(problem, "Auto", unknowns, now, judged, steps, plan.free_probe, moved), fit, margin)
+    def result_of(fit: Fit, judged: Statistics, prepared: Prepared = prepared) -> Result:
+        moved = moved_by(None, fit.estimate.effects) is not None or (start is not None and start._moved)
+        steps_taken = jnp.asarray(np.array(history, fit.geometry.used.dtype)) if history else judged.residual[None]
+        result = _as_result(problem, "Auto", prepared, fit, judged, steps_taken, moved)
+        return result._with(choices=_choices(job, fit, origin)) if is_concrete(result) else result
 
-    def on_pass(stage: str, value: float, best: Callable[[], Unknowns]) -> None:
+    def on_pass(stage: str, value: Any, fit: Fit, reached: Origin) -> None:
         def snapshot() -> Result:  # It is judged on the sample, so it needs neither the disk nor another process.
-            found, now = best(), eqx.tree_at(lambda g: g.used, fit.geometry, geometry.used)
-            found, now = anchor(found, now) if plan.positions else (found, now)
-            result = result_of(found, now, statistics(found, now, sample, seen.saturation))
-            return result._with(status=result.status | int(Status.UNFINISHED), _stages_left=fit.stages_left)
+            estimate, geometry = settle(fit.estimate, fit.geometry, job.setting)
+            judged = statistics(estimate, geometry, fit.likelihood, prepared.sample)
+            result = result_of(fit._replace(estimate=estimate, geometry=geometry), judged)
+            status = result.status | int(Status.UNFINISHED)
+            return result._with(status=status, _stages_left=reached.lag_stages_left, _is_rough=reached.is_rough)
 
-        history.append(math.sqrt(max(value, 0) / (np.asarray(fit.geometry.used).sum() * seen.mean.size)))
-        if listener:
-            listener(Progress(stage, len(history), history[-1], snapshot))
+        if is_concrete(value):
+            history.append(
+                math.sqrt(max(float(value), 0) / (np.asarray(fit.geometry.used).sum() * job.survey.mean.size))
+            )
+            if listener:
+                listener(Progress(stage, len(history), history[-1], snapshot))
 
-    fit = Fit(frames, seen, unknowns, geometry, plan, on_pass)
-    if start is not None:
-        fit.background = start.background is not None and plan.background is not False
-        fit.frame_scale = start.frame_scale is not None and plan.frame_scale is not False
-        fit.stages_left = start._stages_left
-    judged = fit.run()
-    if is_concrete(problem):
-        return result_of(fit.unknowns, fit.geometry, judged)
-    _, batches, _, first, _ = prepare(problem, plan.modes)
-    traced = differentiable(fit, batches, first.probe)
-    return result_of(traced, fit.geometry, judged)
+    job = Job(prepared.frames, prepared.survey, prepared.setting, held_plan, on_pass)
+    fit, judged = steps.run(job, first, origin)
+    if is_concrete(problem, plan):
+        return result_of(fit, judged)
+    traced = prepare(problem, plan)
+    return result_of(differentiable(fit, traced.frames, traced.fit.estimate), judged, traced)
 
 
 def first_overlap(problem: Problem) -> float:
     """How many frames share a typical pixel, under the given probe or the one estimated from the frames."""
-    plan = Plan(False, 1, False, False, False, None, None)
-    problem, stack = problem.sampled()
-    unknowns, geometry = fresh_estimate(problem.has_probe, plan, prepare(problem, 1, stack), 0)
-    return float(overlap(dose_map(unknowns.probe, geometry, problem.shape), unknowns.probe, geometry))
+    estimate, geometry, *_ = fresh_fit(problem.has_probe, prepare(problem.streamed(), Plan()))
+    return float(overlap(dose_map(estimate.probe, geometry, problem.shape), estimate.probe, geometry))
 
 
 def judge_object(
     problem: Problem, name: str, x: Complex[Array, "*shape"], history: Float[Array, " steps"] | None
 ) -> Result:
     """The result for an object that another solver found for the normalised problem."""
-    frames, _, seen, unknowns, geometry = prepare(problem, len(problem.probe))
-    unknowns = unknowns._replace(object=x)
-    judged = statistics(unknowns, geometry, frames, seen.saturation)
-    result = _result(
-        problem, name, unknowns, geometry, judged, judged.misfit[None] if history is None else history, False, False
-    )
-    return result._with(frame_scale=None, background=None)
+    prepared = prepare(problem, Plan(modes=len(problem.probe)))
+    fit = prepared.fit._replace(estimate=prepared.fit.estimate._replace(object=x[None] / prepared.units.light))
+    judged = statistics(fit.estimate, fit.geometry, fit.likelihood, prepared.frames)
+    return _as_result(problem, name, prepared, fit, judged, judged.misfit[None] if history is None else history, False)
 
 
-@eqx.filter_jit
+def _choices(job: Job, fit: Fit, origin: Origin) -> tuple[str, ...]:
+    """What the fit did, in words."""
+    effects = (effect for effect, free in zip(fit.estimate.effects, fit.free, strict=True) if free)
+    said = [
+        "probe refined" if job.plan.free_probe else "probe fixed",
+        "short lags first" * bool(is_strong(job, origin)),
+    ]
+    said += [effect._words(fit.estimate.waves) for effect in effects]
+    return (*filter(None, said), *likelihood_words(fit.likelihood, job.survey))
+
+
+def _as_result(
+    problem: Problem, name: str, prepared: Prepared, fit: Fit, judged: Statistics, history: Array, moved: bool
+) -> Result:
+    """Without the effects that were not fitted and the margin that was not used, unless shapes must be static."""
+    setting, bare = prepared.setting._replace(used=fit.geometry.used), problem.sample
+    result, entries = _result(bare, fit.estimate, fit.geometry, setting, prepared.units, judged, moved)
+    concrete = is_concrete(result, fit.free)
+    kept = [
+        own
+        for effect, free, own in zip(fit.estimate.effects, fit.free, entries, strict=True)
+        if not concrete or free or effect._is_worth_keeping(setting)
+    ]
+    result = result._with(solver=name, history=history)._with_fitted({k: v for own in kept for k, v in own.items()})
+    if not (concrete and moved) or problem.scan.periodic:
+        return result
+    positions = np.asarray(result.positions)
+    low, high = np.floor([positions.min(axis=0), positions.max(axis=0)]).astype(int)
+    covered = tuple(map(slice, low, high + result.probe.shape[1:]))
+    x, lit = (jnp.asarray(np.asarray(values)[covered]) for values in (result.object, result.lit))
+    return result._with(object=x, lit=lit, positions=jnp.asarray(positions - low.astype(positions.dtype)))
+
+
+@jit_hastily
 def _result(
     problem: Problem,
-    name: str,
-    unknowns: Unknowns,
+    estimate: Estimate,
     geometry: Geometry,
+    setting: Setting,
+    units: Units,
     judged: Statistics,
-    history: Array,
-    free_probe: bool,
     moved: bool,
-) -> Result:
-    _, unit, brightness = problem.normalised()
-    scan, x = problem.scan, unknowns.object
-    dose = dose_map(unknowns.probe, geometry, x.shape)
-    lit, beam = lit_region(dose), unknowns.frame_scale.sum() / geometry.used.sum()
-    size = jnp.sqrt(unit * beam)
-    if free_probe:
-        brightness = size * jnp.mean(jnp.abs(x), where=lit)
+) -> tuple[Result, list[dict[str, Array]]]:
+    scan, x, probe, unit = problem.scan, estimate.object.prod(axis=0), estimate.probe, units.counts
+    dose = dose_map(probe, geometry, x.shape)
+    lit = lit_region(dose)
+    if geometry.fixed_probe:
+        size, scaled = units.light * jnp.sqrt(unit) / units.brightness, problem.probe
+    else:
+        size = 1 / jnp.mean(jnp.abs(x), where=lit)
+        scaled = probe * (jnp.sqrt(unit) / size)
     coarse = isinstance(scan.propagator, FarField) and not has_all_lags(problem.detector, problem.window_shape)
     status = {
         Status.NOT_FINITE: ~jnp.isfinite(judged.misfit),
         Status.ABOVE_NOISE: (judged.noise_ratio > _NOISE_RATIO) & (judged.misfit > _EXACT),
-        Status.LOW_OVERLAP: overlap(dose, unknowns.probe, geometry) < _LEAST_OVERLAP**x.ndim,
-        Status.UNDERSAMPLED: coarse & (edge_share(unknowns.probe, problem.detector) > _MOST_AT_EDGE),
+        Status.LOW_OVERLAP: overlap(dose, probe, geometry) < _LEAST_OVERLAP**x.ndim,
+        Status.UNDERSAMPLED: coarse & (edge_share(probe, problem.detector) > _MOST_AT_EDGE),
     }
-    fitted = geometry.corners + unknowns.shifts if moved and unknowns.shifts is not None else scan.positions
-    return Result(
-        object=fix_global_phase(x, lit) * (size / brightness),
-        probe=orthogonal_modes(unknowns.probe) * brightness if free_probe else problem.probe,
-        positions=jnp.asarray(fitted, unit.dtype),
+    positions = geometry.corners + moved_by(geometry.shifts, estimate.effects) if moved else scan.positions
+    result = Result(
+        object=size * (x if is_constrained(estimate) else fix_global_phase(x, lit)),
+        probe=scaled,
+        positions=jnp.asarray(positions, unit.dtype),
         misfit=judged.misfit,
         noise=unit * jnp.sqrt(judged.read_variance + judged.gain),
         noise_ratio=judged.noise_ratio,
         status=flags(status),
-        history=history,
-        solver=name,
+        history=judged.misfit,
+        solver="",
         _detector=problem.detector,
         _moved=moved,
         residual=judged.residual,
         read_noise=unit * jnp.sqrt(judged.read_variance),
         gain=unit * judged.gain,
         lit=lit,
-        frame_scale=unknowns.frame_scale / beam,
-        background=to_stored(unit * unknowns.background, scan),
         pixel_size=scan.pixel_size,
     )
-
-
-def _trimmed(result: Result, fit: Fit, margin: int) -> Result:
-    """Drop the effects that were not fitted and the margin that was not used. Traced shapes cannot depend on either."""
-    if not is_concrete(result):
-        return result
-    if margin:
-        positions = np.asarray(result.positions)
-        low, high = np.floor([positions.min(axis=0), positions.max(axis=0)]).astype(int)
-        covered = tuple(map(slice, low, high + result.probe.shape[1:]))
-        x, lit = (jnp.asarray(np.asarray(values)[covered]) for values in (result.object, result.lit))
-        result = result._with(object=x, lit=lit, positions=jnp.asarray(positions - low.astype(positions.dtype)))
-    return result._with(
-        frame_scale=result.frame_scale if fit.frame_scale or not np.asarray(result.frame_scale).all() else None,
-        background=result.background if fit.background else None,
-        choices=fit.choices(),
-    )
+    return result, [effect._entries(setting) for effect in estimate.effects]

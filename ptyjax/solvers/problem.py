@@ -10,15 +10,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from ..errors import InputError
 from ..model.checks import as_intensities, as_window, require_detector, require_fit, require_signal
-from ..model.forward import from_stored, to_stored
+from ..model.forward import from_stored, in_units, to_stored
 from ..model.propagation import NearField
 from ..model.scan import Scan, full_scan
 from ..model.stack import Stack, as_stack, sample_of
-from ..numerics.elementary import divide, is_concrete, norm
+from ..numerics.elementary import divide, fill_gaps, is_concrete, norm
 from ..stages.inversion import has_all_lags, require_all_lags, require_full_scan
 from .result import Progress, Result
 
@@ -43,7 +43,9 @@ class Problem(eqx.Module):
     has_gaps: bool = eqx.field(static=True, default=False)
     """Whether some values are NaN, which marks them as not measured."""
     stack: Stack | None = eqx.field(static=True, default=None)
-    """Frames that stay on disk, of which `frames` is then a sample."""
+    """All frames, if `frames` is only a sample of them."""
+    numbers: Int[np.ndarray, " frames"] | None = None
+    """Which frames that sample has."""
 
     @property
     def detector(self) -> tuple[int, ...]:
@@ -57,14 +59,18 @@ class Problem(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         return self.scan.object_shape(self.window_shape)
 
-    def sampled(self) -> tuple["Problem", Stack | None]:
-        """A large problem as one with a sample of its frames, and all frames apart. A small one stays whole."""
-        if self.stack is not None:
-            return dataclasses.replace(self, stack=None), self.stack
-        if self.frames.size < _WORTH_SHARING and jax.process_count() == 1:
-            return self, None
+    @property
+    def sample(self) -> "Problem":
+        """The problem without its stack, as a compiled program takes it."""
+        return dataclasses.replace(self, stack=None)
+
+    def streamed(self) -> "Problem":
+        """With a stack, if there are frames enough to deal to several threads or devices."""
+        if self.stack is not None or (self.frames.size < _WORTH_SHARING and jax.process_count() == 1):
+            return self
         stack = as_stack(self.frames)
-        return dataclasses.replace(self, frames=jnp.asarray(stack[sample_of(stack.shape)])), stack
+        numbers = sample_of(stack.shape)
+        return dataclasses.replace(self, frames=jnp.asarray(stack[numbers]), stack=stack, numbers=numbers)
 
     def _obstacle(self, bad_pixels: bool = True) -> str | None:
         """What keeps the frames from being lifted, apart from the number of frequencies."""
@@ -152,22 +158,19 @@ class Problem(eqx.Module):
 
     def normalised(self) -> tuple["Problem", Float[Array, ""], Float[Array, ""]]:
         """The problem with data of mean size 1 and a probe of unit norm, and the two factors taken out."""
-        bad = jnp.isnan(self.frames) if self.scan.mask is None else jnp.isnan(self.frames) | self.scan.mask
-        frames = jnp.where(bad, 0, self.frames)
+        frames = jnp.nan_to_num(in_units(self.frames, self.scan, jnp.ones((), self.frames.dtype)))
         # Dividing by the peaks first keeps the sums from overflowing.
         peak, probe_peak = jax.lax.stop_gradient((jnp.abs(frames).max(), jnp.abs(self.probe).max()))
         unit = peak * jnp.mean(jnp.abs(frames) * divide(1, peak))
         brightness = probe_peak * norm(self.probe * (1 / probe_peak))
-        scaled = jnp.where(bad, jnp.nan, frames * divide(1, unit)), self.probe * (1 / brightness)
+        scaled = in_units(self.frames, self.scan, unit), self.probe * (1 / brightness)
         return eqx.tree_at(lambda p: (p.frames, p.probe), self, scaled), unit, brightness
 
     def filled(self) -> "Problem":
         """The problem with each bad value replaced by the mean of the good ones beside it: good enough for a start."""
         if self.scan.mask is None and not self.has_gaps:
             return self
-        frames = self.frames if self.scan.mask is None else jnp.where(self.scan.mask, jnp.nan, self.frames)
-        beside = jnp.stack([jnp.roll(frames, step, axis) for axis in range(1, frames.ndim) for step in (1, -1)])
-        frames = jnp.where(jnp.isnan(frames), jnp.nan_to_num(jnp.nanmean(beside, axis=0)), frames)
+        frames = fill_gaps(in_units(self.frames, self.scan, jnp.ones((), self.frames.dtype)), len(self.detector))
         return Problem(frames, self.probe, eqx.tree_at(lambda s: s.mask, self.scan, None, is_leaf=lambda v: v is None))
 
     def interpolated(self) -> "Problem":
@@ -193,13 +196,18 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def _solve(self, problem: Problem, start: Result | None, listener: Listener | None) -> Result: ...
 
+    def _streams(self, problem: Problem) -> bool:
+        """Whether, outside `jax.jit`, it can leave this problem's frames on disk."""
+        return False
+
 
 def pose(y: Any, window: Any, scan: Scan | None) -> Problem:
     """Check the arguments of `reconstruct` against each other."""
     if scan is not None and not isinstance(scan, Scan):
         raise InputError(f"'scan' must be a Scan, not {type(scan).__name__}: wrap the positions in Scan(positions)")
     stack = y if isinstance(y, Stack) and scan is not None and not scan.periodic else None
-    y = as_intensities(y if stack is None else stack[sample_of(stack.shape)])
+    numbers = None if stack is None else sample_of(stack.shape)
+    y = as_intensities(y if stack is None else stack[numbers])
     if stack is not None and stack.dtype != y.dtype:
         whole, dtype = stack, np.dtype(y.dtype)
         stack = Stack(lambda some: whole.read(some).astype(dtype), whole.shape, dtype)
@@ -219,7 +227,9 @@ def pose(y: Any, window: Any, scan: Scan | None) -> Problem:
         raise InputError(f"'window' has shape {probe.shape}, but 'positions' has {axes} axes")
     if scan.mask is not None and scan.mask.shape != y.shape[1:]:
         raise InputError(f"'mask' has shape {scan.mask.shape}, but the frames of 'intensities' have {y.shape[1:]}")
-    problem = Problem(y, probe if probe.ndim > axes else probe[None], scan, window is not None, stack=stack)
+    problem = Problem(
+        y, probe if probe.ndim > axes else probe[None], scan, window is not None, stack=stack, numbers=numbers
+    )
     require_fit(problem.window_shape, problem.shape)
     require_detector(problem.detector, problem.window_shape, isinstance(scan.propagator, NearField))
     if math.prod(problem.shape) > max(_SMALL_OBJECT, _MOST_SPARSE * (stack or y).size):

@@ -4,7 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..stages.raster import complete_raster, invert_raster, raster_misfit
+from ..stages.raster import complete_raster, invert_raster
+from ..stages.raster_misfit import raster_misfit
 from .on_frames import judge_object
 from .problem import Problem
 from .result import Result
@@ -21,9 +22,9 @@ def solve_raster(problem: Problem, name: str, epsilon: Float[Array, ""] | None, 
     misfit = raster_misfit(normal.grid(), normal.probe[0], steps, problem.shape)
     epsilon = jnp.asarray(_EPSILON if epsilon is None else epsilon, normal.frames.dtype)
     if completes:
-        x, _ = complete_raster(misfit, steps, epsilon)
+        x, _ = complete_raster(misfit, epsilon)
     else:
-        x = invert_raster(misfit, steps, epsilon, jnp.zeros_like(misfit.data[0]))
+        x = invert_raster(misfit, epsilon)
     return judge_object(problem, name, x, None)._with(epsilon=epsilon)
 
 

@@ -69,6 +69,9 @@ class Progress:
     """Call it before returning, for the result so far. It costs one more pass."""
 
 
+_OWN_FIELDS = ("frame_scale", "background")
+
+
 class Result(eqx.Module):
     """A reconstruction and how well it fits. Under `jax.vmap` every array gains the batch axis."""
 
@@ -107,13 +110,25 @@ class Result(eqx.Module):
     """In metres, if the scan gave it."""
     choices: tuple[str, ...] = eqx.field(static=True, default=())
     """What a fit on the frames chose to do, in words."""
+    effects: dict[str, Array] = eqx.field(default_factory=dict)
+    """Whatever else was fitted, as "Class.field" for each field of each effect."""
     _moved: bool = eqx.field(static=True, default=False)
     """Whether the positions were refined."""
     _stages_left: int = eqx.field(static=True, default=0)
     """The short-lag stages that an unfinished fit has yet to do."""
+    _is_rough: bool = eqx.field(static=True, default=False)
+    """Whether an unfinished fit was still taking steps on small batches."""
 
     def _with(self, **changes: Any) -> "Result":
         return dataclasses.replace(self, **changes)
+
+    def _fitted(self) -> dict[str, Array]:
+        """The entries of all effects. Those that have a field of their own stand under its name."""
+        return {name: value for name in _OWN_FIELDS if (value := getattr(self, name)) is not None} | self.effects
+
+    def _with_fitted(self, entries: Mapping[str, Array]) -> "Result":
+        own = {name: entries[name] for name in _OWN_FIELDS if name in entries}
+        return self._with(**own, effects={name: value for name, value in entries.items() if name not in own})
 
     @property
     def message(self) -> str:

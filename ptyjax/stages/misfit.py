@@ -1,15 +1,16 @@
 """The lifted misfit Σ_r ‖gain_r L̂_r(x) − data_r‖², with its derivatives and a preconditioner, at N log N each."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from ..numerics.elementary import abs2, divide, dot, filtered, phasor
 from ..numerics.implicit import Operator
-from .band import Shape, from_spectra, half_lags, lift, shifter, sum_over_lags, to_spectra
+from .band import Band, Shape, energy, from_spectra, half_lags, lift, shifter, sum_over_lags, to_spectra
 from .synchronization import difference_symbol
 
 # The preconditioner takes no mode to be softer than this share of the mean, apart from the rotations.
@@ -17,6 +18,16 @@ _FLOOR = 1e-3
 # A long line is filtered in overlapping pieces of this many windows, which stay in cache where one long FFT would not.
 _PIECE = 32
 _LONG_LINE = 2**13
+
+
+class Expansion(NamedTuple):
+    """A misfit about one object: what a step of the refinement needs."""
+
+    value: Float[Array, ""]
+    gradient: Complex[Array, "*shape"]
+    hessian: Operator
+    rise: Callable[[Array], Float[Array, ""]]
+    """The misfit at another object less `value`."""
 
 
 class LiftedMisfit(eqx.Module):
@@ -30,16 +41,34 @@ class LiftedMisfit(eqx.Module):
     window_shape: Shape = eqx.field(static=True)
     local: bool = eqx.field(static=True, default=False)
     """Whether the gain is a whole transfer function, and so stands for a filter as short as the window."""
-    sampled: Float[Array, "*shape"] | None = None
-    """1 at the shifts that were scanned, if not all were. Only those count, and `data` holds zeros for the others."""
 
-    def observe(self, spectrum: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
-        """The part of one lag's spectrum that the scanned shifts see."""
-        return spectrum if self.sampled is None else _analyse(self.sampled * _synthesise(spectrum))
+    @property
+    def size(self) -> int:
+        """How many complex numbers are fitted."""
+        return self.data.size
+
+    def data_energy(self) -> Float[Array, ""]:
+        """Twice the misfit of a zero object."""
+        return energy(self.data)
+
+    def model_and_data(self, x: Complex[Array, "*shape"]) -> tuple[Complex[Array, "lags *shape"], ...]:
+        """What x predicts for each lag, and what was measured."""
+        return self.residual(x) + self.data, self.data
+
+    def expand(self, x: Complex[Array, "*shape"], newton: Bool[Array, ""] | bool) -> Expansion:
+        """The misfit about x, with Newton's matrix or with Gauss–Newton's."""
+        residual = self.residual(x)
+        pull = from_spectra(jnp.conj(self.gain) * residual)
+        return Expansion(
+            energy(residual) / 2,
+            Band(pull, self.window_shape).apply(x),
+            self.hessian(x, jnp.where(newton, pull, 0)),
+            lambda trial: self.rise(x, trial, residual),
+        )
 
     def residual(self, x: Complex[Array, "*shape"]) -> Complex[Array, "lags *shape"]:
         """gain · L̂(x) − data."""
-        return jax.vmap(self.observe)(self.gain * to_spectra(lift(x, self.window_shape).diagonals)) - self.data
+        return self.gain * to_spectra(lift(x, self.window_shape).diagonals) - self.data
 
     def gradient(self, x: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
         """Half of ∂/∂Re x + i ∂/∂Im x."""
@@ -47,7 +76,7 @@ class LiftedMisfit(eqx.Module):
 
         def terms(lag: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
             gain, data = item
-            back = _synthesise(jnp.conj(gain) * (self.observe(gain * _analyse(jnp.conj(x) * ahead(lag))) - data))
+            back = _synthesise(jnp.conj(gain) * (gain * _analyse(jnp.conj(x) * ahead(lag)) - data))
             return jnp.conj(back) * ahead(lag), back * x
 
         return sum_over_lags(terms, (self.gain, self.data), x, self.window_shape)
@@ -72,8 +101,6 @@ class LiftedMisfit(eqx.Module):
         """Each lag's weights, and the function that filters a diagonal by |gain|² with them."""
         weights, length, reach = abs2(self.gain), self.gain[0].size, self.window_shape[0]
         piece = _PIECE * reach
-        if self.sampled is not None:
-            return self.gain, lambda gain, v: _synthesise(jnp.conj(gain) * self.observe(gain * _analyse(v)))
         if not self.local or len(self.window_shape) > 1 or length < max(_LONG_LINE, 4 * piece):
             return weights, lambda weight, diagonal: _synthesise(weight * _analyse(diagonal))
 
@@ -92,7 +119,7 @@ class LiftedMisfit(eqx.Module):
 
         def term(item: tuple[Array, Array, Array]) -> Array:
             lag, gain, before = item
-            change = self.observe(gain * _analyse(jnp.conj(trial) * trial_ahead(lag) - jnp.conj(x) * ahead(lag)))
+            change = gain * _analyse(jnp.conj(trial) * trial_ahead(lag) - jnp.conj(x) * ahead(lag))
             return dot(change, change + 2 * before)
 
         terms = jax.lax.map(term, (half_lags(self.window_shape), self.gain, residual))
@@ -107,16 +134,7 @@ class LiftedMisfit(eqx.Module):
         another for phases, and an FFT inverts those. The scaling bends the slowest modes, which are smooth rotations
         x·iφ, so they get a convolution of their own.
         """
-        basis = self._basis(x)
-        responses = self.responses(x) if responses is None else responses
-
-        def apply(g: Array) -> Array:
-            scaled = jnp.conj(basis) * g
-            parts = jnp.stack([scaled.real, scaled.imag, (jnp.conj(x) * g).imag])
-            amplitude, phase, rotation = jax.vmap(filtered)(parts, responses)
-            return basis * jax.lax.complex(amplitude, phase) + 1j * x * rotation
-
-        return apply
+        return precondition(x, self._basis(x), self.responses(x) if responses is None else responses)
 
     def _basis(self, x: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
         ahead, power = shifter(x, self.window_shape), abs2(x)
@@ -126,9 +144,6 @@ class LiftedMisfit(eqx.Module):
             return weight * abs2(ahead(lag)), weight * power
 
         diagonal = sum_over_lags(neighbours, self.gain, power, self.window_shape)
-        if self.sampled is not None:
-            dose = _synthesise(jnp.conj(self.gain[0]) * _analyse(self.sampled)).real
-            diagonal = diagonal * jnp.abs(dose) / dose.max()
         return phasor(x) * divide(1, jnp.sqrt(diagonal + 1e-3 * diagonal.mean()))
 
     def responses(self, x: Complex[Array, "*shape"]) -> Float[Array, "3 *shape"]:
@@ -157,6 +172,20 @@ class LiftedMisfit(eqx.Module):
         phase_response = divide(1, phase + bend)
         rotation_response = (bend * phase_response) ** 2 * divide(1, rotation + 1e-13 * rotation.max()) * (rotation > 0)
         return jnp.stack([amplitude_response, phase_response, rotation_response])
+
+
+def precondition(
+    x: Complex[Array, "*shape"], basis: Complex[Array, "*shape"], responses: Float[Array, "3 *shape"]
+) -> Operator:
+    """Filter the amplitudes and the phases in units of `basis`, and the rotations of x, each with its response."""
+
+    def apply(g: Array) -> Array:
+        scaled = jnp.conj(basis) * g
+        parts = jnp.stack([scaled.real, scaled.imag, (jnp.conj(x) * g).imag])
+        amplitude, phase, rotation = jax.vmap(filtered)(parts, responses)
+        return basis * jax.lax.complex(amplitude, phase) + 1j * x * rotation
+
+    return apply
 
 
 def _analyse(diagonal: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:

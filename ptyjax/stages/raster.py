@@ -4,68 +4,114 @@ The lifted model still holds at the shifts that were scanned. But a stride folds
 leaves some unseen, so dividing by singular values becomes a least-norm solve, and no diagonal is ever whole.
 """
 
+import math
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..numerics.elementary import abs2, divide
-from .band import Band, Shape, from_spectra, lift, to_spectra
+from ..numerics.elementary import abs2, divide, fast_length
+from .band import Band, Shape, lift
 from .general_completion import nearest_object
-from .inversion import autocorrelations, transfer_function
-from .misfit import LiftedMisfit
+from .inversion import transfer_function
+from .raster_misfit import RasterMisfit
 from .refinement import refine
 
 _ROUNDS = 8
 _SOLVER_STEPS = 25
+# A round's solve is loose, because the next round corrects what it leaves.
+_TOLERANCE, _ROUND_TOLERANCE = 1e-5, 0.03
 
 
-def raster_misfit(
-    y: Float[Array, "*counts_and_detector"], window: Complex[Array, "*window"], steps: Shape, shape: Shape
-) -> LiftedMisfit:
-    """The lifted misfit of a raster's frames. Taken as cyclic, an open object has no scanned patch that wraps."""
-    correlations, _ = autocorrelations(y, window.shape)
-    scanned = tuple(slice(0, count * step, step) for count, step in zip(y.shape, steps, strict=False))
-    data = jnp.zeros((len(correlations), *shape), window.dtype).at[:, *scanned].set(correlations)
-    sampled = jnp.zeros(shape, y.dtype).at[scanned].set(1)
-    return LiftedMisfit(transfer_function(window, shape), to_spectra(data), window.shape, sampled=sampled)
+class RasterInverse(eqx.Module):
+    """Aᴴ (A Aᴴ + ε²)⁻¹ for each lag, with A the window's filter at the scanned shifts.
 
-
-def invert_raster(
-    misfit: LiftedMisfit, steps: Shape, epsilon: Float[Array, ""], x: Complex[Array, "*shape"]
-) -> Complex[Array, "*shape"]:
-    """The object nearest to the band that explains the frames with the least change from the band of `x`.
-
-    With A for the window's filter at the scanned shifts, the change is Aᴴ (A Aᴴ + ε²)⁻¹ times the residual.
+    The shifts are the first points of a cyclic lattice, on which A Aᴴ is a convolution. Its response is the mean of
+    |z|² over each group of frequencies that the stride folds together, so the solve needs only the lattice's FFTs.
     """
-    gain, sampled, axes = misfit.gain, misfit.sampled, range(1, x.ndim + 1)
-    assert sampled is not None
-    # Away from the border, A Aᴴ is the mean of |z|² over each group of frequencies that the stride folds together.
-    comb = jnp.zeros_like(sampled).at[tuple(slice(None, None, step) for step in steps)].set(1)
-    folded = jnp.abs(jax.vmap(lambda s: jnp.fft.fftn(comb * jnp.fft.ifftn(s)))(abs2(gain)))
-    damping = (epsilon**2 + 1e-5) * folded.max()
 
-    def filtered(response: Array, values: Array) -> Array:
-        return sampled * from_spectra(response * to_spectra(values))
+    gain: Complex[Array, "lags *grid"]
+    """The transfer function on a grid that holds the object and is a whole number of strides long."""
+    damping: Float[Array, ""]
+    trust: Float[Array, "lags *shape"]
+    """From 0 to 1, how far the scanned windows weigh on each entry of the band."""
+    strides: Shape = eqx.field(static=True)
+    """The pixels from one point of the lattice to the next."""
+    gaps: Shape = eqx.field(static=True)
+    """The points from one shift to the next: 1, unless the raster wraps and its step does not divide the period."""
 
-    weights, _ = jax.scipy.sparse.linalg.cg(
-        lambda v: filtered(abs2(gain), v) + damping * v,
-        -from_spectra(misfit.residual(x)),
-        M=lambda v: filtered(1 / (folded + damping), v),
-        maxiter=_SOLVER_STEPS,
-    )
-    band = lift(x, misfit.window_shape).diagonals + from_spectra(jnp.conj(gain) * to_spectra(weights))
-    # An entry is trusted as far as the scanned windows weigh on it.
-    taps = abs2(jnp.fft.fftn(gain, axes=axes, norm="forward"))
-    trust = jnp.abs(jnp.fft.ifftn(jnp.fft.fftn(taps, axes=axes) * jnp.fft.fftn(sampled), axes=axes))
-    trust = divide(trust, trust + 0.03 * trust.max())
-    return nearest_object(Band(band, misfit.window_shape), trust)
+    def __init__(self, misfit: RasterMisfit, epsilon: Float[Array, ""]) -> None:
+        sides = list(zip(misfit.shape, misfit.steps, misfit.wraps, strict=True))
+        self.strides = tuple(1 if wraps and d % step else step for d, step, wraps in sides)
+        self.gaps = tuple(step // stride for step, stride in zip(misfit.steps, self.strides, strict=True))
+        grid = tuple(d if wraps else step * fast_length(-(-d // step)) for d, step, wraps in sides)
+        self.gain = transfer_function(misfit.window, grid)
+        self.damping = (epsilon**2 + 1e-5) * self._responses(self.gain[0])[1].max()
+
+        axes = range(1, self.gain.ndim)
+        taps = abs2(jnp.fft.fftn(self.gain, axes=axes, norm="forward"))
+        sampled = jnp.zeros(grid, taps.dtype).at[_scanned(misfit.counts, misfit.steps)].set(1)
+        trust = jnp.abs(jnp.fft.ifftn(jnp.fft.fftn(taps, axes=axes) * jnp.fft.fftn(sampled), axes=axes))
+        self.trust = divide(trust, trust + 0.03 * trust.max())[:, *map(slice, misfit.shape)]
+
+    def apply(self, values: Complex[Array, "lags *counts"], tolerance: float) -> Complex[Array, "lags *shape"]:
+        """The diagonals of least norm that give these a[s, r]. Each lag stops on its own, and most need few steps."""
+        scanned = _scanned(values.shape[1:], self.gaps)
+
+        def solve(item: tuple[Array, Array]) -> Array:
+            gain, right = item
+            exact, rough = self._responses(gain)
+
+            def spectrum(v: Array) -> Array:
+                return jnp.fft.fftn(jnp.zeros(exact.shape, v.dtype).at[scanned].set(v))
+
+            weights, _ = jax.scipy.sparse.linalg.cg(
+                lambda v: jnp.fft.ifftn(exact * spectrum(v))[scanned] + self.damping * v,
+                right,
+                M=lambda v: jnp.fft.ifftn(spectrum(v) / (rough + self.damping))[scanned],
+                tol=tolerance,
+                maxiter=_SOLVER_STEPS,
+            )
+            diagonal = jnp.fft.ifftn(jnp.conj(gain) * jnp.tile(spectrum(weights), self.strides))
+            return diagonal[*map(slice, self.trust.shape[1:])]
+
+        return jax.lax.map(solve, (self.gain, values))
+
+    def _responses(self, gain: Complex[Array, "*grid"]) -> tuple[Float[Array, "*lattice"], Float[Array, "*lattice"]]:
+        """The response of A Aᴴ on the lattice, and on its scanned points away from the border."""
+        groups = [n for d, stride in zip(gain.shape, self.strides, strict=True) for n in (stride, d // stride)]
+        exact = abs2(gain).reshape(groups).mean(range(0, len(groups), 2))
+        if math.prod(self.gaps) == 1:
+            return exact, exact
+        comb = np.zeros(exact.shape, gain.dtype)
+        comb[tuple(slice(None, None, gap) for gap in self.gaps)] = 1
+        return exact, jnp.abs(jnp.fft.fftn(comb * jnp.fft.ifftn(exact)))
+
+
+def _scanned(counts: Shape, steps: Shape) -> tuple[slice, ...]:
+    return tuple(slice(0, count * step, step) for count, step in zip(counts, steps, strict=True))
+
+
+def invert_raster(misfit: RasterMisfit, epsilon: Float[Array, ""]) -> Complex[Array, "*shape"]:
+    """The object nearest to the band of least norm that explains the frames."""
+    return _improve(misfit, RasterInverse(misfit, epsilon), jnp.zeros(misfit.shape, misfit.window.dtype), _TOLERANCE)
 
 
 def complete_raster(
-    misfit: LiftedMisfit, steps: Shape, epsilon: Float[Array, ""]
+    misfit: RasterMisfit, epsilon: Float[Array, ""]
 ) -> tuple[Complex[Array, "*shape"], Float[Array, " steps"]]:
     """General completion: invert about the last estimate several times, then refine."""
     fixed, epsilon = jax.lax.stop_gradient((misfit, epsilon))
-    zero = jnp.zeros_like(fixed.data[0])
-    start, _ = jax.lax.scan(lambda x, _: (invert_raster(fixed, steps, epsilon, x), None), zero, length=_ROUNDS)
+    inverse, zero = RasterInverse(fixed, epsilon), jnp.zeros(misfit.shape, misfit.window.dtype)
+    start, _ = jax.lax.scan(lambda x, _: (_improve(fixed, inverse, x, _ROUND_TOLERANCE), None), zero, length=_ROUNDS)
     return refine(misfit, start)
+
+
+def _improve(
+    misfit: RasterMisfit, inverse: RasterInverse, x: Complex[Array, "*shape"], tolerance: float
+) -> Complex[Array, "*shape"]:
+    """The object nearest to the band that explains the frames with the least change from the band of `x`."""
+    band = lift(x, misfit.window_shape).diagonals - inverse.apply(misfit.residual(x), tolerance)
+    return nearest_object(Band(band, misfit.window_shape), inverse.trust)

@@ -1,5 +1,6 @@
 """Newton refinement of the lifted misfit Σ_r ‖gain_r L̂_r(x) − data_r‖², at N log N a step."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,8 +20,11 @@ from ..numerics.elementary import (
     squared_frequency,
 )
 from ..numerics.implicit import conjugate_gradients, stationary
-from .band import Band, energy, from_spectra, half_lags
+from .band import half_lags
 from .misfit import LiftedMisfit
+from .raster_misfit import RasterMisfit
+
+Misfit = LiftedMisfit | RasterMisfit
 
 _MOST_STEPS = 60
 # Each step's linear system is solved loosely: the next step corrects what is left at the same price.
@@ -47,7 +51,7 @@ class _Descent(NamedTuple):
     goes_on: Bool[Array, ""] | bool
 
 
-def refine(misfit: LiftedMisfit, start: Complex[Array, "*shape"]) -> tuple[Complex[Array, "*shape"], Array]:
+def refine(misfit: Misfit, start: Complex[Array, "*shape"]) -> tuple[Complex[Array, "*shape"], Array]:
     """The minimiser near `start`, with an implicit derivative, and the misfit after each step (NaN if not taken).
 
     On a ring, a phase that winds once too often is a local minimum that no small step leaves. So a minimum that is
@@ -69,36 +73,32 @@ def refine(misfit: LiftedMisfit, start: Complex[Array, "*shape"]) -> tuple[Compl
     return stationary(misfit, x), history
 
 
-def _strain(misfit: LiftedMisfit, x: Complex[Array, "*shape"]) -> Float[Array, " axes"]:
+def _strain(misfit: Misfit, x: Complex[Array, "*shape"]) -> Float[Array, " axes"]:
     """How many turns of phase along each axis the data would add to x, if the ring could be cut open."""
-    model = misfit.residual(x) + misfit.data
+    model, data = misfit.model_and_data(x)
     lags, axes = half_lags(misfit.window_shape), tuple(range(1, model.ndim))
-    torque, stiffness = jnp.sum((jnp.conj(model) * misfit.data).imag, axes), jnp.sum(abs2(model), axes)
+    torque, stiffness = jnp.sum((jnp.conj(model) * data).imag, axes), jnp.sum(abs2(model), axes)
     slope = divide(jnp.sum(lags.T * torque, axis=1), jnp.sum(lags.T**2 * stiffness, axis=1))
     return slope * jnp.asarray(x.shape, slope.dtype) / (2 * np.pi)
 
 
-def descend(misfit: LiftedMisfit, x: Complex[Array, "*shape"]) -> tuple[Complex[Array, "*shape"], Array]:
+def descend(misfit: Misfit, x: Complex[Array, "*shape"]) -> tuple[Complex[Array, "*shape"], Array]:
     """Take Gauss–Newton steps until the minimum is within the noise, and Newton steps from there.
 
     The gain that a step promises, over the misfit of one coefficient, is the squared distance to the minimum in
     standard deviations. The steps stop when that is small, or when the gain is only rounding.
     """
     eps, responses = epsilon_of(x), misfit.responses(x)
-    rounding = eps**2 * energy(misfit.data)
+    rounding = eps**2 * misfit.data_energy()
 
     def advance(state: _Descent) -> _Descent:
         x = state.x
-        residual = misfit.residual(x)
-        value = energy(residual) / 2
-        pull = from_spectra(jnp.conj(misfit.gain) * residual)
-        gradient = Band(pull, misfit.window_shape).apply(x)
-        hessian = misfit.hessian(x, jnp.where(state.near, pull, 0))
+        value, gradient, hessian, rise_to = misfit.expand(x, state.near)
         direction = conjugate_gradients(
             hessian, -gradient, misfit.preconditioner(x, responses), _INNER_TOLERANCE, _INNER_STEPS
         )
-        promise, unit = -dot(gradient, direction), value / residual.size
-        x, rise = _backtrack(misfit, x, direction, residual, 4 * jnp.sqrt(unit * rounding))
+        promise, unit = -dot(gradient, direction), value / misfit.size
+        x, rise = _backtrack(rise_to, x, direction, max(misfit.window_shape) / 2, 4 * jnp.sqrt(unit * rounding))
         far = promise > (_CLOSE * eps) ** 2 * unit + _ROUNDINGS * rounding
         # Newton's matrix may be indefinite. Then its step fails, and a Gauss–Newton step comes next.
         failed = (rise == 0) | (promise <= 0)
@@ -111,10 +111,9 @@ def descend(misfit: LiftedMisfit, x: Complex[Array, "*shape"]) -> tuple[Complex[
 
 
 def _backtrack(
-    misfit: LiftedMisfit, x: Array, direction: Array, residual: Array, slack: Array
+    rise_to: Callable[[Array], Array], x: Array, direction: Array, reach: float, slack: Array
 ) -> tuple[Complex[Array, "*shape"], Float[Array, ""]]:
     """Halve a step until the misfit does not rise. Its smooth phase part acts as a rotation, so it may be large."""
-    reach = max(misfit.window_shape) / 2
     blur = jnp.exp(-2 * np.pi**2 * reach**2 * squared_frequency(x.shape, x.real.dtype))
     power = filtered(abs2(x), blur)
     turn = divide(filtered((jnp.conj(x) * direction).imag, blur), jnp.abs(power) + 1e-6 * power.mean())
@@ -123,7 +122,7 @@ def _backtrack(
     def attempt(state: tuple) -> tuple:
         length = state[2]
         trial = (x + length * rest) * cis(length * turn)
-        return trial, misfit.rise(x, trial, residual), length / 2
+        return trial, rise_to(trial), length / 2
 
     state = (x, jnp.full_like(slack, jnp.inf), jnp.ones_like(slack))
     trial, rise, _ = jax.lax.while_loop(lambda s: ~(s[1] <= slack) & (s[2] > _SHORTEST), attempt, state)

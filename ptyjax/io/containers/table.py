@@ -41,12 +41,16 @@ def parse_table(content: bytes) -> Table:
     first = next((number for number, line in rows if _is_data(_split(line, separator))), None)
     if first is None:
         raise InputError("holds no row with two numbers")
+    above = [(number, _split(_without_gaps(line), separator)) for number, line in rows if number < first][-2:]
+    if len(above) == 2 and any(map(_NUMBER.fullmatch, above[1][1])) and _names_both_axes(above[0][1]):
+        first = above[1][0]  # Under a header, a line with one number is a faulty row, and no title.
     body = [(number, _split(line, separator)) for number, line in rows if number >= first]
     body, notes = _without_summaries(body)
-    titles = [line.lstrip("# ") for number, line in lines if number < first]
-    header = _header([_split(re.sub(r" +(?=[(\[])", "", title), separator) for title in titles[-2:]])
-    columns, named, unit = _columns(header, body[0][1])
-    cells = [[_cell(row, column, number, len(body[0][1])) for column in columns] for number, row in body]
+    titles = [line.lstrip("# ") for number, line in lines if number < first and re.search(r"\w", line)]
+    header = _header([_split(_without_gaps(title), separator) for title in titles[-2:]])
+    typical = next((row for _, row in body if _is_data(row)), body[0][1])
+    columns, named, unit = _columns(header, typical)
+    cells = [[_cell(row, column, number, len(typical)) for column in columns] for number, row in body]
     _refuse_thousands(cells)
     return Table(np.array([[float(cell.replace(",", ".")) for cell in row] for row in cells]), named, unit, notes)
 
@@ -70,6 +74,11 @@ def _split(line: str, separator: str) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def _without_gaps(title: str) -> str:
+    """A unit in brackets belongs to the name before it, even where spaces separate the columns."""
+    return re.sub(r" +(?=[(\[])", "", title)
 
 
 def _is_data(cells: list[str]) -> bool:
@@ -103,16 +112,27 @@ def _is_unit(word: str) -> bool:
     return unit_name(word) in (*UNITS["length"], "px")
 
 
+def _words(title: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", title.lower())
+
+
+def _axes(title: str) -> set[int]:
+    bare = [re.sub(r"^(pos(ition)?|sam(ple)?|scan)|pos(ition)?$", "", word) for word in _words(title)]
+    return {_AXIS_OF[word] for word in bare if word in _AXIS_OF}
+
+
+def _names_both_axes(titles: list[str]) -> bool:
+    return {0} in map(_axes, titles) and {1} in map(_axes, titles)
+
+
 def _columns(header: list[str], first: list[str]) -> tuple[list[int], bool, str | None]:
     """Which columns hold the row and the column coordinate, whether the header said so, and their unit."""
     found: tuple[list[int], list[int]] = ([], [])
     units = set()
     for index, title in enumerate(header[: len(first)]):
-        words = re.findall(r"[^\W\d_]+", title.lower())
-        bare = [re.sub(r"^(pos(ition)?|sam(ple)?|scan)|pos(ition)?$", "", word) for word in words]
-        if axes := {_AXIS_OF[word] for word in bare if word in _AXIS_OF}:
+        if axes := _axes(title):
             found[min(axes)].append(index)
-            known = [unit_name(word) for word in words if _is_unit(word)]
+            known = [unit_name(word) for word in _words(title) if _is_unit(word)]
             if not known and (bracket := re.search(r"[(\[](.+)[)\]]", title)):
                 raise InputError(f"the column {title!r} has the unknown unit {bracket[1]!r}")
             units.add(known[-1] if known else None)

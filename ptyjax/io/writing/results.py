@@ -25,7 +25,8 @@ _ALWAYS = ("object", "probe", "positions", "misfit", "noise", "noise_ratio", "st
 _ARRAYS = (*_ALWAYS, "epsilon", "residual", "read_noise", "gain", "lit", "frame_scale", "background", "pixel_size")
 _TEXTS = ("solver", "choices", "settings")
 _REQUIRED = (*_ALWAYS, *_TEXTS, "detector", "positions_refined", "short_lag_stages_left")
-_KEYS = (*_ARRAYS, *_REQUIRED)
+_KEYS = (*_ARRAYS, *_REQUIRED, "in_small_batches")
+_EFFECT = "effect."
 _UNITS = {"positions": "pixel", "pixel_size": "m", "phase": "rad", "probe": "sqrt(count)", "background": "count"}
 
 
@@ -50,6 +51,7 @@ def save_result(
         "detector": result._detector,
         "positions_refined": result._moved,
         "short_lag_stages_left": result._stages_left,
+        "in_small_batches": result._is_rough,
         "solver": result.solver,
         "choices": json.dumps(result.choices),
         "message": result.message,
@@ -58,6 +60,7 @@ def save_result(
         "format_version": FORMAT_VERSION,
         "ptyjax_version": __version__,
     }
+    entries |= {_EFFECT + name: values for name, values in result.effects.items()}
     if resolution is not None:
         entries |= {f"resolution_{name}": value for name, value in dataclasses.asdict(resolution).items()}
     entries = {key: v if isinstance(v, str) else np.asarray(v) for key, v in entries.items() if v is not None}
@@ -95,7 +98,8 @@ def read_entries(path: Path) -> dict[str, Any]:
             raise InputError(
                 f"has 'format_version' {version:g}, and this ptyjax reads up to {FORMAT_VERSION}: upgrade it"
             )
-        return {key: store.text(key) if key in _TEXTS else store.read(key) for key in store.arrays if key in _KEYS}
+        known = [key for key in store.arrays if key in _KEYS or key.startswith(_EFFECT)]
+        return {key: store.text(key) if key in _TEXTS else store.read(key) for key in known}
 
 
 def result_from(entries: Mapping[str, Any]) -> Result:
@@ -106,6 +110,8 @@ def result_from(entries: Mapping[str, Any]) -> Result:
         **{key: jnp.asarray(entries[key]) for key in _ARRAYS if key in entries},
         solver=entries["solver"],
         choices=tuple(json.loads(entries["choices"])),
+        effects={key.removeprefix(_EFFECT): jnp.asarray(v) for key, v in entries.items() if key.startswith(_EFFECT)},
+        _is_rough=bool(entries.get("in_small_batches", entries["short_lag_stages_left"] > 0)),
         _detector=tuple(entries["detector"].tolist()),
         _stages_left=int(entries["short_lag_stages_left"]),
         _moved=bool(entries["positions_refined"]),

@@ -1,22 +1,18 @@
-"""Where a probe that is to be refined starts, and its incoherent modes."""
+"""Where a probe that is to be refined starts."""
 
-import itertools
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ..model.propagation import FarField, Propagator
-from ..numerics.elementary import abs2, cis, cyclic_centre, divide, frequency_grid, inner, norm, sqrt
+from ..numerics.control import jit_hastily
+from ..numerics.elementary import abs2, cis, cyclic_centre, divide, fill_gaps, frequency_grid, norm, sqrt
 
 # Pairs of frames from which the defocus is measured.
 _PAIRS = 48
 # The least correlation between them that counts as seeing the same shadow image.
 _SHADOW = 0.015
-# A new mode starts with this share of the power.
-_NEW_MODE = 0.03
 
 
 def _defocus_phase(mean: Float[Array, "*detector"], spread: Float[Array, ""]) -> Complex[Array, "*detector"]:
@@ -28,7 +24,7 @@ def _defocus_phase(mean: Float[Array, "*detector"], spread: Float[Array, ""]) ->
     return cis(-np.pi * spread * jax.tree.reduce(jnp.add, [k**2 for k in offsets]))
 
 
-@eqx.filter_jit
+@jit_hastily
 def shadow_pairs(
     corners: Int[Array, "frames axes"], shifts: Float[Array, "frames axes"] | None, mean: Float[Array, "*detector"]
 ) -> tuple[Int[Array, "2 pairs"], Float[Array, "pairs axes"]]:
@@ -70,24 +66,22 @@ def shadow_spread(
     return jnp.where(scores.max() > _SHADOW, jnp.asarray(candidates)[jnp.argmax(scores)], 0)
 
 
-@eqx.filter_jit
+@jit_hastily
 def probe_from_frames(
     pairs: Float[Array, "2 pairs *detector"],
     steps: Float[Array, "pairs axes"],
     mean: Float[Array, "*detector"],
     propagator: Propagator,
 ) -> Complex[Array, "1 *detector"]:
-    """The mean frame's amplitude, carried back to the sample, with the defocus that the frames show. Its norm is 1."""
+    """The mean frame's amplitude, carried back to the sample, with the defocus that the frames show."""
     # A bad pixel takes its neighbours' mean, or it would leave a hole in the beam.
-    around = [jnp.roll(mean, step, axis) for axis in range(mean.ndim) for step in (1, -1)]
-    field = jnp.sqrt(jnp.where(jnp.isnan(pairs).all(axis=(0, 1)), jnp.stack(around).mean(axis=0), mean)) + 0j
+    field = jnp.sqrt(fill_gaps(jnp.where(jnp.isnan(pairs).all(axis=(0, 1)), jnp.nan, mean), mean.ndim)) + 0j
     if isinstance(propagator, FarField):
         field = field * _defocus_phase(mean, shadow_spread(pairs, steps, mean))
-    probe = propagator.backward(field)[None]
-    return probe / norm(probe)
+    return propagator.backward(field)[None]
 
 
-@eqx.filter_jit
+@jit_hastily
 def aim_probe(
     probe: Complex[Array, "modes *window"], mean: Float[Array, "*detector"], propagator: Propagator
 ) -> Complex[Array, "modes *window"]:
@@ -101,29 +95,3 @@ def aim_probe(
     peaked = jnp.stack([jnp.abs(jnp.sum(mean * cis(2 * np.pi * k))) for k in grids]) > 0.05 * mean.sum()
     pixels = jnp.indices(probe.shape[1:], mean.dtype)
     return probe * cis(2 * np.pi * jnp.sum(jnp.where(peaked, tilt, 0) * pixels.T, axis=-1).T)
-
-
-@eqx.filter_jit
-def with_modes(probe: Complex[Array, "given *window"], modes: int) -> Complex[Array, "modes *window"]:
-    """Add faint modes: the first one times low powers of the coordinates, as a slightly unsteady beam would have."""
-    first, total = probe[0], norm(probe)
-    power = abs2(first) / abs2(first).sum()
-    offsets = [along - jnp.sum(power * along) for along in jnp.indices(first.shape, power.dtype)]
-    offsets = [along * divide(1, sqrt(jnp.sum(power * along**2))) for along in offsets]
-    products = (c for n in itertools.count(1) for c in itertools.combinations_with_replacement(offsets, n))
-    found = list(probe)
-    for factors in itertools.islice(products, modes - len(probe)):
-        mode = jax.tree.reduce(jnp.multiply, [jnp.tanh(f / 2) for f in factors]) * first
-        for other in found:
-            mode = mode - other * divide(inner(other, mode), abs2(other).sum())
-        found.append(mode * divide(_NEW_MODE**0.5 * total, norm(mode)))
-    return jnp.stack(found) * (total / norm(jnp.stack(found)))
-
-
-def orthogonal_modes(probe: Complex[Array, "modes *window"]) -> Complex[Array, "modes *window"]:
-    """The same mixed state as orthogonal modes, the brightest first."""
-    if len(probe) == 1:
-        return probe
-    flat = probe.reshape(len(probe), -1)
-    _, vectors = jnp.linalg.eigh(jnp.matmul(flat, jnp.conj(flat).T, precision="highest"))
-    return jnp.matmul(jnp.conj(vectors[:, ::-1]).T, flat, precision="highest").reshape(probe.shape)

@@ -1,0 +1,54 @@
+"""A beam that is only partly coherent: a mixed state, whose modes add in intensity."""
+
+import itertools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex
+
+from ..model.effect import Effect, Setting, Waves
+from ..numerics.elementary import abs2, divide, inner, norm, sqrt
+
+# A new mode starts with this share of the power.
+_NEW_MODE = 0.03
+
+
+class Modes(Effect):
+    """The probe has this many modes. They are fitted as the probe is, so the effect has no array of its own."""
+
+    count: int = eqx.field(static=True)
+
+    def _freed(self, waves: Waves, setting: Setting) -> tuple["Modes", Waves]:
+        return self, waves._replace(probe=with_modes(waves.probe, self.count))
+
+    def _settled(self, waves: Waves, setting: Setting) -> tuple["Modes", Waves]:
+        return self, waves._replace(probe=orthogonal_modes(waves.probe))
+
+    def _words(self, waves: Waves) -> str:
+        return f"{len(waves.probe)} modes" if len(waves.probe) > 1 else ""
+
+
+def with_modes(probe: Complex[Array, "given *window"], modes: int) -> Complex[Array, "modes *window"]:
+    """Add faint modes: the first one times low powers of the coordinates, as a slightly unsteady beam would have."""
+    first, total = probe[0], norm(probe)
+    power = abs2(first) / abs2(first).sum()
+    offsets = [along - jnp.sum(power * along) for along in jnp.indices(first.shape, power.dtype)]
+    offsets = [along * divide(1, sqrt(jnp.sum(power * along**2))) for along in offsets]
+    products = (c for n in itertools.count(1) for c in itertools.combinations_with_replacement(offsets, n))
+    found = list(probe)
+    for factors in itertools.islice(products, modes - len(probe)):
+        mode = jax.tree.reduce(jnp.multiply, [jnp.tanh(f / 2) for f in factors]) * first
+        for other in found:
+            mode = mode - other * divide(inner(other, mode), abs2(other).sum())
+        found.append(mode * divide(_NEW_MODE**0.5 * total, norm(mode)))
+    return jnp.stack(found) * (total / norm(jnp.stack(found)))
+
+
+def orthogonal_modes(probe: Complex[Array, "modes *window"]) -> Complex[Array, "modes *window"]:
+    """The same mixed state as orthogonal modes, the brightest first."""
+    if len(probe) == 1:
+        return probe
+    flat = probe.reshape(len(probe), -1)
+    _, vectors = jnp.linalg.eigh(jnp.matmul(flat, jnp.conj(flat).T, precision="highest"))
+    return jnp.matmul(jnp.conj(vectors[:, ::-1]).T, flat, precision="highest").reshape(probe.shape)

@@ -1,0 +1,86 @@
+"""What is known of the object or the probe before any frame is seen."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from ..errors import InputError
+from ..model.effect import Effect, Setting, Waves
+from ..numerics.elementary import abs2, is_concrete, norm, phasor
+
+Penalty = Callable[[Complex[Array, "*shape"], Complex[Array, "modes *window"]], Float[Array, ""]]
+
+# Total variation treats smaller steps than this as smoothness does, which gives it a slope everywhere.
+_SMALL_STEP = 0.01
+
+
+class Prior(Effect):
+    """An effect with nothing to fit."""
+
+    held = ("weight", "function")
+
+    def _words(self, waves: Waves) -> str:
+        return f"{type(self).__name__} prior"
+
+
+class OwnPrior(Prior):
+    """A user's function of the object, or of each of its slices, and of the probe with unit norm."""
+
+    function: Penalty
+
+    def _sized(self, setting: Setting) -> "OwnPrior":
+        return self
+
+    def _penalty(self, waves: Waves) -> Float[Array, ""]:
+        values = jax.vmap(self.function, (0, None))(waves.object, waves.probe / norm(waves.probe))
+        if jnp.shape(values) != waves.object.shape[:1] or jnp.iscomplexobj(values):
+            raise InputError("a function in 'priors' must return one real number")
+        return values.sum()
+
+    def _words(self, waves: Waves) -> str:
+        return "own prior"
+
+
+class _OnSteps(Prior):
+    weight: Float[ArrayLike, ""]
+
+    def __check_init__(self) -> None:
+        if np.ndim(self.weight) or (is_concrete(self.weight) and not 0 <= np.asarray(self.weight) < np.inf):
+            raise InputError(f"'weight' must be one finite number, from 0 up, not {self.weight}")
+
+
+def squared_steps(x: Complex[Array, "slices *shape"]) -> Float[Array, "slices *shape"]:
+    """|∇x|², from the differences to the next pixel along each axis."""
+    ahead = [jnp.diff(x, axis=a, append=jax.lax.slice_in_dim(x, -1, None, axis=a)) for a in range(1, x.ndim)]
+    return jax.tree.reduce(jnp.add, [abs2(step) for step in ahead])
+
+
+class Smoothness(_OnSteps):
+    """The prior exp(−weight · Σ |∇x|²), for an object whose amplitude is about 1. It damps fine noise."""
+
+    def _penalty(self, waves: Waves) -> Float[Array, ""]:
+        return self.weight * squared_steps(waves.object).sum()
+
+
+class TotalVariation(_OnSteps):
+    """The prior exp(−weight · Σ |∇x|), for an object whose amplitude is about 1. It damps noise and keeps edges."""
+
+    def _penalty(self, waves: Waves) -> Float[Array, ""]:
+        return self.weight * jnp.sum(jnp.sqrt(squared_steps(waves.object) + _SMALL_STEP**2) - _SMALL_STEP)
+
+
+class PhaseOnly(Prior):
+    """The object absorbs nothing: its amplitude is the same everywhere."""
+
+    def _allowed(self, x: Complex[Array, "slices *shape"]) -> Complex[Array, "slices *shape"]:
+        return phasor(x)
+
+
+class NonNegativePhase(Prior):
+    """The object only advances the phase, as atoms do to electrons, and by less than three quarters of a turn."""
+
+    def _allowed(self, x: Complex[Array, "slices *shape"]) -> Complex[Array, "slices *shape"]:
+        return jnp.where((x.imag < 0) & (x.real > 0), jnp.sqrt(abs2(x)), x)

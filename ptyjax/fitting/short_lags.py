@@ -1,0 +1,59 @@
+"""The way into the right basin for a strong object.
+
+From a flat start its phase wraps under the probe, and a fit sticks. Differences of phase over a short lag do not wrap,
+and a Gaussian window on the lags is a blur of the frames. So blurred frames are fitted first, by a smooth factor.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+from ..feeding.batches import FirstParts
+from ..numerics.control import is_eager, jit_hastily, scalar, when
+from .all_frames import Limits, descend
+from .coverage import dose_map, overlap
+from .noise_model import first_likelihood
+from .scaling import Freedom
+from .state import Fit, Job, Origin
+
+# Above this contrast the phase may wrap.
+_STRONG = 0.3
+# Each stage: the lag window's width in pixels (0 for all lags), the object's cutoff, and the most passes. They use
+# L-BFGS, because steps on small batches leave tears at the dim rim of the scan, which then heal very slowly.
+STAGES = ((1, 0.04, 10), (2, 0.08, 20), (4, 0.16, 20), (0, 0.3, 15))
+_TOLERANCE = 3e-3
+# A denser scan is thinned until this many frames share a pixel.
+_ENOUGH_OVERLAP = 24
+
+
+def is_strong(job: Job, origin: Origin) -> Any:
+    """Whether the fit begins with the short lags."""
+    return origin.lag_stages_left > 0 and scalar(job.survey.contrast) > _STRONG
+
+
+def follow_short_lags(job: Job, fit: Fit, origin: Origin) -> Fit:
+    """Take the stages that are left, if the object is strong."""
+
+    def stages(whole: Fit) -> Fit:
+        some, fit = _thinned(job, whole)
+        for left in range(origin.lag_stages_left, 0, -1):
+            reach, cutoff, passes = STAGES[-left]
+            fit = fit._replace(likelihood=first_likelihood(job.survey, reach))
+            fit = descend(some, fit, "short lags", Limits(passes, _TOLERANCE), Origin(left, True), Freedom(cutoff))
+        return whole._replace(estimate=fit.estimate)
+
+    return when(is_strong(job, origin), stages, fit)
+
+
+@jit_hastily
+def _overlap(fit: Fit) -> Any:
+    probe = fit.estimate.probe
+    return overlap(dose_map(probe, fit.geometry, fit.estimate.object.shape[1:]), probe, fit.geometry)
+
+
+def _thinned(job: Job, fit: Fit) -> tuple[Job, Fit]:
+    if not is_eager(fit):
+        return job, fit
+    parts = math.ceil(job.frames.parts * _ENOUGH_OVERLAP / max(_ENOUGH_OVERLAP, float(_overlap(fit))))
+    geometry = dataclasses.replace(fit.geometry, used=scalar(fit.geometry.used) * (parts / job.frames.parts))
+    return dataclasses.replace(job, frames=FirstParts(job.frames, parts)), fit._replace(geometry=geometry)

@@ -1,0 +1,66 @@
+"""A fit as its steps see it: the plan and the data, which stay, and the state, which each step hands to the next."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import optax
+from jaxtyping import Array, Float
+
+from ..feeding.batches import Frames
+from ..model.effect import Effect, Setting
+from .estimate import Estimate, Geometry
+from .likelihood import Likelihood
+from .survey import Survey
+
+LikelihoodName = Literal["amplitude", "poisson", "gaussian"]
+
+
+class Plan(eqx.Module):
+    """What is to be fitted, and how."""
+
+    effects: tuple[Effect, ...] = ()
+    """In the order in which they act."""
+    wanted: tuple[bool | None, ...] = eqx.field(static=True, default=())
+    """For each effect, True if it is asked for, or None to leave that to the data."""
+    free_probe: bool = eqx.field(static=True, default=False)
+    modes: int = eqx.field(static=True, default=1)
+    likelihood: LikelihoodName | None = eqx.field(static=True, default=None)
+    raster_period: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    optimizer: optax.GradientTransformation | None = eqx.field(static=True, default=None)
+    seed: int = eqx.field(static=True, default=0)
+    brief: bool = eqx.field(static=True, default=False)
+    """Stop after a few passes, which is enough to tell a right geometry from a wrong one."""
+
+
+class Fit(NamedTuple):
+    """The state of a fit. Its choices are values, so under `jax.jit` the same code makes them."""
+
+    estimate: Estimate
+    geometry: Geometry
+    likelihood: Likelihood
+    free: tuple[Float[Array, ""], ...]
+    """For each of the estimate's effects, 1 if it is fitted, and 0 while it waits to be called for."""
+    prior_weight: Float[Array, ""]
+    """The misfit that stands for one unit of log probability. It is 0 until the noise is known."""
+
+
+class Origin(NamedTuple):
+    """How far the first estimate has come."""
+
+    lag_stages_left: int
+    is_rough: bool
+    """Whether steps on small batches would still gain."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """What stays the same throughout a fit."""
+
+    frames: Frames
+    survey: Survey
+    setting: Setting
+    plan: Plan
+    on_pass: Callable[[str, Any, Fit, Origin], None]
+    """Gets the stage's name, its misfit, the best fit so far, and where a fit that goes on from that must begin."""

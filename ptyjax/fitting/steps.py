@@ -1,0 +1,113 @@
+"""The fit on the frames, step by step."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..model.effect import Effect, Setting, Waves
+from ..model.propagation import FarField
+from ..numerics.control import jit_hastily, pick, scalar, when
+from . import all_frames, small_batches
+from .all_frames import Limits
+from .gauge import level, recentre, settle
+from .noise_model import matched_likelihood
+from .short_lags import STAGES, follow_short_lags
+from .state import Fit, Job, Origin
+from .statistics import Statistics, statistics
+
+# A descent on all frames ends when a pass gains less than this share of the misfit.
+_COARSE, _FINE = 1e-2, 2e-4
+# In double precision a fit with a fixed probe goes on until its implicit derivative is accurate.
+_EXACT = 1e-13
+_MOST_PASSES, _BRIEF = 400, 15
+
+FLAT, ROUGH, CLOSE = Origin(len(STAGES), True), Origin(0, True), Origin(0, False)
+
+
+def run(job: Job, first: Fit, origin: Origin) -> tuple[Fit, Statistics]:
+    """Fit until nothing more is gained, and say how well it went."""
+    fit = follow_short_lags(job, first, origin)
+    fit = approach(job, fit, origin)
+    if not job.plan.brief:
+        fit, found = read_noise(job, fit)
+        fit = add_effects(job, fit, found)
+        fit = fix_gauge(job, fit, first)
+        fit = refine(job, fit, found)
+    return fit, measure(job, fit)
+
+
+def approach(job: Job, fit: Fit, origin: Origin) -> Fit:
+    """Get near the minimum, with the effects that are asked for."""
+    asked = [wanted is True for wanted in job.plan.wanted]
+    changes = any(wanted and not free for wanted, free in zip(asked, fit.free, strict=True))
+    fit = _free(job, fit, asked)
+    if small_batches.are_worthwhile(job) and (origin.is_rough or changes):
+        return small_batches.descend(job, fit, "small batches", ROUGH, warm_up=origin == FLAT)
+    limits = Limits(_BRIEF, 0) if job.plan.brief else Limits(_MOST_PASSES, _COARSE)
+    return _settled(job, all_frames.descend(job, fit, "all frames", limits, CLOSE))
+
+
+def read_noise(job: Job, fit: Fit) -> tuple[Fit, Statistics]:
+    """Measure the noise, and from now on compare frames as it demands."""
+    found = measure(job, fit)
+    likelihood, weight = matched_likelihood(job.plan.likelihood, job.plan.free_probe, job.survey, found)
+    geometry = dataclasses.replace(fit.geometry, used=found.used)
+    return fit._replace(geometry=geometry, likelihood=likelihood, prior_weight=scalar(weight)), found
+
+
+def add_effects(job: Job, fit: Fit, found: Statistics) -> Fit:
+    """Free the effects that the residual calls for."""
+    return _free(job, fit, _called_for(fit.estimate.effects, found))
+
+
+def fix_gauge(job: Job, fit: Fit, first: Fit) -> Fit:
+    """Put what a blind fit leaves open in a standard way."""
+    if not job.plan.free_probe:
+        return fit
+    estimate = fit.estimate
+    if isinstance(fit.geometry.propagator, FarField):
+        estimate = recentre(estimate, first.estimate.probe)
+    return fit._replace(estimate=level(estimate, fit.geometry, job.plan.raster_period))
+
+
+def refine(job: Job, fit: Fit, found: Statistics) -> Fit:
+    """Finish on all frames."""
+    if not job.plan.free_probe:
+        limits = Limits(_MOST_PASSES, _FINE if job.survey.mean.dtype == np.float32 else _EXACT)
+    else:  # A probe that must be refined belongs to a real instrument, which no model fits down to the noise.
+        limits = Limits(_MOST_PASSES, _FINE, 1 / (scalar(found.noise_ratio) ** 2 + 1e-12))
+    fit = _settled(job, all_frames.descend(job, fit, "refining", limits, CLOSE))
+    if job.plan.free_probe and fit.geometry.shifts is None:  # With fractions, a ramp is not quite a symmetry.
+        return fit._replace(estimate=level(fit.estimate, fit.geometry, job.plan.raster_period))
+    return fit
+
+
+def measure(job: Job, fit: Fit) -> Statistics:
+    """One pass that changes nothing."""
+    return statistics(fit.estimate, fit.geometry, fit.likelihood, job.frames)
+
+
+def _settled(job: Job, fit: Fit) -> Fit:
+    estimate, geometry = settle(fit.estimate, fit.geometry, job.setting)
+    return fit._replace(estimate=estimate, geometry=geometry)
+
+
+@jit_hastily
+def _called_for(effects: tuple[Effect, ...], found: Statistics) -> list[Any]:
+    return [effect._is_called_for(found) for effect in effects]
+
+
+@jit_hastily
+def _freed(effect: Effect, waves: Waves, setting: Setting) -> tuple[Effect, Waves]:
+    return effect._freed(waves, setting)
+
+
+def _free(job: Job, fit: Fit, wanted: list[Any]) -> Fit:
+    """Begin to fit those of the wanted effects that still wait."""
+    waves, effects, free = fit.estimate.waves, list(fit.estimate.effects), list(fit.free)
+    for n, effect in enumerate(effects):
+        begins = scalar(wanted[n]) & (free[n] == 0)
+        effects[n], waves = when(begins, lambda pair: _freed(*pair, job.setting), (effect, waves))
+        free[n] = pick(begins, free[n] + 1, free[n])
+    return fit._replace(estimate=fit.estimate._replace(**waves._asdict(), effects=tuple(effects)), free=tuple(free))
