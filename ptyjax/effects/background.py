@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..fitting.statistics import CHANCE, Statistics
-from ..model.effect import Effect, Setting, Waves
+from ..model.effect import Effect, Order, Setting, Waves
 from ..model.forward import from_stored, to_stored
 
 # It starts at this share of the mean frame, since a square has no slope at zero.
@@ -18,6 +18,7 @@ class Background(Effect):
     """Fitted as a square, which keeps it from going negative."""
 
     root: Float[Array, "*detector"] = None  # type: ignore[assignment]
+    _order, _stiffness = Order.BACKGROUND, 0.3
 
     def on_frames(self, frames: Float[Array, "frames *detector"]) -> Float[Array, "frames *detector"]:
         return frames + self.root**2

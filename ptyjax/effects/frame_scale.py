@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..fitting.statistics import CHANCE, Statistics
-from ..model.effect import Effect, Setting, Waves
+from ..model.effect import Effect, Order, Setting, Waves
 
 
 class FrameScale(Effect):
     """A factor on each frame, with mean 1. A lost exposure's is given as 0."""
 
     logarithm: Float[Array, " frames"] = None  # type: ignore[assignment]
-    per_frame = ("logarithm",)
+    per_frame, _order = ("logarithm",), Order.INTENSITY
 
     def on_frames(self, frames: Float[Array, "frames *detector"]) -> Float[Array, "frames *detector"]:
         return frames * jnp.exp(self.logarithm).reshape(-1, *[1] * (frames.ndim - 1))

@@ -7,23 +7,29 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from ..model.effect import Effect, Setting, Waves
+from ..model.effect import Effect, Order, Setting, Waves
 from ..numerics.elementary import abs2, divide, inner, norm, sqrt
 
 # A new mode starts with this share of the power.
 _NEW_MODE = 0.03
+# Unasked, a fit goes on to no more modes once it has this many.
+_MOST_TRIED = 7
 
 
 class Modes(Effect):
     """The probe has this many modes. They are fitted as the probe is, so the effect has no array of its own."""
 
     count: int = eqx.field(static=True)
+    _order, _repeats = Order.BEAM, True
 
     def _freed(self, waves: Waves, setting: Setting) -> tuple["Modes", Waves]:
         return self, waves._replace(probe=with_modes(waves.probe, self.count))
 
     def _settled(self, waves: Waves, setting: Setting) -> tuple["Modes", Waves]:
         return self, waves._replace(probe=orthogonal_modes(waves.probe))
+
+    def _further(self, waves: Waves) -> list[Effect]:
+        return [Modes(self.count + 1 + self.count // 3)] if self.count < _MOST_TRIED else []
 
     def _words(self, waves: Waves) -> str:
         return f"{len(waves.probe)} modes" if len(waves.probe) > 1 else ""

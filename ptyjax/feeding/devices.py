@@ -83,16 +83,21 @@ def grand_total(lanes: list[Any], mesh: Mesh | None) -> Any:
     """The sum over all threads, devices and processes, as plain arrays on the default device."""
     if mesh is None:
         return _sum_rows(lanes)
-    everywhere = Mesh(np.array(jax.devices()), (AXIS,))
+    (rows,) = jax.block_until_ready(lanes)
+    devices, own = jax.devices(), jax.tree.map(lambda leaf: [shard.data for shard in leaf.addressable_shards], rows)
+    if jax.default_backend() == "cpu" and jax.process_count() > 1:
+        # When a process is lost, only the CPU device next to it in the ring notices. So each process sends just one.
+        devices = list({device.process_index: device for device in reversed(devices)}.values())[::-1]
+        first = devices[jax.process_index()]
+        own = jax.tree.map(lambda leaf: [jax.device_put(np.asarray(leaf).sum(axis=0, keepdims=True), first)], rows)
+    everywhere = Mesh(np.array(devices), (AXIS,))
     sharding = NamedSharding(everywhere, Spec(AXIS))
 
-    def joined(rows: Array) -> Array:
-        own = [shard.data for shard in rows.addressable_shards]
-        return jax.make_array_from_single_device_arrays((everywhere.size, *rows.shape[1:]), sharding, own)
+    def joined(leaf: Array, shards: list[Array]) -> Array:
+        return jax.make_array_from_single_device_arrays((everywhere.size, *leaf.shape[1:]), sharding, shards)
 
-    (rows,) = jax.block_until_ready(lanes)
     try:
-        total = jax.block_until_ready(all_reduce(jax.tree.map(joined, rows), everywhere))
+        total = jax.block_until_ready(all_reduce(jax.tree.map(joined, rows, own), everywhere))
         # By way of the host, the total is tied to no device, and the programs that follow are compiled once.
         return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf.addressable_data(0))), total)
     except (jax.errors.JaxRuntimeError, ValueError) as error:

@@ -82,7 +82,8 @@ def seen_by(estimate: Estimate, geometry: Geometry, index: Int[Array, " batch"])
 def predict(local: Estimate, geometry: Geometry, index: Int[Array, " batch"]) -> Float[Array, "batch *detector"]:
     """The expected counts of some frames, from what is `seen_by` them."""
     shifts = None if geometry.shifts is None else geometry.shifts[index]
-    return expose(local.object, local.probe, shifts, geometry.propagator, geometry.detector, local.effects)
+    grid = tuple(map(max, geometry.detector, local.probe.shape[1:]))  # If the window is wider, an effect sums pixels.
+    return expose(local.object, local.probe, shifts, geometry.propagator, grid, local.effects)
 
 
 def misfit_and_gradient(

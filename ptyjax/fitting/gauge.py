@@ -1,19 +1,20 @@
 """Changes that leave the frames as they are, used to settle what a blind fit leaves open."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..model.effect import Setting
+from ..model.effect import Effect, Setting
 from ..model.forward import moved_by, shift_probe
 from ..numerics.control import is_eager, jit_hastily
 from ..numerics.elementary import abs2, cis, cyclic_centre, divide, filtered, squared_frequency
 from .coverage import dose_map, edge_share, lit_region
 from .estimate import Estimate, Geometry
-from .state import Fit
+from .state import Fit, Job
 
 # The ramp is refined at a longer lag only while the phase differences there agree this well.
 _COHERENT = 0.3
@@ -24,10 +25,10 @@ _COMPACT = 0.02
 _MARGIN, _MARGIN_SHARE = 8, 0.04
 
 
-def with_room(fit: Fit) -> Fit:
-    """Let the frames move, if an effect moves them. Traced shapes cannot be cut back later, and get no margin."""
+def with_room(fit: Fit, new: Sequence[Effect]) -> Fit:
+    """Let the frames move, if a new effect moves them. Traced shapes cannot be cut back later, and get no margin."""
     estimate, geometry = fit.estimate, fit.geometry
-    if jax.eval_shape(lambda effects: moved_by(None, effects), estimate.effects) is None:
+    if jax.eval_shape(lambda effects: moved_by(None, effects), new) is None:
         return fit
     margin = max(_MARGIN, round(_MARGIN_SHARE * max(estimate.object.shape[1:])))
     x, geometry = _padded(estimate.object, geometry, margin * (is_eager(fit) and not geometry.periodic))
@@ -41,13 +42,18 @@ def _padded(x: Complex[Array, "slices *shape"], geometry: Geometry, margin: int)
     return x, dataclasses.replace(geometry, corners=geometry.corners + margin, shifts=shifts)
 
 
-@jit_hastily
-def settle(estimate: Estimate, geometry: Geometry, setting: Setting) -> tuple[Estimate, Geometry]:
+def settled(job: Job, fit: Fit) -> Fit:
     """Let each effect fix its own gauge, and move each patch to the floor of its position, inside the object."""
+    estimate, geometry = _settled(fit.estimate, fit.geometry, job.setting)
+    return fit._replace(estimate=estimate, geometry=geometry)
+
+
+@jit_hastily
+def _settled(estimate: Estimate, geometry: Geometry, setting: Setting) -> tuple[Estimate, Geometry]:
     waves, effects = estimate.waves, []
     for effect in estimate.effects:
-        settled, waves = effect._settled(waves, setting._replace(used=geometry.used))
-        effects.append(settled)
+        fixed, waves = effect._settled(waves, setting._replace(used=geometry.used))
+        effects.append(fixed)
     estimate = Estimate(waves.object, estimate.probe if geometry.fixed_probe else waves.probe, tuple(effects))
     moves = moved_by(None, effects)
     if moves is None:

@@ -2,7 +2,7 @@
 
 import enum
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,8 +33,14 @@ class Likelihood(NamedTuple):
     reach: Float[Array, ""]
     """The width R of the Gaussian window on the lags, in pixels, for `SHORT_LAGS`."""
     saturation: Float[Array, ""]
+    left_out: Float[Array, ""] = np.float32(0)  # type: ignore[assignment]
+    """This random share of the pixels does not count. With a minus sign, it alone does."""
     test_seed: UInt32[Array, ""] = np.uint32(0)  # type: ignore[assignment]
     """If not zero, random signs stand in for the residual. The gradient's mean square is then twice the curvature."""
+
+    def leaving_out(self, share: Any) -> "Likelihood":
+        """With another share of the pixels left out."""
+        return self._replace(left_out=np.float32(share))  # type: ignore[arg-type]
 
     def value_and_slope(
         self, model: Float[Array, "batch *detector"], batch: Batch
@@ -46,7 +52,9 @@ class Likelihood(NamedTuple):
 
     def _weight(self, model: Array, batch: Batch) -> Array:
         """A saturated pixel says only that the model must reach the limit."""
-        return jnp.where(jnp.minimum(model, batch.counts) >= self.saturation, 0, batch.weight)
+        draws = (random_bits(batch.index, model.shape[1:], self.test_seed) >> 8) & 0xFFFF
+        left_out = (draws < 0x10000 * jnp.abs(self.left_out)) != (self.left_out < 0)
+        return jnp.where(left_out | (jnp.minimum(model, batch.counts) >= self.saturation), 0, batch.weight)
 
     def _amplitude(self, model: Array, batch: Batch) -> tuple[Array, Array]:
         return self._roots(model + self.offset, batch.counts + self.offset, self._weight(model, batch), batch.index)

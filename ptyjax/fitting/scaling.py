@@ -34,7 +34,7 @@ _FAINT_MODE = 0.3
 # Fields overlap the pixels' own variables, and each other.
 _FIELD_SHARE = 0.5
 # The share of a Newton step that a small batch takes. What all frames share is felt by each, so it must go more gently.
-_OBJECT_RATE, _SHARED_RATE, _FRAME_RATE = 0.3, 0.12, 0.15
+_OBJECT_RATE, _PROBE_RATE, _EFFECT_RATE, _FRAME_RATE = 0.3, 0.12, 0.06, 0.15
 
 
 class Freedom(NamedTuple):
@@ -125,13 +125,14 @@ def _scaling(fit: Fit, plain: Scales, squares: Float[Array, " n"], factor: Array
     on_grid = dose[(slice(None, None, spacing),) * dose.ndim]
     on_grid = jnp.pad(on_grid, [(0, n - m) for n, m in zip(grid, on_grid.shape, strict=True)])
     envelope = sqrt(divide(met(typical), met(on_grid + _DIM_FIELD * dose.max())))
-    shared, gate = rate(_SHARED_RATE) / fraction, jnp.where(smooth, 0, effects_free)
+    shared, gate = rate(_PROBE_RATE) / fraction, jnp.where(smooth, 0, effects_free)
 
     def for_effect(curvatures: Effect, free: Array) -> Effect:
         def square(name: str, curvature: Array) -> Array:
             if name in curvatures.per_frame:  # One sample of a frame says little, so all frames are taken as alike.
                 return rate(_FRAME_RATE) * jnp.broadcast_to(divide(1, curvature.mean(axis=0)), curvature.shape)
-            return rate(0.5) * shared * divide(1, jnp.maximum(curvature, curvature.mean()))
+            least = curvatures._stiffness * len(geometry.used) * math.prod(geometry.detector) / curvature.size
+            return rate(_EFFECT_RATE) / fraction * divide(1, jnp.maximum(curvature, jnp.maximum(curvature.mean(), least)))
 
         return map_fields(lambda name, curvature: gate * free * square(name, curvature), curvatures)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..numerics.control import count_up, jit_hastily, pick, repeat, scalar, when
 from .estimate import Estimate, misfit_and_gradient
-from .gauge import settle
+from .gauge import settled
 from .scaling import Freedom, Scaling, measure_scaling
 from .state import Fit, Job, Origin
 from .variables import moved, pulled, size_of
@@ -26,6 +26,8 @@ _ROUND = 2
 _GAIN, _MOST_ROUNDS = 0.04, 40
 # A round that multiplies the misfit by this much has diverged. It is taken back, and the steps are halved.
 _DIVERGED = 1.5
+# The noise of long steps may raise a settled misfit this many times.
+_FIRST_RISE = 3.0
 
 
 class Run(NamedTuple):
@@ -50,15 +52,26 @@ def descend(job: Job, fit: Fit, name: str, origin: Origin, warm_up: bool) -> Fit
     return take_round(job, while_gaining(job, run, name, origin), name, origin, _ROUND, cools=True).fit
 
 
+def briefly(job: Job, fit: Fit, name: str, origin: Origin, warm_up: bool = False) -> Fit:
+    """One pass of long steps, and one round of shrinking ones."""
+    run = rescaled(job, take_round(job, begin(job, fit, Freedom(effects=not warm_up)), name, origin, 1))
+    return take_round(job, run, name, origin, _ROUND, cools=True).fit
+
+
 def begin(job: Job, fit: Fit, freedom: Freedom) -> Run:
-    """With full steps."""
-    scaling = measure_scaling(fit, job.frames, freedom._replace(fraction=1 / job.frames.parts))
-    return Run(fit, scaling, *np.array([np.inf, 1], fit.geometry.used.dtype))
+    """With full steps, and a misfit that the first round should stay below."""
+    sample = scalar(misfit_and_gradient(fit.estimate, fit.geometry, fit.likelihood, job.frames, 0, 1)[0])
+    misfit = scalar(_FIRST_RISE * job.frames.parts * sample, sample.dtype)
+    return Run(fit, _scaling(job, fit, freedom), misfit, np.ones((), sample.dtype))
+
+
+def _scaling(job: Job, fit: Fit, freedom: Freedom) -> Scaling:
+    return measure_scaling(fit, job.frames, freedom._replace(fraction=1 / job.frames.parts))
 
 
 def rescaled(job: Job, run: Run) -> Run:
     """The curvature changes as the estimate does."""
-    return run._replace(scaling=begin(job, run.fit, Freedom()).scaling)
+    return run._replace(scaling=_scaling(job, run.fit, Freedom()))
 
 
 def while_gaining(job: Job, run: Run, name: str, origin: Origin) -> Run:
@@ -97,8 +110,7 @@ def take_round(job: Job, run: Run, name: str, origin: Origin, passes: int, cools
 
     first = (fit.estimate, _no_memory(optimizer, size_of(fit.estimate, geometry), jnp.dtype(dtype)), run.misfit)
     estimate, _, misfit = count_up(passes, take_pass, first, scaling)
-    estimate, geometry = settle(estimate, geometry, job.setting)
-    after = Run(fit._replace(estimate=estimate, geometry=geometry), scaling, misfit, run.heat)
+    after = Run(settled(job, fit._replace(estimate=estimate)), scaling, misfit, run.heat)
     return pick(misfit < _DIVERGED * run.misfit, after, run._replace(heat=run.heat / 2))
 
 

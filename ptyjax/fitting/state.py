@@ -24,6 +24,8 @@ class Plan(eqx.Module):
     """In the order in which they act."""
     wanted: tuple[bool | None, ...] = eqx.field(static=True, default=())
     """For each effect, True if it is asked for, or None to leave that to the data."""
+    trials: tuple[Effect, ...] = ()
+    """Those that are tried in turn, if the fit stays above the noise."""
     free_probe: bool = eqx.field(static=True, default=False)
     modes: int = eqx.field(static=True, default=1)
     likelihood: LikelihoodName | None = eqx.field(static=True, default=None)
@@ -52,6 +54,9 @@ class Origin(NamedTuple):
     lag_stages_left: int
     is_rough: bool
     """Whether steps on small batches would still gain."""
+
+
+FLAT, ROUGH, CLOSE = Origin(4, True), Origin(0, True), Origin(0, False)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,12 +8,13 @@ import numpy as np
 from ..model.effect import Effect, Setting, Waves
 from ..model.propagation import FarField
 from ..numerics.control import jit_hastily, pick, scalar, when
-from . import all_frames, small_batches
+from . import all_frames, small_batches, trials
 from .all_frames import Limits
-from .gauge import level, recentre, settle
+from .estimate import misfit_and_gradient
+from .gauge import level, recentre, settled
 from .noise_model import matched_likelihood
-from .short_lags import STAGES, follow_short_lags
-from .state import Fit, Job, Origin
+from .short_lags import follow_short_lags
+from .state import CLOSE, FLAT, ROUGH, Fit, Job, Origin
 from .statistics import Statistics, statistics
 
 # A descent on all frames ends when a pass gains less than this share of the misfit.
@@ -22,43 +23,50 @@ _COARSE, _FINE = 1e-2, 2e-4
 _EXACT = 1e-13
 _MOST_PASSES, _BRIEF = 400, 15
 
-FLAT, ROUGH, CLOSE = Origin(len(STAGES), True), Origin(0, True), Origin(0, False)
 
-
-def run(job: Job, first: Fit, origin: Origin) -> tuple[Fit, Statistics]:
+def run(job: Job, starts: list[Fit], origin: Origin) -> tuple[Fit, Statistics]:
     """Fit until nothing more is gained, and say how well it went."""
+    first = best_start(job, starts)
     fit = follow_short_lags(job, first, origin)
     fit = approach(job, fit, origin)
-    if not job.plan.brief:
-        fit, found = read_noise(job, fit)
-        fit = add_effects(job, fit, found)
-        fit = fix_gauge(job, fit, first)
-        fit = refine(job, fit, found)
-    return fit, measure(job, fit)
+    if job.plan.brief:
+        return fit, measure(job, fit)
+    fit, found = read_noise(job, fit)
+    fit = fix_gauge(job, fit, first)
+    fit, found = refine(job, fit, found)
+    if trials.are_due(job, found):
+        fit, found = refine(job, *read_noise(job, trials.try_effects(job, fit, found)))
+    return fit, found
+
+
+def best_start(job: Job, starts: list[Fit]) -> Fit:
+    """Of several first probes, the one that fits best after a few passes."""
+    if len(starts) == 1:
+        return starts[0]
+    fits = [small_batches.briefly(job, _free(job, s, [w is True for w in job.plan.wanted]), "first probe", FLAT, True) for s in starts]
+    misfits = [float(misfit_and_gradient(*fit[:3], job.frames)[0]) for fit in fits]
+    if trials.DEBUG: print(np.round(np.array(misfits) / min(misfits), 2))
+    return starts[int(np.nanargmin(misfits))]
 
 
 def approach(job: Job, fit: Fit, origin: Origin) -> Fit:
     """Get near the minimum, with the effects that are asked for."""
     asked = [wanted is True for wanted in job.plan.wanted]
-    changes = any(wanted and not free for wanted, free in zip(asked, fit.free, strict=True))
+    changes = not origin.is_rough and any(wanted and not free for wanted, free in zip(asked, fit.free, strict=True))
     fit = _free(job, fit, asked)
     if small_batches.are_worthwhile(job) and (origin.is_rough or changes):
         return small_batches.descend(job, fit, "small batches", ROUGH, warm_up=origin == FLAT)
     limits = Limits(_BRIEF, 0) if job.plan.brief else Limits(_MOST_PASSES, _COARSE)
-    return _settled(job, all_frames.descend(job, fit, "all frames", limits, CLOSE))
+    return settled(job, all_frames.descend(job, fit, "all frames", limits, CLOSE))
 
 
 def read_noise(job: Job, fit: Fit) -> tuple[Fit, Statistics]:
-    """Measure the noise, and from now on compare frames as it demands."""
+    """Measure the noise, compare frames from now on as it demands, and free the effects that the residual calls for."""
     found = measure(job, fit)
     likelihood, weight = matched_likelihood(job.plan.likelihood, job.plan.free_probe, job.survey, found)
     geometry = dataclasses.replace(fit.geometry, used=found.used)
-    return fit._replace(geometry=geometry, likelihood=likelihood, prior_weight=scalar(weight)), found
-
-
-def add_effects(job: Job, fit: Fit, found: Statistics) -> Fit:
-    """Free the effects that the residual calls for."""
-    return _free(job, fit, _called_for(fit.estimate.effects, found))
+    fit = fit._replace(geometry=geometry, likelihood=likelihood, prior_weight=scalar(weight))
+    return _free(job, fit, _called_for(fit.estimate.effects, found)), found
 
 
 def fix_gauge(job: Job, fit: Fit, first: Fit) -> Fit:
@@ -66,31 +74,26 @@ def fix_gauge(job: Job, fit: Fit, first: Fit) -> Fit:
     if not job.plan.free_probe:
         return fit
     estimate = fit.estimate
-    if isinstance(fit.geometry.propagator, FarField):
+    if isinstance(fit.geometry.propagator, FarField) and estimate.probe.shape[1:] == first.estimate.probe.shape[1:]:
         estimate = recentre(estimate, first.estimate.probe)
     return fit._replace(estimate=level(estimate, fit.geometry, job.plan.raster_period))
 
 
-def refine(job: Job, fit: Fit, found: Statistics) -> Fit:
+def refine(job: Job, fit: Fit, found: Statistics) -> tuple[Fit, Statistics]:
     """Finish on all frames."""
     if not job.plan.free_probe:
         limits = Limits(_MOST_PASSES, _FINE if job.survey.mean.dtype == np.float32 else _EXACT)
     else:  # A probe that must be refined belongs to a real instrument, which no model fits down to the noise.
         limits = Limits(_MOST_PASSES, _FINE, 1 / (scalar(found.noise_ratio) ** 2 + 1e-12))
-    fit = _settled(job, all_frames.descend(job, fit, "refining", limits, CLOSE))
+    fit = settled(job, all_frames.descend(job, fit, "refining", limits, CLOSE))
     if job.plan.free_probe and fit.geometry.shifts is None:  # With fractions, a ramp is not quite a symmetry.
-        return fit._replace(estimate=level(fit.estimate, fit.geometry, job.plan.raster_period))
-    return fit
+        fit = fit._replace(estimate=level(fit.estimate, fit.geometry, job.plan.raster_period))
+    return fit, measure(job, fit)
 
 
 def measure(job: Job, fit: Fit) -> Statistics:
     """One pass that changes nothing."""
     return statistics(fit.estimate, fit.geometry, fit.likelihood, job.frames)
-
-
-def _settled(job: Job, fit: Fit) -> Fit:
-    estimate, geometry = settle(fit.estimate, fit.geometry, job.setting)
-    return fit._replace(estimate=estimate, geometry=geometry)
 
 
 @jit_hastily

@@ -1,5 +1,6 @@
 """The base of everything that a fit can add to the ideal model. `ptyjax/effects` has those that are built in."""
 
+import enum
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -35,6 +36,18 @@ class Waves(NamedTuple):
     probe: Complex[Array, "modes *window"]
 
 
+class Order(enum.IntEnum):
+    """The order in which effects act."""
+
+    BEAM = 0
+    STATES = 1
+    SAMPLING = 2
+    OWN = 3
+    DETECTOR = 4
+    INTENSITY = 5
+    BACKGROUND = 6
+
+
 class Effect(eqx.Module):
     """Something that the instrument does. Subclass it, and pass an instance in `Auto(effects=[...])`.
 
@@ -56,6 +69,12 @@ class Effect(eqx.Module):
         return frames
 
     # What follows is for the effects that are built in.
+
+    _order: ClassVar[Order] = Order.OWN
+    _stiffness: ClassVar[float] = 0.0
+    """The least curvature for each measurement. A square has none near zero, and its steps would have no bound."""
+    _repeats: ClassVar[bool] = False
+    """Whether it may be tried by a fit that has one of its kind already."""
 
     def _shifts(self) -> Float[Array, "frames axes"] | None:
         """How far it moves each frame, in pixels."""
@@ -94,6 +113,14 @@ class Effect(eqx.Module):
     def _is_called_for(self, found: "Statistics") -> Any:
         """Whether the residual of a fit without it shows that it is needed."""
         return False
+
+    def _is_worth_trying(self, waves: Waves, setting: Setting) -> bool:
+        """Whether it could apply to this scan."""
+        return True
+
+    def _further(self, waves: Waves) -> list["Effect"]:
+        """What to try next, now that its own trial has gone well."""
+        return []
 
     def _words(self, waves: Waves) -> str:
         """Its entry in a result's choices, or nothing."""

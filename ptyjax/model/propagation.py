@@ -14,13 +14,26 @@ from .checks import as_length
 Shape = tuple[int, ...]
 
 
-def shift_ramp(shifts: Float[Array, "frames axes"], shape: Shape) -> Complex[Array, "frames 1 *shape"]:
-    """The factor on a spectrum that moves a wave by `shifts` pixels towards higher indices."""
-    table = np.stack([np.resize(np.fft.fftfreq(n), max(shape)) for n in shape]).astype(shifts.dtype)
+def separable_phase(
+    amounts: Float[Array, "frames axes"], profiles: list[Float[np.ndarray, " side"]]
+) -> Complex[Array, "frames 1 *shape"]:
+    """exp(i Σ amount · profile), with one term for each axis."""
+    shape = [len(profile) for profile in profiles]
+    table = np.stack([np.resize(profile, max(shape)) for profile in profiles]).astype(amounts.dtype)
     # Without the loop, XLA would compute each sine again for every pixel.
-    lines = jax.lax.map(lambda axis: cis(-2 * np.pi * axis[0][:, None] * axis[1]), (shifts.T, table))
+    lines = jax.lax.map(lambda axis: cis(axis[0][:, None] * axis[1]), (amounts.T, table))
     sides = 1 + np.diag(np.array(shape) - 1)
     return jax.tree.reduce(jnp.multiply, [lines[a, :, :n].reshape(-1, 1, *sides[a]) for a, n in enumerate(shape)])
+
+
+def shift_ramp(shifts: Float[Array, "frames axes"], shape: Shape) -> Complex[Array, "frames 1 *shape"]:
+    """The factor on a spectrum that moves a wave by `shifts` pixels towards higher indices."""
+    return separable_phase(shifts, [-2 * np.pi * np.fft.fftfreq(n) for n in shape])
+
+
+def tilt_ramp(tilts: Float[Array, "frames axes"], shape: Shape) -> Complex[Array, "frames 1 *shape"]:
+    """The factor on a wave that moves its spectrum by `tilts` points. It is 1 in the middle of the window."""
+    return separable_phase(tilts, [2 * np.pi * (np.arange(n) - n // 2) / n for n in shape])
 
 
 def fresnel_phase(

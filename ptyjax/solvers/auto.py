@@ -10,10 +10,14 @@ import optax
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from ..effects.background import Background
+from ..effects.blur import Blur
 from ..effects.frame_scale import FrameScale
 from ..effects.modes import Modes
+from ..effects.motion import Motion
 from ..effects.positions import Positions
 from ..effects.priors import OwnPrior, Penalty, Prior
+from ..effects.tails import Tails
+from ..effects.varying_probe import VaryingProbe
 from ..errors import InputError
 from ..fitting.state import LikelihoodName, Plan
 from ..model.checks import per_axis
@@ -57,7 +61,11 @@ class Auto(Solver):
 
     fixed_probe: bool = eqx.field(static=True, default=False, kw_only=True)
     modes: int | None = eqx.field(static=True, default=None, kw_only=True)
-    refine_positions: bool = eqx.field(static=True, default=False, kw_only=True)
+    refine_positions: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    motion: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    varying_probe: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    blur: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    tails: bool | None = eqx.field(static=True, default=None, kw_only=True)
     background: bool | None = eqx.field(static=True, default=None, kw_only=True)
     frame_scale: bool | None = eqx.field(static=True, default=None, kw_only=True)
     likelihood: LikelihoodName | None = eqx.field(static=True, default=None, kw_only=True)
@@ -93,16 +101,22 @@ class Auto(Solver):
             )
         period = raster.steps if raster and max(raster.steps) > 1 and not self.refine_positions else None
         priors = [p if isinstance(p, Prior) else OwnPrior(jax.tree_util.Partial(p)) for p in self.priors]
-        wishes = [
-            (Modes(modes), free),
+        # A probe that is refined can imitate a background, which hides the evidence. So there it is always fitted.
+        background = (free or None) if self.background is None else self.background
+        wishes = [(Modes(modes), free), (FrameScale(), self.frame_scale), (Background(), background)]
+        wishes += [(effect, True) for effect in (*self.effects, *priors)]
+        optional = [
             (Positions(), self.refine_positions),
-            *((effect, True) for effect in (*self.effects, *priors)),
-            (FrameScale(), self.frame_scale),
-            # A probe that is refined can imitate a background, which hides the evidence. So there it is always fitted.
-            (Background(), (free or None) if self.background is None else self.background),
+            (Motion(), self.motion),
+            (Blur(), self.blur),
+            (VaryingProbe(), self.varying_probe),
+            (Modes(modes + 1), None if self.modes is None else False),
+            (Tails(), self.tails),
         ]
-        effects, wanted = (tuple(wish[n] for wish in wishes if wish[1] is not False) for n in (0, 1))
-        return Plan(effects, wanted, free, modes, self.likelihood, period, self.optimizer, self.seed)
+        wishes = sorted([w for w in wishes if w[1] is not False] + [w for w in optional if w[1]], key=lambda w: w[0]._order)
+        trials = tuple(effect for effect, wanted in optional if wanted is None and free)
+        effects, wanted = tuple(wish[0] for wish in wishes), tuple(wish[1] for wish in wishes)
+        return Plan(effects, wanted, trials, free, modes, self.likelihood, period, self.optimizer, self.seed)
 
     def _streams(self, problem: Problem) -> bool:
         return not problem.has_lifted_start

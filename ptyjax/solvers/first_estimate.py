@@ -13,12 +13,13 @@ from ..feeding.blocks import Blocks
 from ..feeding.dealing import deal
 from ..feeding.resident import Resident
 from ..fitting.estimate import Estimate, Geometry, geometry_of
-from ..fitting.first_probe import aim_probe, probe_from_frames, shadow_pairs
+from ..fitting.first_probe import aim_probe, probes_from_frames, shadow_pairs
 from ..fitting.gauge import with_room
 from ..fitting.noise_model import first_likelihood
 from ..fitting.state import Fit, Plan
 from ..fitting.survey import Survey, survey
 from ..model.effect import Effect, Setting
+from ..model.forward import moved_by
 from ..numerics.control import jit_hastily
 from ..numerics.elementary import norm
 from .problem import Problem
@@ -89,27 +90,27 @@ def _look(
     return conversion, Prepared(None, sample, seen, setting, units, fit)  # type: ignore[arg-type]
 
 
-def fresh_fit(has_probe: bool, prepared: Prepared) -> Fit:
-    """A flat object, and the given probe or one that the frames suggest."""
-    fit, mean = prepared.fit, prepared.survey.mean
-    probe, geometry = fit.estimate.probe, fit.geometry
+def fresh_fits(has_probe: bool, prepared: Prepared) -> list[Fit]:
+    """A flat object under the given probe, or under each of those that the frames suggest."""
+    fit, mean = with_room(prepared.fit, prepared.fit.estimate.effects), prepared.survey.mean
+    probes, geometry = [fit.estimate.probe], fit.geometry
     if not has_probe:
         pairs, steps = shadow_pairs(geometry.corners, geometry.shifts, mean)
-        probe = probe_from_frames(prepared.frames.take(pairs), steps, mean, geometry.propagator)
+        probes, score = probes_from_frames(prepared.frames.take(pairs), steps, mean, geometry.propagator)
+        import os
+        if os.environ.get("V"): print("shadow", score)
     elif not geometry.fixed_probe:
-        probe = aim_probe(probe, mean, geometry.propagator)
-    return with_room(fit._replace(estimate=fit.estimate._replace(probe=probe)))
+        probes = [aim_probe(probes[0], mean, geometry.propagator)]
+    return [fit._replace(estimate=fit.estimate._replace(probe=probe)) for probe in probes]
 
 
 def earlier_fit(start: Result, plan: Plan, prepared: Prepared) -> Fit:
-    """Take from an earlier result its object, and whatever else this fit may change."""
-    fit, earlier = (
-        prepared.fit,
-        (start.object[None], start.probe[: plan.modes], start.positions if start._moved else None),
-    )
-    estimate, geometry, resumed = _resumed(*earlier, start._fitted(), fit.estimate, fit.geometry, *prepared[3:5])
-    free = tuple(zero + was for zero, was in zip(fit.free, resumed, strict=True))
-    return with_room(fit._replace(estimate=estimate, geometry=geometry, free=free))
+    """Take from an earlier result its object, and whatever else this fit may change or would try."""
+    fit, positions = prepared.fit, start.positions if start._moved else None
+    earlier = (start.object[None], start.probe[: plan.modes], positions, start._fitted(), plan.trials)
+    estimate, geometry, resumed = _resumed(*earlier, fit.estimate, fit.geometry, prepared.setting, prepared.units)
+    free = tuple(np.asarray(was, geometry.used.dtype) for was in resumed)
+    return with_room(fit._replace(estimate=estimate, geometry=geometry, free=free), estimate.effects)  # type: ignore[arg-type]
 
 
 @jit_hastily
@@ -118,6 +119,7 @@ def _resumed(
     probe: Complex[Array, "modes *window"],
     positions: Float[Array, "frames axes"] | None,
     entries: Mapping[str, Array],
+    trials: tuple[Effect, ...],
     flat: Estimate,
     geometry: Geometry,
     setting: Setting,
@@ -127,10 +129,13 @@ def _resumed(
     light = units.light if geometry.fixed_probe else size / jnp.sqrt(units.counts)
     probe = flat.probe if geometry.fixed_probe else (probe * (light / size)).astype(dtype)
     x = (x * (size / jnp.sqrt(units.counts) / light) ** (1 / len(x))).astype(dtype)
-    found = [effect._resumed(entries, setting) for effect in flat.effects]
-    effects = tuple(new or old for new, old in zip(found, flat.effects, strict=True))
+    pairs = [(effect._resumed(entries, setting), effect) for effect in flat.effects]
+    pairs += [(kept, kept) for effect in trials if (kept := effect._sized(setting)._resumed(entries, setting))]
+    pairs.sort(key=lambda pair: pair[1]._order)
+    effects = tuple(new or old for new, old in pairs)
     if positions is not None:
         corners = jnp.floor(positions)
         shifts = (positions - corners).astype(units.counts.dtype)
+        shifts = shifts if (moves := moved_by(None, effects)) is None else shifts - moves
         geometry = dataclasses.replace(geometry, corners=corners.astype(jnp.int32), shifts=shifts)
-    return Estimate(x, probe, effects), geometry, tuple(effect is not None for effect in found)
+    return Estimate(x, probe, effects), geometry, tuple(new is not None for new, _ in pairs)

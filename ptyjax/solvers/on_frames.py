@@ -1,5 +1,6 @@
 """From a problem to a fit on its frames, and from that fit to a result."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -12,10 +13,10 @@ from ..fitting import steps
 from ..fitting.coverage import dose_map, edge_share, lit_region, overlap
 from ..fitting.derivative import differentiable
 from ..fitting.estimate import Estimate, Geometry
-from ..fitting.gauge import settle
+from ..fitting.gauge import settled
 from ..fitting.noise_model import likelihood_words
 from ..fitting.short_lags import is_strong
-from ..fitting.state import Fit, Job, Origin, Plan
+from ..fitting.state import FLAT, Fit, Job, Origin, Plan
 from ..fitting.statistics import Statistics, statistics
 from ..fitting.variables import is_constrained
 from ..model.effect import Setting
@@ -25,7 +26,7 @@ from ..numerics.control import is_eager, jit_hastily
 from ..numerics.elementary import is_concrete
 from ..numerics.implicit import fix_global_phase
 from ..stages.inversion import has_all_lags
-from .first_estimate import Prepared, Units, earlier_fit, fresh_fit, prepare
+from .first_estimate import Prepared, Units, earlier_fit, fresh_fits, prepare
 from .problem import Listener, Problem
 from .result import Progress, Result, Status, flags
 
@@ -41,11 +42,11 @@ _MOST_AT_EDGE = 0.08
 def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Listener | None) -> Result:
     """Fit from a flat object, or from an earlier result."""
     eager = is_eager(problem, plan, start)
-    problem = problem.streamed() if eager else problem
+    problem, plan = (problem.streamed(), plan) if eager else (problem, dataclasses.replace(plan, trials=()))
     held, held_plan, start = (problem, plan, start) if eager else jax.lax.stop_gradient((problem, plan, start))
     prepared = prepare(held, held_plan)
-    first = fresh_fit(problem.has_probe, prepared) if start is None else earlier_fit(start, plan, prepared)
-    origin = steps.FLAT if start is None else Origin(start._stages_left, start._is_rough)
+    starts = fresh_fits(problem.has_probe, prepared) if start is None else [earlier_fit(start, plan, prepared)]
+    origin = FLAT if start is None else Origin(start._stages_left, start._is_rough)
     history: list[float] = []
 
     def result_of(fit: Fit, judged: Statistics, prepared: Prepared = prepared) -> Result:
@@ -56,9 +57,8 @@ def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Lis
 
     def on_pass(stage: str, value: Any, fit: Fit, reached: Origin) -> None:
         def snapshot() -> Result:  # It is judged on the sample, so it needs neither the disk nor another process.
-            estimate, geometry = settle(fit.estimate, fit.geometry, job.setting)
-            judged = statistics(estimate, geometry, fit.likelihood, prepared.sample)
-            result = result_of(fit._replace(estimate=estimate, geometry=geometry), judged)
+            now = settled(job, fit)
+            result = result_of(now, statistics(now.estimate, now.geometry, now.likelihood, prepared.sample))
             status = result.status | int(Status.UNFINISHED)
             return result._with(status=status, _stages_left=reached.lag_stages_left, _is_rough=reached.is_rough)
 
@@ -70,7 +70,7 @@ def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Lis
                 listener(Progress(stage, len(history), history[-1], snapshot))
 
     job = Job(prepared.frames, prepared.survey, prepared.setting, held_plan, on_pass)
-    fit, judged = steps.run(job, first, origin)
+    fit, judged = steps.run(job, starts if eager else starts[:1], origin)
     if is_concrete(problem, plan):
         return result_of(fit, judged)
     traced = prepare(problem, plan)
@@ -79,7 +79,7 @@ def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Lis
 
 def first_overlap(problem: Problem) -> float:
     """How many frames share a typical pixel, under the given probe or the one estimated from the frames."""
-    estimate, geometry, *_ = fresh_fit(problem.has_probe, prepare(problem.streamed(), Plan()))
+    estimate, geometry, *_ = fresh_fits(problem.has_probe, prepare(problem.streamed(), Plan()))[0]
     return float(overlap(dose_map(estimate.probe, geometry, problem.shape), estimate.probe, geometry))
 
 
