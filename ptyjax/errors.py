@@ -9,6 +9,10 @@ class InputError(ValueError):
     """An argument or a file cannot be used. The message names it, says why, and fits on one line."""
 
 
+class NotFiniteError(RuntimeError):
+    """A result holds NaN or infinity, and is not worth a file."""
+
+
 class LostProcessError(RuntimeError):
     """A run on several processes cannot go on, because one of them has stopped."""
 

@@ -41,7 +41,7 @@ def resolution(
     The halves share the result's probe and positions, and nothing of its object. Each has half the overlap, so on a
     sparse scan the figure is cautious.
     """
-    frames = as_stack(y)
+    frames, result = as_stack(y), result._narrowed()
     if len(result.positions) < 4 or len(frames) != len(result.positions):
         raise InputError(f"'intensities' must hold the result's {len(result.positions)} frames, and at least 4")
     positions, shape = np.asarray(result.positions, float), result.object.shape

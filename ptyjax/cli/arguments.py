@@ -74,13 +74,18 @@ def _add_scan(parser: argparse.ArgumentParser) -> None:
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
     """A flag for each argument of `Auto`."""
-    add, either = parser.add_argument_group("what to fit").add_argument, argparse.BooleanOptionalAction
+    add = parser.add_argument_group("what to fit", "What is not given is decided from the data.").add_argument
+    either = argparse.BooleanOptionalAction
     add("--fixed-probe", action="store_true", help="use the probe exactly as given")
     add("--modes", type=positive, metavar="M", help="fit the probe as M incoherent modes")
-    add("--refine-positions", action="store_true", help="correct the positions")
-    add("--background", action=either, help="counts added to every frame (default: the solver decides)")
-    add("--frame-scale", action=either, help="each frame's beam intensity (default: the solver decides)")
-    add("--likelihood", choices=["amplitude", "poisson", "gaussian"], help="(default: the solver decides)")
+    add("--refine-positions", action=either, help="correct the positions")
+    add("--motion", action=either, help="the stage moves on during an exposure")
+    add("--varying-probe", action=either, help="the beam's focus and direction change from frame to frame")
+    add("--blur", action=either, help="the detector spreads light to the pixels nearby")
+    add("--tails", action=either, help="the beam's tails leave the window")
+    add("--background", action=either, help="counts added to every frame")
+    add("--frame-scale", action=either, help="each frame's beam intensity")
+    add("--likelihood", choices=["amplitude", "poisson", "gaussian"], help="how frames are compared")
     add("--seed", type=int, default=0, help="of the random batches (default: 0)")
 
 

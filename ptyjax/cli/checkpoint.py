@@ -56,6 +56,10 @@ def checkpoints(path: Path, interval: float, settings: Mapping[str, Any], inner:
             raise KeyboardInterrupt
         received.add(number)
 
+    def save(now: Progress) -> None:
+        if (result := now.snapshot())._is_finite():
+            save_result(result, path, settings)
+
     def listen(now: Progress) -> None:
         nonlocal saved, latest
         if latest is None and threading.current_thread() is threading.main_thread():
@@ -66,7 +70,7 @@ def checkpoints(path: Path, interval: float, settings: Mapping[str, Any], inner:
             inner(now)
         stopping = in_any_process(bool(received))
         if leads and (stopping or time.monotonic() - saved >= interval):
-            save_result(now.snapshot(), path, settings)
+            save(now)
             saved = time.monotonic()
         if stopping:
             # This also holds the others until the file is written: a launcher may kill all once one has ended.
@@ -78,7 +82,7 @@ def checkpoints(path: Path, interval: float, settings: Mapping[str, Any], inner:
         except LostProcessError as error:
             if latest is None:
                 raise
-            save_result(latest.snapshot(), path, settings)
+            save(latest)
             if received:
                 raise _stop(signal.SIGTERM in received, advice) from error
             raise LostProcessError(f"{error}; {advice}") from error

@@ -9,7 +9,7 @@ import jax
 
 from ..analysis.resolution import resolution
 from ..design.bound import estimate_error
-from ..errors import InputError, naming
+from ..errors import InputError, NotFiniteError, naming
 from ..io.dataset import Dataset
 from ..io.writing.atomic import require_writable
 from ..io.writing.export import export, require_exportable
@@ -18,7 +18,7 @@ from ..plots.result import plot, save_picture
 from ..solvers.auto import Auto
 from ..solvers.direct import BlockPR, SubspaceCompletion
 from ..solvers.problem import Solver
-from ..solvers.result import Result
+from ..solvers.result import Result, Status
 from ..solvers.wirtinger import WirtingerFlow
 from .checkpoint import checkpoint_path, checkpoints, read_checkpoint
 from .processes import joined
@@ -50,6 +50,8 @@ def _run(arguments: Namespace) -> None:
     with naming(arguments.scan), progress(arguments.quiet or not leads) as shown:
         with checkpoints(checkpoint, arguments.checkpoint_every, settings, shown) as listener:
             result = data.reconstruct(solver, start=start, progress=listener)
+            if not result._is_finite():
+                raise NotFiniteError(f"{arguments.scan}: {Status.NOT_FINITE.advice[0]} Nothing was written.")
             if leads:
                 save_result(result, output, settings)
                 checkpoint.unlink(missing_ok=True)

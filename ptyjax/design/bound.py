@@ -84,7 +84,7 @@ def estimate_error(result: Result, scan: Scan | None = None) -> Float[Array, ""]
     """
     if scan is None and (result.lit is not None or len(result.positions) != result.object.size):
         raise InputError("'scan' is missing: this result is not of the paper's scan, so pass the one it was made from")
-    return _estimate_error(result, scan)
+    return _estimate_error(result._narrowed(), scan)
 
 
 @eqx.filter_jit

@@ -13,7 +13,7 @@ class Blur(Effect):
     """Along each axis in turn, a pixel's neighbours at 1 and 2 get root² times what it keeps."""
 
     roots: Float[Array, "axes 2"] = None  # type: ignore[assignment]
-    _order, _stiffness = Order.DETECTOR, 0.01
+    _order, _stiffness, _may_idle = Order.DETECTOR, 0.01, True
 
     def on_frames(self, frames: Float[Array, "frames *detector"]) -> Float[Array, "frames *detector"]:
         for axis, shares in enumerate(self.roots**2, 1):

@@ -20,10 +20,15 @@ class Modes(Effect):
     """The probe has this many modes. They are fitted as the probe is, so the effect has no array of its own."""
 
     count: int = eqx.field(static=True)
-    _order, _repeats = Order.BEAM, True
+    _order, _repeats, _may_idle = Order.MODES, True, True
 
     def _freed(self, waves: Waves, setting: Setting) -> tuple["Modes", Waves]:
         return self, waves._replace(probe=with_modes(waves.probe, self.count))
+
+    def _idling(self, waves: Waves) -> tuple["Modes", Waves]:
+        """A mode without light has no gradient."""
+        dark = [(0, max(self.count - len(waves.probe), 0))] + [(0, 0)] * (waves.probe.ndim - 1)
+        return self, waves._replace(probe=jnp.pad(waves.probe, dark))
 
     def _settled(self, waves: Waves, setting: Setting) -> tuple["Modes", Waves]:
         return self, waves._replace(probe=orthogonal_modes(waves.probe))

@@ -6,6 +6,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..model.effect import Effect, Order, Setting, Waves
 from ..model.propagation import FarField, shift_ramp
+from .modes import Modes
 
 # Gauss and Legendre's three moments of an exposure, counted from its middle, and their weights.
 _MOMENTS, _WEIGHTS = np.array([-1, 0, 1]) * 0.15**0.5, np.array([5, 8, 5]) / 18
@@ -39,6 +40,9 @@ class Motion(Effect):
         steps = np.diff(np.asarray(setting.scan.positions), axis=0)
         turns = np.linalg.norm(np.diff(steps, axis=0), axis=1) > 0.7 * np.linalg.norm(steps[1:], axis=1)
         return isinstance(setting.scan.propagator, FarField) and 2 * turns.sum() < len(turns)
+
+    def _scout(self, waves: Waves) -> Effect:
+        return Modes(len(waves.probe) + 1)
 
     def _words(self, waves: Waves) -> str:
         return f"motion over {abs(float(self.share)):.0%} of a step"

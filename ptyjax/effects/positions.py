@@ -22,7 +22,8 @@ class Positions(Effect):
     own: Float[Array, "frames axes"] = None  # type: ignore[assignment]
     common: Float[Array, "patterns axes"] = None  # type: ignore[assignment]
     patterns: Float[Array, "frames patterns"] = None  # type: ignore[assignment]
-    per_frame, held, _order = ("own", "patterns"), ("patterns",), Order.BEAM
+    per_frame, held, _order = ("own", "patterns"), ("patterns",), Order.STAGE
+    _may_idle = True
 
     def _shifts(self) -> Float[Array, "frames axes"]:
         return self.own + jnp.sum(self.patterns[:, :, None] * self.common, axis=1)
@@ -44,7 +45,7 @@ class Positions(Effect):
 
 
 def _patterns(positions: Float[Array, "frames axes"]) -> Float[Array, "frames patterns"]:
-    """Each coordinate, for a scale and a turn; time, for a drift; and every other line, for a lag. They are orthogonal."""
+    """Orthogonal: each coordinate, for a scale and a turn; time, for a drift; every other line, for a lag."""
     steps = jnp.diff(positions, axis=0, prepend=positions[:1])
     lengths = sqrt(jnp.sum(steps**2, axis=1))
     directions = steps * divide(1, lengths)[:, None]

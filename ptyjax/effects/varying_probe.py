@@ -13,7 +13,7 @@ class VaryingProbe(Effect):
 
     focus: Float[Array, "frames axes"] = None  # type: ignore[assignment]
     tilt: Float[Array, "frames axes"] = None  # type: ignore[assignment]
-    per_frame, _order = ("focus", "tilt"), Order.BEAM
+    per_frame, _order, _may_idle = ("focus", "tilt"), Order.BEAM, True
 
     def on_probe(self, probes: Complex[Array, "frames modes *window"]) -> Complex[Array, "frames modes *window"]:
         axes, window = range(2, probes.ndim), probes.shape[2:]

@@ -41,6 +41,8 @@ class Geometry(eqx.Module):
     periodic: bool = eqx.field(static=True)
     detector: tuple[int, ...] = eqx.field(static=True)
     fixed_probe: bool = eqx.field(static=True)
+    has_margin: bool = eqx.field(static=True, default=False)
+    """Whether the object has been widened, for the frames to move in."""
 
 
 def geometry_of(scan: Scan, detector: tuple[int, ...], dtype: Any, fixed_probe: bool) -> Geometry:

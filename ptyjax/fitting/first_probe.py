@@ -96,13 +96,13 @@ def probes_from_frames(
     steps: Float[Array, "pairs axes"],
     mean: Float[Array, "*detector"],
     propagator: Propagator,
-) -> tuple[list[Complex[Array, "1 *detector"]], Float[Array, ""]]:
-    """Beams whose far field is like the mean frame, the likeliest first, and the correlation that speaks for that one."""
+) -> list[Complex[Array, "1 *detector"]]:
+    """Beams whose far field is like the mean frame, the likeliest first."""
     # A bad pixel takes its neighbours' mean, or it would leave a hole in the beam.
     bad = jnp.isnan(pairs).all(axis=(0, 1))
     filled = fill_gaps(jnp.where(bad, jnp.nan, mean), mean.ndim)
     if not isinstance(propagator, FarField):
-        return [propagator.backward(jnp.sqrt(filled) + 0j)[None]], jnp.ones((), mean.dtype)
+        return [propagator.backward(jnp.sqrt(filled) + 0j)[None]]
     power = jnp.maximum(filled - jnp.where(bad, jnp.inf, mean).min(), 0)
     power = jnp.maximum(power - _HALO * jnp.sum(power**2) / power.sum(), 0)
     power = jnp.where(power.sum() > 0, power, filled)
@@ -130,7 +130,7 @@ def probes_from_frames(
     spreads += [sign * share * side / pupil * eye for share in _DEFOCUSED for sign in (1, -1)]
     beams = [*map(defocused, spreads), *map(behind_hole, _HOLES)]
     seen = [jnp.sum(jnp.where(bad, 0, abs2(jnp.fft.fftn(beam, norm="ortho")))) for beam in beams]
-    return [beam[None] * jnp.sqrt(mean.sum() / light) for beam, light in zip(beams, seen, strict=True)], score
+    return [beam[None] * jnp.sqrt(mean.sum() / light) for beam, light in zip(beams, seen, strict=True)]
 
 
 @jit_hastily

@@ -28,7 +28,7 @@ _MARGIN, _MARGIN_SHARE = 8, 0.04
 def with_room(fit: Fit, new: Sequence[Effect]) -> Fit:
     """Let the frames move, if a new effect moves them. Traced shapes cannot be cut back later, and get no margin."""
     estimate, geometry = fit.estimate, fit.geometry
-    if jax.eval_shape(lambda effects: moved_by(None, effects), new) is None:
+    if geometry.has_margin or jax.eval_shape(lambda effects: moved_by(None, effects), new) is None:
         return fit
     margin = max(_MARGIN, round(_MARGIN_SHARE * max(estimate.object.shape[1:])))
     x, geometry = _padded(estimate.object, geometry, margin * (is_eager(fit) and not geometry.periodic))
@@ -39,7 +39,7 @@ def with_room(fit: Fit, new: Sequence[Effect]) -> Fit:
 def _padded(x: Complex[Array, "slices *shape"], geometry: Geometry, margin: int) -> tuple[Array, Geometry]:
     shifts = jnp.zeros(geometry.corners.shape, geometry.used.dtype) if geometry.shifts is None else geometry.shifts
     x = jnp.pad(x, [(0, 0)] + [(margin, margin)] * (x.ndim - 1), "edge")
-    return x, dataclasses.replace(geometry, corners=geometry.corners + margin, shifts=shifts)
+    return x, dataclasses.replace(geometry, corners=geometry.corners + margin, shifts=shifts, has_margin=True)
 
 
 def settled(job: Job, fit: Fit) -> Fit:

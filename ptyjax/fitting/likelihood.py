@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from ..feeding.batches import Batch
+from ..numerics.control import scalar
 
 # Blurred frames are compared at this many points an axis, which holds every lag that the widest blur lets through.
 _BLURRED_SIDE = 32
@@ -40,7 +41,7 @@ class Likelihood(NamedTuple):
 
     def leaving_out(self, share: Any) -> "Likelihood":
         """With another share of the pixels left out."""
-        return self._replace(left_out=np.float32(share))  # type: ignore[arg-type]
+        return self._replace(left_out=scalar(share, np.float32))
 
     def value_and_slope(
         self, model: Float[Array, "batch *detector"], batch: Batch
@@ -72,7 +73,7 @@ class Likelihood(NamedTuple):
 
     def _short_lags(self, model: Array, batch: Batch) -> tuple[Array, Array]:
         """A Gaussian window on the lags is a Gaussian blur of both frames on the detector."""
-        weight = jnp.where(batch.counts >= self.saturation, 0, batch.weight)
+        weight = self._weight(batch.counts, batch)
         blurs = [self._blur_matrix(side) for side in model.shape[1:]]
         offset = self.offset * np.prod([side / min(side, _BLURRED_SIDE) for side in model.shape[1:]], dtype=model.dtype)
         expected, seen = (_along_axes(blurs, weight * frames) + offset for frames in (model, batch.counts))

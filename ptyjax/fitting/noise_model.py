@@ -17,6 +17,8 @@ _OFFSET = 3e-4
 _PHOTON_SHARE = 0.01
 # Below this many photons in a typical bright pixel, comparing amplitudes is noticeably biased.
 _FEW_PHOTONS = 5.0
+# So it is in the dark field, which shows once the fit is within this many times the noise.
+_MODEL_HOLDS = 1.25
 
 
 def first_likelihood(seen: Survey, reach: float = 0) -> Likelihood:
@@ -33,6 +35,7 @@ def matched_likelihood(
     """The likelihood for this noise, unless one is named, and the misfit that is one unit of log probability."""
     # Amplitudes stand up best to what a model of a real instrument leaves out, and are nearly as efficient.
     biased = (seen.read_noise > 0) | (seen.level < _FEW_PHOTONS * found.gain) | (found.read_variance > found.gain)
+    biased |= found.noise_ratio < _MODEL_HOLDS
     poisson = biased | (not free_probe) if name is None else jnp.asarray(name != "amplitude")
     slight, least_squares = jnp.clip(_PHOTON_SHARE * found.gain, _OFFSET / 100, _OFFSET), 30 * seen.level
     matched = jnp.where(found.gain > 0, divide(found.read_variance, found.gain), least_squares)

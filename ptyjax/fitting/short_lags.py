@@ -35,10 +35,10 @@ def follow_short_lags(job: Job, fit: Fit, origin: Origin) -> Fit:
     """Take the stages that are left, if the object is strong."""
 
     def stages(whole: Fit) -> Fit:
-        some, fit = _thinned(job, whole)
+        some, fit = thinned(job, whole)
         for left in range(origin.lag_stages_left, 0, -1):
             reach, cutoff, passes = STAGES[-left]
-            fit = fit._replace(likelihood=first_likelihood(job.survey, reach))
+            fit = fit._replace(likelihood=first_likelihood(job.survey, reach).leaving_out(whole.likelihood.left_out))
             fit = descend(some, fit, "short lags", Limits(passes, _TOLERANCE), Origin(left, True), Freedom(cutoff))
         return whole._replace(estimate=fit.estimate)
 
@@ -51,9 +51,16 @@ def _overlap(fit: Fit) -> Any:
     return overlap(dose_map(probe, fit.geometry, fit.estimate.object.shape[1:]), probe, fit.geometry)
 
 
-def _thinned(job: Job, fit: Fit) -> tuple[Job, Fit]:
+def overlap_of(fit: Fit) -> float:
+    """How many frames share a typical photon's pixel."""
+    return float(_overlap(fit))
+
+
+def thinned(job: Job, fit: Fit, fewest_parts: int = 1) -> tuple[Job, Fit]:
+    """With only as many of the frames as a rough image needs."""
     if not is_eager(fit):
         return job, fit
-    parts = math.ceil(job.frames.parts * _ENOUGH_OVERLAP / max(_ENOUGH_OVERLAP, float(_overlap(fit))))
+    parts = math.ceil(job.frames.parts * _ENOUGH_OVERLAP / max(_ENOUGH_OVERLAP, overlap_of(fit)))
+    parts = min(max(parts, fewest_parts), job.frames.parts)
     geometry = dataclasses.replace(fit.geometry, used=scalar(fit.geometry.used) * (parts / job.frames.parts))
     return dataclasses.replace(job, frames=FirstParts(job.frames, parts)), fit._replace(geometry=geometry)

@@ -56,7 +56,7 @@ class Origin(NamedTuple):
     """Whether steps on small batches would still gain."""
 
 
-FLAT, ROUGH, CLOSE = Origin(4, True), Origin(0, True), Origin(0, False)
+NO_PROBE, FLAT, ROUGH, CLOSE = Origin(5, True), Origin(4, True), Origin(0, True), Origin(0, False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,5 +67,9 @@ class Job:
     survey: Survey
     setting: Setting
     plan: Plan
-    on_pass: Callable[[str, Any, Fit, Origin], None]
+    on_pass: Callable[..., None]
     """Gets the stage's name, its misfit, the best fit so far, and where a fit that goes on from that must begin."""
+
+    def aside(self, fit: Fit, origin: Origin) -> "Job":
+        """For a fit that may be thrown away. Meanwhile this one counts as the best."""
+        return dataclasses.replace(self, on_pass=lambda name, value, *_: self.on_pass(name, value, fit, origin, True))

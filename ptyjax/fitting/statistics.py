@@ -40,6 +40,14 @@ class Statistics(NamedTuple):
     """And those by which whole frames do."""
     used: Float[Array, " frames"]
     """0 for a frame without a good pixel, and otherwise 1."""
+    unexplained: Float[Array, ""]
+    """Of what differs from frame to frame, noise aside, the share that the estimate misses."""
+    evidence: Float[Array, ""]
+    """What it explains of that, in units of one measurement's noise."""
+    by_frame: Float[Array, " frames"]
+    """The residual of each frame."""
+    by_pixel: Float[Array, "*detector"]
+    """And of each detector pixel."""
 
 
 def statistics(estimate: Estimate, geometry: Geometry, likelihood: Likelihood, frames: Frames) -> Statistics:
@@ -55,14 +63,14 @@ class _Sums(NamedTuple):
     norms: Float[Array, " 4"]
     whole: Float[Array, "bins 3"]
     differences: Float[Array, "bins 3"]
-    by_pixel: Float[Array, "2 *detector"]
-    by_frame: Float[Array, "3 frames"]
+    by_pixel: Float[Array, "7 *detector"]
+    by_frame: Float[Array, "5 frames"]
 
 
 def _zero(context: tuple[Estimate, Geometry, Likelihood]) -> _Sums:
     used, detector = context[1].used, context[1].detector
     empty = pool(used[:1], used[:1], 0.0)
-    norms, by_pixel, by_frame = (jnp.zeros(shape, used.dtype) for shape in (4, (2, *detector), (3, len(used))))
+    norms, by_pixel, by_frame = (jnp.zeros(shape, used.dtype) for shape in (4, (7, *detector), (5, len(used))))
     return _Sums(norms, empty, empty, by_pixel, by_frame)
 
 
@@ -75,8 +83,12 @@ def _add(context: tuple[Estimate, Geometry, Likelihood], total: _Sums, batch: Ba
     norms = jnp.stack([jnp.sum(weight * term) for term in terms])
     # Without the offset, the roots of read noise would all be positive, and pass for light.
     excess = weight * (sqrt(batch.counts + likelihood.offset) - sqrt(model + likelihood.offset))
-    by_pixel = jnp.stack([excess.sum(axis=0), jnp.sum(excess**2, axis=0)])
-    by_frame = jnp.stack([jnp.sum(weight * term, range(1, model.ndim)) for term in (error, error**2, 1)])
+    # A frame that is merely brighter says nothing of the object.
+    axes = tuple(range(1, model.ndim))
+    even = batch.counts / (jnp.mean(batch.weight * model, axes, keepdims=True) + _DARK) * (1 + _DARK)
+    summed = (excess, excess**2, *(weight * term for term in (1, even, even**2, error**2, terms[2])))
+    by_pixel = jnp.stack([term.sum(axis=0) for term in summed])
+    by_frame = jnp.stack([jnp.sum(weight * term, axes) for term in (error, error**2, 1, *terms[2:])])
 
     # The frames that show the noise are the same however they are batched.
     stride = max(1, len(geometry.used) * model[0].size // _NOISE_PIXELS)
@@ -118,6 +130,17 @@ def _summarise(sums: _Sums) -> Statistics:
     weights = divide(1, divide(levels, counts) + levels.sum() / counts.sum())
     ratio = divide(jnp.sum(weights * powers), jnp.sum(weights * (read_variance * counts + slope * levels)))
     misfit, residual = sqrt(divide(sums.norms[::2], sums.norms[1::2]))
-    by_pixel, by_frame = (divide(total, sqrt(squares)) for total, squares in (sums.by_pixel, sums.by_frame[:2]))
+    by_pixel, by_frame = (divide(total, sqrt(squares)) for total, squares in (sums.by_pixel[:2], sums.by_frame[:2]))
     used = jnp.minimum(sums.by_frame[2], 1)
-    return Statistics(misfit, residual, read_variance, slope / _BRIGHTEST, sqrt(ratio), by_pixel, by_frame, used)
+    noise = (read_variance, slope / _BRIGHTEST)
+    maps = sqrt(divide(*sums.by_frame[3:])), sqrt(divide(sums.by_pixel[6], jnp.maximum(sums.by_pixel[3], 0)))
+    return Statistics(misfit, residual, *noise, sqrt(ratio), by_pixel, by_frame, used, *_explained(sums, *noise), *maps)
+
+
+def _explained(sums: _Sums, read_variance: Array, gain: Array) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    count, total, squares, errors = sums.by_pixel[2:6]
+    mean = jnp.maximum(divide(total, count), 0)
+    terms = (squares - total * divide(total, count), errors, count * (read_variance + gain * mean))
+    varying, missed, noise = (jnp.sum(term / (mean + _DARK)) for term in terms)
+    excess, explained = jnp.maximum(missed - noise, 0), jnp.maximum(varying - missed, 0)
+    return divide(excess, excess + explained), explained * count.sum() / (noise + 1e-12 * varying + 1e-30)

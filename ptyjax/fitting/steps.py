@@ -13,8 +13,8 @@ from .all_frames import Limits
 from .estimate import misfit_and_gradient
 from .gauge import level, recentre, settled
 from .noise_model import matched_likelihood
-from .short_lags import follow_short_lags
-from .state import CLOSE, FLAT, ROUGH, Fit, Job, Origin
+from .short_lags import follow_short_lags, thinned
+from .state import CLOSE, FLAT, NO_PROBE, ROUGH, Fit, Job, Origin
 from .statistics import Statistics, statistics
 
 # A descent on all frames ends when a pass gains less than this share of the misfit.
@@ -22,6 +22,8 @@ _COARSE, _FINE = 1e-2, 2e-4
 # In double precision a fit with a fixed probe goes on until its implicit derivative is accurate.
 _EXACT = 1e-13
 _MOST_PASSES, _BRIEF = 400, 15
+# First probes are compared after this many steps a pass, or more.
+_FEWEST_PARTS = 16
 
 
 def run(job: Job, starts: list[Fit], origin: Origin) -> tuple[Fit, Statistics]:
@@ -34,19 +36,21 @@ def run(job: Job, starts: list[Fit], origin: Origin) -> tuple[Fit, Statistics]:
     fit, found = read_noise(job, fit)
     fit = fix_gauge(job, fit, first)
     fit, found = refine(job, fit, found)
-    if trials.are_due(job, found):
-        fit, found = refine(job, *read_noise(job, trials.try_effects(job, fit, found)))
-    return fit, found
+    return add_effects(job, fit, found)
 
 
 def best_start(job: Job, starts: list[Fit]) -> Fit:
     """Of several first probes, the one that fits best after a few passes."""
     if len(starts) == 1:
         return starts[0]
-    fits = [small_batches.briefly(job, _free(job, s, [w is True for w in job.plan.wanted]), "first probe", FLAT, True) for s in starts]
-    misfits = [float(misfit_and_gradient(*fit[:3], job.frames)[0]) for fit in fits]
+    some, thin = thinned(job.aside(starts[0], NO_PROBE), starts[0], _FEWEST_PARTS)
+    misfits = []
+    for start in starts:
+        fit = _free(job, start._replace(geometry=thin.geometry), [wanted is True for wanted in job.plan.wanted])
+        fit = trials.briefly(some, fit, "first probe", from_flat=True)
+        misfits.append(float(misfit_and_gradient(fit.estimate, fit.geometry, fit.likelihood, some.frames)[0]))
     if trials.DEBUG: print(np.round(np.array(misfits) / min(misfits), 2))
-    return starts[int(np.nanargmin(misfits))]
+    return starts[int(np.argmin(np.nan_to_num(misfits, nan=np.inf)))]
 
 
 def approach(job: Job, fit: Fit, origin: Origin) -> Fit:
@@ -79,10 +83,20 @@ def fix_gauge(job: Job, fit: Fit, first: Fit) -> Fit:
     return fit._replace(estimate=level(estimate, fit.geometry, job.plan.raster_period))
 
 
-def refine(job: Job, fit: Fit, found: Statistics) -> tuple[Fit, Statistics]:
-    """Finish on all frames."""
-    if not job.plan.free_probe:
-        limits = Limits(_MOST_PASSES, _FINE if job.survey.mean.dtype == np.float32 else _EXACT)
+def add_effects(job: Job, fit: Fit, found: Statistics) -> tuple[Fit, Statistics]:
+    """If the fit is above the noise, find what the model lacks, and finish with that."""
+    if not trials.are_due(job, found):
+        return fit, found
+    if (better := trials.try_effects(job, fit, found)) is not None:
+        fit, found = read_noise(job, better)
+    return refine(job, fit, found, patiently=True)
+
+
+def refine(job: Job, fit: Fit, found: Statistics, patiently: bool = False) -> tuple[Fit, Statistics]:
+    """Finish on all frames. The coarse detail goes on changing when the misfit hardly does, so it needs patience."""
+    if not job.plan.free_probe or patiently:
+        exact = job.survey.mean.dtype == np.float64 and not job.plan.free_probe
+        limits = Limits(_MOST_PASSES, _EXACT if exact else _FINE)
     else:  # A probe that must be refined belongs to a real instrument, which no model fits down to the noise.
         limits = Limits(_MOST_PASSES, _FINE, 1 / (scalar(found.noise_ratio) ** 2 + 1e-12))
     fit = settled(job, all_frames.descend(job, fit, "refining", limits, CLOSE))

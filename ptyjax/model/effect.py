@@ -39,13 +39,15 @@ class Waves(NamedTuple):
 class Order(enum.IntEnum):
     """The order in which effects act."""
 
-    BEAM = 0
-    STATES = 1
-    SAMPLING = 2
-    OWN = 3
-    DETECTOR = 4
-    INTENSITY = 5
-    BACKGROUND = 6
+    MODES = enum.auto()
+    STAGE = enum.auto()
+    BEAM = enum.auto()
+    STATES = enum.auto()
+    SAMPLING = enum.auto()
+    OWN = enum.auto()
+    DETECTOR = enum.auto()
+    INTENSITY = enum.auto()
+    BACKGROUND = enum.auto()
 
 
 class Effect(eqx.Module):
@@ -75,6 +77,8 @@ class Effect(eqx.Module):
     """The least curvature for each measurement. A square has none near zero, and its steps would have no bound."""
     _repeats: ClassVar[bool] = False
     """Whether it may be tried by a fit that has one of its kind already."""
+    _may_idle: ClassVar[bool] = False
+    """Whether it costs so little that it may be carried through the trials of others."""
 
     def _shifts(self) -> Float[Array, "frames axes"] | None:
         """How far it moves each frame, in pixels."""
@@ -117,6 +121,14 @@ class Effect(eqx.Module):
     def _is_worth_trying(self, waves: Waves, setting: Setting) -> bool:
         """Whether it could apply to this scan."""
         return True
+
+    def _idling(self, waves: Waves) -> tuple[Self, Waves]:
+        """With the shapes that it has when it is fitted, and values that do nothing."""
+        return map_fields(lambda name, values: values if name in self.held else 0 * values, self), waves
+
+    def _scout(self, waves: Waves) -> "Effect | None":
+        """A cheaper effect that can imitate it, and whose trial must go well first."""
+        return None
 
     def _further(self, waves: Waves) -> list["Effect"]:
         """What to try next, now that its own trial has gone well."""

@@ -22,6 +22,7 @@ from ..errors import InputError
 from ..fitting.state import LikelihoodName, Plan
 from ..model.checks import per_axis
 from ..model.effect import Effect
+from ..model.propagation import FarField
 from ..model.scan import Scan
 from ..model.stack import Stack
 from ..numerics.control import is_eager
@@ -45,13 +46,20 @@ def _as_tuple(items: Any) -> tuple[Any, ...]:
 class Auto(Solver):
     """The default solver. Its arguments describe the experiment; there is nothing to tune.
 
+    What is left at None is decided from the data. With a fixed probe, and under `jax.jit`, `vmap` or `grad`, that adds
+    no more than a background and the frames' intensities.
+
     Args:
         fixed_probe: Use the probe exactly as given. A periodic scan always does; an open one otherwise refines it.
-        modes: Fit the probe as this many incoherent modes. By default as many as it has.
-        refine_positions: Correct the positions.
-        background: Whether to fit counts that are added to every frame. By default the solver decides.
-        frame_scale: Whether to fit each frame's beam intensity. By default the solver decides.
-        likelihood: "poisson", "gaussian", or "amplitude" for the misfit of square roots. By default the solver decides.
+        modes: Fit the probe as this many incoherent modes. 
+        refine_positions: Whether to correct the positions.
+        motion: Whether the stage moves on during an exposure.
+        varying_probe: Whether the beam's focus and direction change from frame to frame.
+        blur: Whether the detector spreads light to the pixels nearby.
+        tails: Whether the beam's tails leave the window. If so, the probe has twice the detector's side.
+        background: Whether to fit counts that are added to every frame.
+        frame_scale: Whether to fit each frame's beam intensity.
+        likelihood: "poisson", "gaussian", or "amplitude" for the misfit of square roots.
         effects: Your own instances of `Effect`, to fit with the rest.
         priors: Any of `TotalVariation`, `Smoothness`, `PhaseOnly` and `NonNegativePhase`, or functions of the object and
             the probe that return minus a log probability.
@@ -94,6 +102,8 @@ class Auto(Solver):
         free, given, raster = not (self.fixed_probe or problem.scan.periodic), len(problem.probe), problem.scan._raster
         if not free:
             problem.require_probe("a fixed probe")
+        if self.tails and not (free and isinstance(problem.scan.propagator, FarField)):
+            raise InputError("'tails' needs a probe that is refined, and frames in the far field")
         modes = self.modes or (len(start.probe) if start is not None and free else given)
         if modes < given or (modes > given and not free):
             raise InputError(
@@ -122,6 +132,7 @@ class Auto(Solver):
         return not problem.has_lifted_start
 
     def _solve(self, problem: Problem, start: Result | None, listener: Listener | None) -> Result:
+        start = start._narrowed() if start is not None and (self.tails is False or self.fixed_probe) else start
         plan = self._plan(problem, start)
         if problem.can_be_lifted:
             start = _run_lifted(problem, None if start is None else start.object)

@@ -96,9 +96,7 @@ def fresh_fits(has_probe: bool, prepared: Prepared) -> list[Fit]:
     probes, geometry = [fit.estimate.probe], fit.geometry
     if not has_probe:
         pairs, steps = shadow_pairs(geometry.corners, geometry.shifts, mean)
-        probes, score = probes_from_frames(prepared.frames.take(pairs), steps, mean, geometry.propagator)
-        import os
-        if os.environ.get("V"): print("shadow", score)
+        probes = probes_from_frames(prepared.frames.take(pairs), steps, mean, geometry.propagator)
     elif not geometry.fixed_probe:
         probes = [aim_probe(probes[0], mean, geometry.propagator)]
     return [fit._replace(estimate=fit.estimate._replace(probe=probe)) for probe in probes]

@@ -1,6 +1,7 @@
 """From a problem to a fit on its frames, and from that fit to a result."""
 
 import dataclasses
+import itertools
 import math
 from typing import Any
 
@@ -12,15 +13,16 @@ from jaxtyping import Array, Complex, Float
 from ..fitting import steps
 from ..fitting.coverage import dose_map, edge_share, lit_region, overlap
 from ..fitting.derivative import differentiable
+from ..fitting.doubt import disagreement
 from ..fitting.estimate import Estimate, Geometry
 from ..fitting.gauge import settled
 from ..fitting.noise_model import likelihood_words
 from ..fitting.short_lags import is_strong
-from ..fitting.state import FLAT, Fit, Job, Origin, Plan
+from ..fitting.state import FLAT, NO_PROBE, Fit, Job, Origin, Plan
 from ..fitting.statistics import Statistics, statistics
 from ..fitting.variables import is_constrained
 from ..model.effect import Setting
-from ..model.forward import moved_by
+from ..model.forward import moved_by, to_stored
 from ..model.propagation import FarField
 from ..numerics.control import is_eager, jit_hastily
 from ..numerics.elementary import is_concrete
@@ -33,6 +35,10 @@ from .result import Progress, Result, Status, flags
 # Measured frames are never modelled perfectly, so only a fit this far above the noise is flagged, unless it is exact.
 _NOISE_RATIO = 2.0
 _EXACT = 1e-3
+# It must also miss the first of these shares of what differs from frame to frame. The second is too much at any noise.
+_SOME_MISSED, _MUCH_MISSED = 0.02, 0.1
+# The most by which a second fit's image may differ.
+_DISAGREEMENT = 0.3
 # The least number of frames that should share a pixel, along each axis.
 _LEAST_OVERLAP = 1.35
 # The share of the probe's power at the rim of its window above which the detector samples it too coarsely.
@@ -41,6 +47,7 @@ _MOST_AT_EDGE = 0.08
 
 def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Listener | None) -> Result:
     """Fit from a flat object, or from an earlier result."""
+    start = None if start is None or start._stages_left == NO_PROBE.lag_stages_left else start
     eager = is_eager(problem, plan, start)
     problem, plan = (problem.streamed(), plan) if eager else (problem, dataclasses.replace(plan, trials=()))
     held, held_plan, start = (problem, plan, start) if eager else jax.lax.stop_gradient((problem, plan, start))
@@ -48,6 +55,7 @@ def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Lis
     starts = fresh_fits(problem.has_probe, prepared) if start is None else [earlier_fit(start, plan, prepared)]
     origin = FLAT if start is None else Origin(start._stages_left, start._is_rough)
     history: list[float] = []
+    passes = itertools.count(1)
 
     def result_of(fit: Fit, judged: Statistics, prepared: Prepared = prepared) -> Result:
         moved = moved_by(None, fit.estimate.effects) is not None or (start is not None and start._moved)
@@ -55,7 +63,7 @@ def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Lis
         result = _as_result(problem, "Auto", prepared, fit, judged, steps_taken, moved)
         return result._with(choices=_choices(job, fit, origin)) if is_concrete(result) else result
 
-    def on_pass(stage: str, value: Any, fit: Fit, reached: Origin) -> None:
+    def on_pass(stage: str, value: Any, fit: Fit, reached: Origin, aside: bool = False) -> None:
         def snapshot() -> Result:  # It is judged on the sample, so it needs neither the disk nor another process.
             now = settled(job, fit)
             result = result_of(now, statistics(now.estimate, now.geometry, now.likelihood, prepared.sample))
@@ -63,18 +71,25 @@ def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Lis
             return result._with(status=status, _stages_left=reached.lag_stages_left, _is_rough=reached.is_rough)
 
         if is_concrete(value):
-            history.append(
-                math.sqrt(max(float(value), 0) / (np.asarray(fit.geometry.used).sum() * job.survey.mean.size))
-            )
+            residual = math.sqrt(max(float(value), 0) / (np.asarray(fit.geometry.used).sum() * job.survey.mean.size))
+            history.extend([] if aside else [residual])
             if listener:
-                listener(Progress(stage, len(history), history[-1], snapshot))
+                listener(Progress(stage, next(passes), residual, snapshot))
 
     job = Job(prepared.frames, prepared.survey, prepared.setting, held_plan, on_pass)
     fit, judged = steps.run(job, starts if eager else starts[:1], origin)
     if is_concrete(problem, plan):
-        return result_of(fit, judged)
+        result = result_of(fit, judged)
+        return _checked(result, disagreement(job, fit, judged)) if eager and not plan.brief else result
     traced = prepare(problem, plan)
     return result_of(differentiable(fit, traced.frames, traced.fit.estimate), judged, traced)
+
+
+def _checked(result: Result, difference: float | None) -> Result:
+    if difference is None:
+        return result
+    status = np.int32(result.status) | np.int32(Status.UNRELIABLE * (difference > _DISAGREEMENT))
+    return result._with(status=jnp.asarray(status), disagreement=jnp.asarray(result.misfit.dtype.type(difference)))
 
 
 def first_overlap(problem: Problem) -> float:
@@ -145,11 +160,12 @@ def _result(
         size = 1 / jnp.mean(jnp.abs(x), where=lit)
         scaled = probe * (jnp.sqrt(unit) / size)
     coarse = isinstance(scan.propagator, FarField) and not has_all_lags(problem.detector, problem.window_shape)
+    above = (judged.noise_ratio > _NOISE_RATIO) & ((judged.unexplained > _SOME_MISSED) | geometry.fixed_probe)
     status = {
-        Status.NOT_FINITE: ~jnp.isfinite(judged.misfit),
-        Status.ABOVE_NOISE: (judged.noise_ratio > _NOISE_RATIO) & (judged.misfit > _EXACT),
+        Status.NOT_FINITE: ~(jnp.isfinite(judged.misfit) & jnp.isfinite(x).all() & jnp.isfinite(probe).all()),
+        Status.ABOVE_NOISE: (above | (judged.unexplained > _MUCH_MISSED)) & (judged.misfit > _EXACT),
         Status.LOW_OVERLAP: overlap(dose, probe, geometry) < _LEAST_OVERLAP**x.ndim,
-        Status.UNDERSAMPLED: coarse & (edge_share(probe, problem.detector) > _MOST_AT_EDGE),
+        Status.UNDERSAMPLED: coarse & (edge_share(probe, tuple(map(max, problem.detector, probe.shape[1:]))) > _MOST_AT_EDGE),
     }
     positions = geometry.corners + moved_by(geometry.shifts, estimate.effects) if moved else scan.positions
     result = Result(
@@ -169,5 +185,8 @@ def _result(
         gain=unit * judged.gain,
         lit=lit,
         pixel_size=scan.pixel_size,
+        unexplained=judged.unexplained,
+        residual_by_frame=judged.by_frame,
+        residual_by_pixel=to_stored(judged.by_pixel, scan),
     )
     return result, [effect._entries(setting) for effect in estimate.effects]

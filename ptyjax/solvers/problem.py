@@ -132,6 +132,7 @@ class Problem(eqx.Module):
         """Refuse a start that belongs to another scan."""
         if not isinstance(start, Result):
             raise InputError(f"'start' must be an earlier Result, not {type(start).__name__}")
+        start = start._narrowed()
         pairs = {
             "positions": (start.positions.shape, self.scan.positions.shape),
             "probe": (start.probe.shape[1:], self.window_shape),

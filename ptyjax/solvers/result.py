@@ -22,6 +22,7 @@ class Status(enum.IntFlag):
     LOW_OVERLAP = 16
     UNDERSAMPLED = 32
     UNFINISHED = 64
+    UNRELIABLE = 128
 
     @property
     def advice(self) -> list[str]:
@@ -32,9 +33,13 @@ class Status(enum.IntFlag):
 _ADVICE = {
     Status.NOT_FINITE: "The result is not finite. Look for NaN or infinity in the data and the window.",
     Status.ABOVE_NOISE: (
-        "The fit did not reach the noise. After a direct solver or Wirtinger Flow, try the default solver. After the "
-        "default solver, check the probe, the positions, the centring and the mask, and try more modes or refining the "
-        "positions."
+        "The fit did not reach the noise, so the image may be wrong. After a direct solver or Wirtinger Flow, try the "
+        "default solver. After that, check the orientation (--orientation auto), the positions and their unit, the "
+        "centring and the mask, and leave out flags that fix the probe or forbid an effect."
+    ),
+    Status.UNRELIABLE: (
+        "A second fit, from a flat start and half of the pixels, gives another image, so the data do not determine it. "
+        "Use more dose or a smaller step, give a known probe with --probe, or add a prior."
     ),
     Status.LOST_DIAGONALS: "The threshold removed whole diagonals, which cannot be completed. Try a smaller epsilon.",
     Status.UNFINISHED: "This is a fit in progress. Go on from it with --resume, or with start=.",
@@ -112,6 +117,13 @@ class Result(eqx.Module):
     """What a fit on the frames chose to do, in words."""
     effects: dict[str, Array] = eqx.field(default_factory=dict)
     """Whatever else was fitted, as "Class.field" for each field of each effect."""
+    unexplained: Float[Array, ""] | None = None
+    """Of what differs from frame to frame, noise aside, the share that a fit on the frames misses."""
+    disagreement: Float[Array, ""] | None = None
+    """If the image was in doubt, how far a second fit's is from it, as a share of its contrast."""
+    residual_by_frame: Float[Array, " frames"] | None = None
+    residual_by_pixel: Float[Array, "*detector"] | None = None
+    """Laid out like a frame."""
     _moved: bool = eqx.field(static=True, default=False)
     """Whether the positions were refined."""
     _stages_left: int = eqx.field(static=True, default=0)
@@ -130,8 +142,21 @@ class Result(eqx.Module):
         own = {name: entries[name] for name in _OWN_FIELDS if name in entries}
         return self._with(**own, effects={name: value for name, value in entries.items() if name not in own})
 
+    def _is_finite(self) -> bool:
+        return all(np.isfinite(values).all() for values in (self.object, self.probe, self.positions, self.misfit))
+
+    def _narrowed(self) -> "Result":
+        """With a window no wider than the detector, by leaving out the beam's tails."""
+        rims = [(n - min(n, k)) // 2 for n, k in zip(self.probe.shape[1:], self._detector, strict=True)]
+        if self.probe.shape[1:] <= self._detector:
+            return self
+        inner = tuple(slice(r, r + k - n) for r, k, n in zip(rims, self._detector, self.probe.shape[1:], strict=True))
+        lit = None if self.lit is None else self.lit[inner]
+        return self._with(object=self.object[inner], probe=self.probe[:, *inner], lit=lit)
+
     @property
     def message(self) -> str:
         """The status in words, with what to try. For a batch, all that holds for any member."""
         status = Status(int(np.bitwise_or.reduce(np.asarray(self.status), axis=None)))
-        return " ".join(status.advice) or "The fit reached the noise."
+        reached = self.unexplained is None or np.max(self.noise_ratio) < 2
+        return " ".join(status.advice) or ("The fit reached the noise." if reached else "The fit explains the frames.")

@@ -22,7 +22,8 @@ from .atomic import replacing
 FORMAT_VERSION = 1
 _SUFFIXES = (".h5", ".hdf5", ".npz")
 _ALWAYS = ("object", "probe", "positions", "misfit", "noise", "noise_ratio", "status", "history")
-_ARRAYS = (*_ALWAYS, "epsilon", "residual", "read_noise", "gain", "lit", "frame_scale", "background", "pixel_size")
+_ARRAYS: tuple[str, ...] = (*_ALWAYS, "epsilon", "residual", "read_noise", "gain", "lit", "frame_scale", "background", "pixel_size")
+_ARRAYS += ("unexplained", "disagreement", "residual_by_frame", "residual_by_pixel")
 _TEXTS = ("solver", "choices", "settings")
 _REQUIRED = (*_ALWAYS, *_TEXTS, "detector", "positions_refined", "short_lag_stages_left")
 _KEYS = (*_ARRAYS, *_REQUIRED, "in_small_batches")
