@@ -7,15 +7,16 @@ from pathlib import Path
 
 import cases
 import floor
+import instrument_cases
 import numpy as np
 import scipy
 
 FOLDER = Path(__file__).resolve().parent / ".cache"
 
 
-def _kept(function, *arguments):
+def _kept(function, *arguments, sources=(cases.__file__, floor.__file__, __file__)):
     """The arrays that a function returns. They are made again when the arguments, the code or the libraries change."""
-    code = [Path(file).read_bytes() for file in (cases.__file__, floor.__file__, __file__)]
+    code = [Path(file).read_bytes() for file in sources]
     key = hashlib.sha256(pickle.dumps((code, np.__version__, scipy.__version__, arguments))).hexdigest()
     path = FOLDER / f"{function.__name__}-{key[:16]}.npz"
     if not path.exists():
@@ -35,6 +36,15 @@ def case(name, seed=0):
         return cases.CASES[name](np.random.default_rng(seed))
 
     return cases.siemens_star() if name == "siemens-star" else _kept(simulated, name, seed)
+
+
+def instrument_case(name, seed=0):
+    """One of `instrument_cases.CASES`."""
+
+    def exposed(name, seed):
+        return instrument_cases.CASES[name](np.random.default_rng(seed))
+
+    return _kept(exposed, name, seed, sources=[instrument_cases.__file__])
 
 
 def noise_floor(case, iterations=60):

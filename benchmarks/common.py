@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 import jax
+import numpy as np
 import scans
 
 import ptyjax as pj
@@ -45,6 +46,12 @@ def command(path, flags, environment=None):
             time.sleep(0.02)
         spent = time.perf_counter() - began
         return pj.load_result(output), spent, memory
+
+
+def arrays(result):
+    """What `scoring` needs of a result."""
+    names = ("object", "probe", "positions", "slices")
+    return {name: np.asarray(value) for name in names if (value := getattr(result, name, None)) is not None}
 
 
 def program_bytes(function, *arguments):

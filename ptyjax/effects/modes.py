@@ -20,7 +20,7 @@ class Modes(Effect):
     """The probe has this many modes. They are fitted as the probe is, so the effect has no array of its own."""
 
     count: int = eqx.field(static=True)
-    _order, _repeats, _may_idle = Order.MODES, True, True
+    _order, _repeats, _may_idle, _grows_slowly = Order.MODES, True, True, True
 
     def _freed(self, waves: Waves, setting: Setting) -> tuple["Modes", Waves]:
         return self, waves._replace(probe=with_modes(waves.probe, self.count))
@@ -45,11 +45,13 @@ def with_modes(probe: Complex[Array, "given *window"], modes: int) -> Complex[Ar
     first, total = probe[0], norm(probe)
     power = abs2(first) / abs2(first).sum()
     offsets = [along - jnp.sum(power * along) for along in jnp.indices(first.shape, power.dtype)]
-    offsets = [along * divide(1, sqrt(jnp.sum(power * along**2))) for along in offsets]
+    offsets = [jnp.tanh(along * divide(0.5, sqrt(jnp.sum(power * along**2)))) for along in offsets]
+    # Each factor has something of every axis, so that even one new mode can grow in whichever direction is needed.
+    offsets = [(1 - 1j) * along + 1j * sum(offsets) for along in offsets]
     products = (c for n in itertools.count(1) for c in itertools.combinations_with_replacement(offsets, n))
     found = list(probe)
     for factors in itertools.islice(products, modes - len(probe)):
-        mode = jax.tree.reduce(jnp.multiply, [jnp.tanh(f / 2) for f in factors]) * first
+        mode = jax.tree.reduce(jnp.multiply, list(factors)) * first
         for other in found:
             mode = mode - other * divide(inner(other, mode), abs2(other).sum())
         found.append(mode * divide(_NEW_MODE**0.5 * total, norm(mode)))

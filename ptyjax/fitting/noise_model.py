@@ -18,7 +18,7 @@ _PHOTON_SHARE = 0.01
 # Below this many photons in a typical bright pixel, comparing amplitudes is noticeably biased.
 _FEW_PHOTONS = 5.0
 # So it is in the dark field, which shows once the fit is within this many times the noise.
-_MODEL_HOLDS = 1.25
+_MODEL_HOLDS = 1.12
 
 
 def first_likelihood(seen: Survey, reach: float = 0) -> Likelihood:

@@ -4,17 +4,17 @@ From a flat start its phase wraps under the probe, and a fit sticks. Differences
 and a Gaussian window on the lags is a blur of the frames. So blurred frames are fitted first, by a smooth factor.
 """
 
-import dataclasses
 import math
 from typing import Any
 
-from ..feeding.batches import FirstParts
+import numpy as np
+
 from ..numerics.control import is_eager, jit_hastily, scalar, when
 from .all_frames import Limits, descend
 from .coverage import dose_map, overlap
 from .noise_model import first_likelihood
 from .scaling import Freedom
-from .state import Fit, Job, Origin
+from .state import Fit, Job, Origin, some_parts
 
 # Above this contrast the phase may wrap.
 _STRONG = 0.3
@@ -53,14 +53,11 @@ def _overlap(fit: Fit) -> Any:
 
 def overlap_of(fit: Fit) -> float:
     """How many frames share a typical photon's pixel."""
-    return float(_overlap(fit))
+    return float(np.nan_to_num(_overlap(fit), nan=1.0))
 
 
 def thinned(job: Job, fit: Fit, fewest_parts: int = 1) -> tuple[Job, Fit]:
     """With only as many of the frames as a rough image needs."""
     if not is_eager(fit):
         return job, fit
-    parts = math.ceil(job.frames.parts * _ENOUGH_OVERLAP / max(_ENOUGH_OVERLAP, overlap_of(fit)))
-    parts = min(max(parts, fewest_parts), job.frames.parts)
-    geometry = dataclasses.replace(fit.geometry, used=scalar(fit.geometry.used) * (parts / job.frames.parts))
-    return dataclasses.replace(job, frames=FirstParts(job.frames, parts)), fit._replace(geometry=geometry)
+    return some_parts(job, fit, max(math.ceil(job.frames.parts * _ENOUGH_OVERLAP / overlap_of(fit)), fewest_parts))

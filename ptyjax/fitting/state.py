@@ -8,8 +8,9 @@ import equinox as eqx
 import optax
 from jaxtyping import Array, Float
 
-from ..feeding.batches import Frames
+from ..feeding.batches import FirstParts, Frames
 from ..model.effect import Effect, Setting
+from ..numerics.control import scalar
 from .estimate import Estimate, Geometry
 from .likelihood import Likelihood
 from .survey import Survey
@@ -73,3 +74,10 @@ class Job:
     def aside(self, fit: Fit, origin: Origin) -> "Job":
         """For a fit that may be thrown away. Meanwhile this one counts as the best."""
         return dataclasses.replace(self, on_pass=lambda name, value, *_: self.on_pass(name, value, fit, origin, True))
+
+
+def some_parts(job: Job, fit: Fit, parts: int) -> tuple[Job, Fit]:
+    """The job and the fit on at most so many random parts of the frames."""
+    parts = min(parts, job.frames.parts)
+    geometry = dataclasses.replace(fit.geometry, used=scalar(fit.geometry.used) * (parts / job.frames.parts))
+    return dataclasses.replace(job, frames=FirstParts(job.frames, parts)), fit._replace(geometry=geometry)

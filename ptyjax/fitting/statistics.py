@@ -47,7 +47,7 @@ class Statistics(NamedTuple):
     by_frame: Float[Array, " frames"]
     """The residual of each frame."""
     by_pixel: Float[Array, "*detector"]
-    """And of each detector pixel."""
+    """The RMS of √model − √counts in each detector pixel."""
 
 
 def statistics(estimate: Estimate, geometry: Geometry, likelihood: Likelihood, frames: Frames) -> Statistics:
@@ -133,7 +133,7 @@ def _summarise(sums: _Sums) -> Statistics:
     by_pixel, by_frame = (divide(total, sqrt(squares)) for total, squares in (sums.by_pixel[:2], sums.by_frame[:2]))
     used = jnp.minimum(sums.by_frame[2], 1)
     noise = (read_variance, slope / _BRIGHTEST)
-    maps = sqrt(divide(*sums.by_frame[3:])), sqrt(divide(sums.by_pixel[6], jnp.maximum(sums.by_pixel[3], 0)))
+    maps = sqrt(divide(*sums.by_frame[3:])), sqrt(divide(sums.by_pixel[6], sums.by_pixel[2]))
     return Statistics(misfit, residual, *noise, sqrt(ratio), by_pixel, by_frame, used, *_explained(sums, *noise), *maps)
 
 

@@ -1,5 +1,7 @@
 """Which effects a scan needs. Each is fitted briefly, and stays if it predicts pixels that the fit never saw."""
 
+import dataclasses
+import functools
 import math
 
 import jax
@@ -12,7 +14,7 @@ from . import all_frames, small_batches
 from .all_frames import Limits
 from .estimate import misfit_and_gradient
 from .gauge import settled, with_room
-from .state import CLOSE, ROUGH, Fit, Job
+from .state import CLOSE, ROUGH, Fit, Job, some_parts
 from .statistics import Statistics
 
 # The share of the pixels that is held out.
@@ -20,7 +22,12 @@ HELD_OUT = 0.1
 # Below this many times the noise, there is nothing left to explain.
 _AT_NOISE = 1.03
 # An effect must gain this share of what lies above the noise, and this many times what chance gives.
-_OF_EXCESS, _OF_CHANCE = 0.1, 3.0
+_OF_EXCESS, _OF_CHANCE = 0.2, 3.0
+# With this share of such a gain, an effect that grows slowly is given more time.
+_PROMISING = 0.35
+# Trials use this many pixels of a larger scan, but no fewer parts of it than this.
+_ENOUGH_PIXELS, _FEWEST_PARTS = 2**21, 16
+_STAGE = "trying effects"
 # Passes on all frames, for a scan with too few frames for small batches.
 _BRIEF, _LONG = 12, 100
 # Up to this many pixels, compiling a program for each trial takes longer than running all effects in every one.
@@ -33,43 +40,75 @@ def are_due(job: Job, found: Statistics) -> bool:
 
 
 def try_effects(job: Job, fit: Fit, found: Statistics) -> Fit | None:
-    """The fit with the effects that it needs, or None if it has them.
-
-    Each trial is compared with a control, which takes the same steps from the same start without the effect.
-    """
-    pixels, whole = len(fit.geometry.used) * job.survey.mean.size, fit.likelihood
+    """The fit with the effects that it needs, or None if it has them."""
     waiting = [e for e in job.plan.trials if _is_new(e, fit) and e._is_worth_trying(fit.estimate.waves, job.setting)]
     if not waiting:
         return None
-    idle = [effect for effect in waiting if effect._may_idle and pixels <= _SHARE_A_PROGRAM]
-    aside, kept = job.aside(fit, CLOSE), False
-    fit = with_room(fit._replace(likelihood=whole.leaving_out(HELD_OUT)), [_sized(e, job.setting) for e in idle])
-
-    def tried(*effects: Effect) -> tuple[Fit, float]:
-        begun = with_effect(job, fit, *effects) if effects else fit
-        done = briefly(aside, _with_idle(job, begun, idle), "trying effects")
-        return done, held_out_misfit(job, done)
-
-    def gains(misfit: float) -> bool:
-        chance = _OF_CHANCE / math.sqrt(HELD_OUT * pixels) * to_beat
-        return to_beat - misfit > max(_OF_EXCESS * (to_beat - noise), chance)
-
-    control, to_beat = tried()
-    noise = to_beat / float(found.noise_ratio) ** 2
+    idle = [effect for effect in waiting if effect._may_idle and _pixels(job) <= _SHARE_A_PROGRAM]
+    bench = _Bench(job.aside(fit, CLOSE), with_room(fit, [_sized(e, job.setting) for e in idle]), idle)
+    noise, best = bench.control / float(found.noise_ratio) ** 2, None
     while waiting:
         effect = waiting.pop(0)
-        scout = effect._scout(fit.estimate.waves)
-        if scout is not None and not gains(tried(scout)[1]):
-            continue
-        trial, misfit = tried(effect)
-        if DEBUG: print(type(effect).__name__, round(misfit / to_beat, 4), round(noise / to_beat, 3))
-        if gains(misfit):
-            fit, kept = _without_idle(at_length(aside, trial), with_effect(job, fit, effect)), True
-            waiting[:0] = effect._further(fit.estimate.waves)
-            idle = [other for other in idle if not other._repeats or type(other) is not type(effect)]
-            aside = job.aside(fit._replace(likelihood=whole), ROUGH)
-            control, to_beat = tried()
-    return _without_idle(control, fit)._replace(likelihood=whole) if kept else None
+        if bench.needs(effect, noise):
+            best = bench.fitted_with(effect)
+            waiting[:0] = effect._further(best.estimate.waves)
+            idle = [other for other in idle if type(other) is not type(effect)]
+            bench = _Bench(job.aside(best, ROUGH), best, idle)
+    return best
+
+
+@dataclasses.dataclass
+class _Bench:
+    """Trials from one start. Each is compared with a control, which takes the same steps without the effect."""
+
+    job: Job
+    start: Fit
+    idle: list[Effect]
+
+    def __post_init__(self) -> None:
+        parts = max(_FEWEST_PARTS, self.job.frames.parts * _ENOUGH_PIXELS // _pixels(self.job))
+        self.some, fit = some_parts(self.job, self.start, parts)
+        self.held = fit._replace(likelihood=fit.likelihood.leaving_out(HELD_OUT))
+        self.chance = _OF_CHANCE / math.sqrt(HELD_OUT * _pixels(self.job) * float(np.mean(fit.geometry.used)))
+
+    def _tried(self, effect: Effect | None) -> Fit:
+        begun = self.held if effect is None else with_effect(self.job, self.held, effect)
+        return briefly(self.some, _with_idle(self.job, begun, self.idle), _STAGE)
+
+    @functools.cached_property
+    def _without(self) -> Fit:
+        return self._tried(None)
+
+    @functools.cached_property
+    def control(self) -> float:
+        return held_out_misfit(self.some, self._without)
+
+    def _merit(self, trial: Fit, control: float, noise: float) -> float:
+        """The gain, over the least that counts."""
+        gain = control - held_out_misfit(self.some, trial)
+        if DEBUG: print("  ", round(1 - gain / control, 4), round(noise / control, 3), end="")
+        return gain / max(_OF_EXCESS * (control - noise), self.chance * control)
+
+    def needs(self, effect: Effect, noise: float) -> bool:
+        if DEBUG: print("\n", type(effect).__name__, end="")
+        scout = effect._scout(self.start.estimate.waves)
+        if scout is not None and self._merit(self._tried(scout), self.control, noise) < _PROMISING:
+            return False
+        trial = self._tried(effect)
+        merit = self._merit(trial, self.control, noise)
+        if effect._grows_slowly and _PROMISING < merit < 1:
+            control = min(self.control, held_out_misfit(self.some, at_length(self.some, self._without)))
+            merit = self._merit(at_length(self.some, trial), control, noise)
+        return merit > 1
+
+    def fitted_with(self, effect: Effect) -> Fit:
+        """On all frames and pixels."""
+        begun = with_effect(self.job, self.start, effect)
+        return _without_idle(at_length(self.job, _with_idle(self.job, begun, self.idle)), begun)
+
+
+def _pixels(job: Job) -> int:
+    return len(job.setting.used) * job.survey.mean.size
 
 import os; DEBUG = os.environ.get("V")
 
@@ -80,7 +119,7 @@ def briefly(job: Job, fit: Fit, name: str, from_flat: bool = False) -> Fit:
     return settled(job, all_frames.descend(job, fit, name, Limits(_BRIEF, 0), ROUGH))
 
 
-def at_length(job: Job, fit: Fit, name: str = "trying effects") -> Fit:
+def at_length(job: Job, fit: Fit, name: str = _STAGE) -> Fit:
     """Fitting for as long as it gains much."""
     if small_batches.are_worthwhile(job):
         return small_batches.descend(job, fit, name, ROUGH, warm_up=False)

@@ -77,6 +77,8 @@ class Effect(eqx.Module):
     """The least curvature for each measurement. A square has none near zero, and its steps would have no bound."""
     _repeats: ClassVar[bool] = False
     """Whether it may be tried by a fit that has one of its kind already."""
+    _grows_slowly: ClassVar[bool] = False
+    """Whether a brief trial shows only a part of what it can gain."""
     _may_idle: ClassVar[bool] = False
     """Whether it costs so little that it may be carried through the trials of others."""
 

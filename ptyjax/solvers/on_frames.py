@@ -187,6 +187,6 @@ def _result(
         pixel_size=scan.pixel_size,
         unexplained=judged.unexplained,
         residual_by_frame=judged.by_frame,
-        residual_by_pixel=to_stored(judged.by_pixel, scan),
+        residual_by_pixel=to_stored(jnp.sqrt(unit) * judged.by_pixel, scan),
     )
     return result, [effect._entries(setting) for effect in estimate.effects]

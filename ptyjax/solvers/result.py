@@ -123,7 +123,7 @@ class Result(eqx.Module):
     """If the image was in doubt, how far a second fit's is from it, as a share of its contrast."""
     residual_by_frame: Float[Array, " frames"] | None = None
     residual_by_pixel: Float[Array, "*detector"] | None = None
-    """Laid out like a frame."""
+    """The RMS of √model − √counts, laid out like a frame."""
     _moved: bool = eqx.field(static=True, default=False)
     """Whether the positions were refined."""
     _stages_left: int = eqx.field(static=True, default=0)

@@ -1,0 +1,80 @@
+"""Whether the status tells right images from wrong ones, on scans that go right and on spoilt ones."""
+
+import itertools
+
+import cache
+import numpy as np
+import scoring
+from common import arrays, check, run
+
+import ptyjax as pj
+
+KINDS = ("zone-plate", "mirrors", "small-focus", "beamstop", "fly-scan")
+NO_TRIALS = dict(modes=1, refine_positions=False, motion=False, varying_probe=False, blur=False, tails=False)
+BY_FRAME = ("intensities", "positions", "true_positions")
+
+
+def turned(case, rng):
+    turn = [lambda v: v[..., ::-1], lambda v: np.swapaxes(v, -1, -2)][rng.integers(2)]
+    return case | {key: turn(case[key]) for key in ("intensities", "mask") if key in case}, {}
+
+
+def misplaced(case, rng):
+    low, high = case["positions"].min(axis=0), case["positions"].max(axis=0)
+    wrong = np.clip(case["positions"] + rng.normal(0, 8, case["positions"].shape), low, high)
+    wrong[:2] = low, high
+    return case | {"positions": wrong}, {}
+
+
+def sparse(case, rng):
+    return case | {key: case[key][:: 11] for key in BY_FRAME}, {}
+
+
+def dim(case, rng, photons=(6, 40)):
+    share = rng.uniform(*photons) / case["intensities"].sum(axis=(1, 2)).mean()
+    return case | {"intensities": rng.binomial(case["intensities"], share)}, {}
+
+
+def withheld(case, rng):
+    """The stage has a wrong scale and a lag, and the solver may not find that out."""
+    low, high = case["positions"].min(axis=0), case["positions"].max(axis=0)
+    wrong = case["positions"] + rng.choice([-3, 3], case["positions"].shape)
+    return case | {"positions": np.clip(wrong, low, high)}, NO_TRIALS
+
+
+def whole(case, rng):
+    return case, {}
+
+
+def dimmer(case, rng):
+    return dim(case, rng, (1.5e4, 2e4))
+
+
+def outcome(kind, change, seed):
+    case, options = change(cache.instrument_case(kind, seed), np.random.default_rng(seed))
+    scan = pj.Scan(case["positions"], centered=True, mask=case.get("mask"))
+    result = pj.reconstruct(case["intensities"], None, pj.Auto(**options), scan=scan)
+    error, status = scoring.phase_error(case, arrays(result)), pj.Status(int(result.status))
+    second = "" if result.disagreement is None else f", disagreement {result.disagreement:.2f}"
+    said = f"noise ratio {result.noise_ratio:.2f}, unexplained {result.unexplained:.3f}{second}"
+    print(f"| `{kind}`, {change.__name__}, seed {seed}: {status.name}, {said} | {error:.3f} | |", flush=True)
+    return error, not status
+
+
+def judge(changes, seeds):
+    errors, is_ok = np.transpose([outcome(*run) for run in itertools.product(KINDS, changes, seeds)])
+    check(f"Of {np.sum(errors > 0.5)} with an error over 0.5, how many are OK", np.sum(is_ok[errors > 0.5]), 0)
+    if (errors < 0.1).any():
+        check(f"Of {np.sum(errors < 0.1)} under 0.1, the share that is OK", np.mean(is_ok[errors < 0.1]), least=0.9)
+
+
+def right():
+    judge((whole, dimmer), range(4))
+
+
+def wrong():
+    judge((turned, misplaced, sparse, dim, withheld), range(2))
+
+
+if __name__ == "__main__":
+    run(__doc__, right, wrong)
