@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Inexact, Real
 
+from ..model.microscope import Calibration
 from ..model.scan import Scan
 from ..model.stack import Stack
 from ..solvers.auto import reconstruct
@@ -31,6 +32,11 @@ class Dataset:
     source: str = ""
     """The format, and the stored array."""
     _instrument: Instrument | None = None
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """For a 4D-STEM raster whose voltage, semi-angle and step are known."""
+        return self.scan._calibration
 
     def reconstruct(
         self, solver: Solver | None = None, *, start: Result | None = None, progress: Listener | None = None

@@ -18,14 +18,15 @@ from ..model.optics import aperture_probe, focused_probe
 from ..model.scan import Scan
 from ..model.stack import Stack, sample_of
 from ..solvers.problem import pose
-from .containers.store import open_store
+from .containers.store import Store, open_store
 from .dataset import Dataset
 from .formats import describe
 from .formats.description import Description
 from .options import Options, parse
 from .preparing.centre import centred_by_fit
 from .preparing.frames import frame_source
-from .preparing.geometry import Instrument, in_pixels, instrument, only_array, raster_positions, read_positions
+from .preparing.geometry import Instrument, in_pixels, instrument, only_array, raster_positions, read_positions, snapped
+from .preparing.microscope import calibration_of, can_be_calibrated, changed
 from .preparing.orientation import best_orientation
 from .preparing.reader import Reader
 from .preparing.resample import Resampling
@@ -53,66 +54,75 @@ def _load(path: Path, options: Options) -> Dataset:
         # The processes of a run read the same file, and none gets far once the first has refused it.
         store = files.enter_context(open_store(path, verify=jax.process_index() == 0))
         found = describe(store, options)
-        read_positions(store, found, options)
-        listed = (
-            len(found.positions) if found.positions is not None else options.raster and int(np.prod(options.raster))
-        )
-        source = frame_source(store, found.frames, found.axes, listed, options.frame_axis)
-        dtype = np.dtype(jax.dtypes.canonicalize_dtype(float))
-        if max(source.count, math.prod(source.detector)) > _MOST:
-            raise InputError(
-                f"'{found.frames}' has more than {_MOST:,} frames, or pixels in one: {store.arrays[found.frames].shape}"
-            )
-        raster_positions(found, options, source.scan_shape)
-        chosen = np.sort(np.arange(source.count)[options.frames or slice(None)])
-        if not len(chosen):
-            raise InputError(f"--frames picks none of the {source.count} frames")
-        reader = Reader(source, found, options, chosen, dtype)
-        shape, resampling = reader.shape, reader.resampling
-
-        known = instrument(found, options, reader.stored, reader.orientation >= 4)
-        coarsening = np.ones(found.axes)
-        if resampling is not None:
-            coarsening *= resampling.factor if known.near_field else np.divide(resampling.stored, resampling.size)
-        positions = in_pixels(found, known, coarsening)[chosen]
-        known = dataclasses.replace(
-            known,
-            pixel_size=None if known.pixel_size is None else known.pixel_size * coarsening,
-            detector_pixel=None if known.detector_pixel is None else known.detector_pixel * (options.bin or 1),
-        )
-        geometry: dict[str, Any] = {
-            "periodic": found.periodic,
-            "period": found.period,
-            "propagator": known.propagator(),
-            "pixel_size": known.pixel_size,
-            "saturation": None if options.bin else options.saturation,
-        }
-        Scan(positions, **geometry)  # Refuses hopeless positions before the frames are read.
-        probe = _probe(found, options, known, shape, resampling)
-        stack = Stack(reader.read, (len(chosen), *shape), dtype)
-        frames: Stack | np.ndarray
-        if found.periodic or (stack.nbytes <= room_for_frames() and jax.process_count() == 1):
-            seen = frames = stack[:]
+        reader = _reader(store, found, options)
+        stated = instrument(found, options, reader.stored, reader.orientation >= 4)
+        known = reader.after_resampling(stated)
+        calibrates = can_be_calibrated(found, options, known)
+        if not calibrates:
+            positions = in_pixels(found, stated, reader.coarsening(known.near_field))[reader.chosen]
+            _scan(positions, found, options, known)  # Refuses hopeless positions before the frames are read.
+            probe = _probe(found, options, known, reader.shape, reader.resampling)
+        frames: Stack | np.ndarray = Stack(reader.read, (len(reader.chosen), *reader.shape), reader.dtype)
+        if found.periodic or (frames.nbytes <= room_for_frames() and jax.process_count() == 1):
+            frames = frames[:]
         else:
-            frames = stack.with_sample(reader.sample)
-            seen = frames[sample_of(frames.shape)]
+            frames = frames.with_sample(reader.sample)  # type: ignore[union-attr]
             weakref.finalize(reader, files.pop_all().close)
         stored = store.arrays[found.frames]
 
-    bad = np.isnan(seen).all(axis=0)
+    seen = frames if isinstance(frames, np.ndarray) else frames[sample_of(frames.shape)]
+    bad, centered, calibration = np.isnan(seen).all(axis=0), reader.centered or reader.resampling is not None, None
     if not (seen > 0).any():
         raise InputError(f"'{found.frames}' is zero or masked everywhere: the scan is all dark")
-    geometry["mask"] = bad if bad.any() else None
-    centered = reader.centered or resampling is not None
+    if calibrates:
+        assert found.cells is not None
+        centred = frames if centered else changed(frames, lambda some: np.fft.fftshift(some, (1, 2)))
+        calibration = calibration_of(centred, found.cells[reader.chosen], found, options, known)
+        if calibration.mirrored:
+            frames, bad = changed(frames, lambda some: some.swapaxes(1, 2)), bad.T
+        known = dataclasses.replace(known, pixel_size=calibration.pixel_size)
+        positions, probe = snapped(calibration._cells @ calibration._steps()), calibration._probe(frames.shape[1:])
+
+    def scan_if(centered: bool) -> Scan:
+        return _scan(positions, found, options, known, centered=centered, mask=bad if bad.any() else None)
+
     if reader.doubt:
-        fitted = centred_by_fit(seen, probe, lambda guess: Scan(positions, centered=guess, **geometry))
-        centered, note = fitted if fitted and resampling is None else (centered, reader.doubt)
+        fitted = centred_by_fit(seen, probe, scan_if) if found.periodic else None
+        centered, note = fitted or (centered, reader.doubt)
         found.notes.append(note)
-    scan = Scan(positions, centered=centered, **geometry)
+    scan = scan_if(centered)._calibrated(calibration)
     if probe is not None or not scan.periodic:
-        jax.eval_shape(lambda y: pose(y, probe, scan), jax.ShapeDtypeStruct(frames.shape, dtype))
+        jax.eval_shape(lambda y: pose(y, probe, scan), jax.ShapeDtypeStruct(frames.shape, reader.dtype))
     origin = f"{found.format}, '{found.frames}': {stored.dtype} {stored.shape}"
     return Dataset(frames, probe, scan, found.truth, tuple(found.notes), origin, known)
+
+
+def _reader(store: Store, found: Description, options: Options) -> Reader:
+    """Settle the positions, and which frames go with them."""
+    read_positions(store, found, options)
+    listed = len(found.positions) if found.positions is not None else options.raster and int(np.prod(options.raster))
+    source = frame_source(store, found.frames, found.axes, listed, options.frame_axis)
+    if max(source.count, math.prod(source.detector)) > _MOST:
+        shape = store.arrays[found.frames].shape
+        raise InputError(f"'{found.frames}' has more than {_MOST:,} frames, or pixels in one: {shape}")
+    raster_positions(found, options, source.scan_shape)
+    chosen = np.sort(np.arange(source.count)[options.frames or slice(None)])
+    if not len(chosen):
+        raise InputError(f"--frames picks none of the {source.count} frames")
+    return Reader(source, found, options, chosen, np.dtype(jax.dtypes.canonicalize_dtype(float)))
+
+
+def _scan(positions: np.ndarray, found: Description, options: Options, known: Instrument, **layout: Any) -> Scan:
+    return Scan(
+        positions,
+        periodic=found.periodic,
+        period=found.period,
+        propagator=known.propagator(),
+        pixel_size=known.pixel_size,
+        wavelength=known.wavelength,
+        saturation=None if options.bin else options.saturation,
+        **layout,
+    )
 
 
 def _probe(

@@ -40,9 +40,12 @@ class Order(enum.IntEnum):
     """The order in which effects act."""
 
     MODES = enum.auto()
+    RASTER = enum.auto()
     STAGE = enum.auto()
     BEAM = enum.auto()
     STATES = enum.auto()
+    SOURCE = enum.auto()
+    TILT = enum.auto()
     SAMPLING = enum.auto()
     OWN = enum.auto()
     DETECTOR = enum.auto()

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ..errors import InputError
 from ..numerics.elementary import is_concrete
 from .checks import as_length, per_axis
+from .microscope import Calibration
 from .propagation import FarField, NearField, Propagator
 
 # The largest object, in pixels: 16,384 × 16,384. Positions that span more are nearly always in the wrong unit.
@@ -37,6 +38,7 @@ class Scan(eqx.Module):
         propagator: `FarField()` by default, or a `NearField`, whose frames are images and have no centring.
         saturation: The level at which the detector saturates. By default it is found where counts pile up.
         pixel_size: The object's pixel in metres, or one for each axis. It gives pictures and resolutions their units.
+        wavelength: In metres. With the pixel size, it lets a thick specimen be fitted as slices.
     """
 
     positions: Float[np.ndarray, "frames axes"]
@@ -47,6 +49,8 @@ class Scan(eqx.Module):
     propagator: Propagator
     saturation: Float[Array, ""] | None
     pixel_size: Float[Array, " axes"] | None
+    wavelength: Float[Array, ""] | None
+    _calibration: Calibration | None
     _raster_order: Int[np.ndarray, " frames"] | None
     periodic: bool = eqx.field(static=True)
     centered: bool = eqx.field(static=True)
@@ -65,6 +69,7 @@ class Scan(eqx.Module):
         propagator: Propagator | None = None,
         saturation: float | None = None,
         pixel_size: Float[ArrayLike, " #axes"] | None = None,
+        wavelength: Float[ArrayLike, ""] | None = None,
     ) -> None:
         given = _as_positions(positions)
         origin = np.floor(given.min(axis=0))
@@ -79,6 +84,9 @@ class Scan(eqx.Module):
         if pixel_size is not None and np.size(pixel_size) not in (1, len(origin)):
             raise InputError(f"'pixel_size' must be one length, or one for each of {len(origin)} axes")
         self.pixel_size = None if pixel_size is None else as_length("pixel_size", pixel_size) * np.ones(len(origin))
+        if wavelength is None and isinstance(self.propagator, NearField):
+            wavelength = self.propagator.wavelength
+        self.wavelength, self._calibration = None if wavelength is None else as_length("wavelength", wavelength), None
         self.mask = None if mask is None else _as_mask(mask)
         self._fractional = bool((self.positions % 1).any())
         span = tuple(int(v) + 1 for v in self.positions.max(axis=0))
@@ -91,10 +99,13 @@ class Scan(eqx.Module):
         self._span = _period(span, self._raster, period, self.periodic)
 
     def _with_positions(self, positions: Float[np.ndarray, "frames axes"]) -> "Scan":
-        kept = ("periodic", "centered", "mask", "propagator", "saturation", "pixel_size")
+        kept = ("periodic", "centered", "mask", "propagator", "saturation", "pixel_size", "wavelength")
         return Scan(
             positions, period=self._span if self.periodic else None, **{key: getattr(self, key) for key in kept}
         )
+
+    def _calibrated(self, calibration: Calibration | None) -> "Scan":
+        return eqx.tree_at(lambda scan: scan._calibration, self, calibration, is_leaf=lambda value: value is None)
 
     def object_shape(self, window_shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape of the object that covers the patches exactly."""

@@ -1,5 +1,6 @@
 """The default solver, and `reconstruct`."""
 
+import os
 from collections.abc import Sequence
 from typing import Any, get_args
 
@@ -11,11 +12,13 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from ..effects.background import Background
 from ..effects.blur import Blur
+from ..effects.descan import Descan
 from ..effects.frame_scale import FrameScale
 from ..effects.modes import Modes
 from ..effects.motion import Motion
 from ..effects.positions import Positions
 from ..effects.priors import OwnPrior, Penalty, Prior
+from ..effects.raster import Raster
 from ..effects.tails import Tails
 from ..effects.varying_probe import VaryingProbe
 from ..errors import InputError
@@ -115,6 +118,10 @@ class Auto(Solver):
         background = (free or None) if self.background is None else self.background
         wishes = [(Modes(modes), free), (FrameScale(), self.frame_scale), (Background(), background)]
         wishes += [(effect, True) for effect in (*self.effects, *priors)]
+        if (known := problem.scan._calibration) is not None:
+            cells = known._cells - known._cells.mean(axis=0)
+            wishes += [(Descan(known.descan, cells), True)] if known.descan.any() else []
+            wishes += [(Raster(0 * known.descan, cells), free and self.refine_positions is not False and not os.environ.get("NR"))]
         optional = [
             (Positions(), self.refine_positions),
             (Motion(), self.motion),

@@ -3,7 +3,7 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Float, Inexact, Real
+from jaxtyping import Float, Inexact, Int, Real
 
 from ...errors import InputError
 from ...units import UNITS, unit_name
@@ -29,6 +29,14 @@ class Description:
     dark: Float[np.ndarray, "*detector"] | None = None
     probe: Inexact[np.ndarray, "..."] | None = None
     wavelength: float | None = None
+    voltage: float | None = None
+    semi_angle: float | None = None
+    electrons: bool = False
+    """Whether the format is one of electron microscopes."""
+    cells: Int[np.ndarray, "frames 2"] | None = None
+    """Each frame's place in the raster, if the positions come from one."""
+    pixel_size: Float[np.ndarray, " #2"] | float | None = None
+    """The object's."""
     distance: float | None = None
     detector_pixel: Float[np.ndarray, " 2"] | float | None = None
     pixel_angle: float | None = None
@@ -38,6 +46,16 @@ class Description:
     period: tuple[int, ...] | None = None
     truth: Inexact[np.ndarray, "*shape"] | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
+
+
+def with_stated(found: Description, store: Store) -> Description:
+    """Add what our own keys say of the instrument, in SI units."""
+    kinds = {"wavelength": "length", "step": "length", "voltage": "voltage", "semi_angle": "angle"}
+    for key, kind in kinds.items():
+        setattr(found, key, quantity(store, key, kind, {"length": "m", "voltage": "v", "angle": "rad"}[kind]))
+    if quantity(store, "pixel_size") and (sizes := store.read("pixel_size").real.ravel()).size in (1, found.axes):
+        found.pixel_size = sizes * unit_size("pixel_size", store.attribute("pixel_size", "units"), "length", "m")
+    return found
 
 
 def first_key(store: Store, *keys: str) -> str | None:

@@ -13,7 +13,7 @@ def describe(store: Store) -> Description | None:
     if len(cubes) != 1:
         return None
     calibration = cubes[0].split("/")[0] + "/metadatabundle/calibration/"
-    found = Description("EMD", cubes[0], centered=True)
+    found = Description("EMD", cubes[0], centered=True, electrons=True)
 
     def calibrated(name: str) -> tuple[float | None, str]:
         unit = store.text(f"{calibration}{name}_pixel_units")

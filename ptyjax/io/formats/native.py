@@ -2,7 +2,7 @@
 
 from ...errors import InputError
 from ..containers.store import Store
-from .description import Description, optional
+from .description import Description, optional, with_stated
 
 
 def describe(store: Store) -> Description | None:
@@ -16,7 +16,7 @@ def describe(store: Store) -> Description | None:
         raise InputError(f"'positions' must be real with shape (frames, axes), not {positions.dtype} {positions.shape}")
     if positions is not None and store.kind == "matlab" and len(positions) == 2:
         positions = positions.T
-    return Description(
+    found = Description(
         "ptyjax scan",
         "intensities",
         axes=min(2, max(len(store.arrays["intensities"].shape) - 1, 1)) if positions is None else positions.shape[1],
@@ -29,6 +29,7 @@ def describe(store: Store) -> Description | None:
         period=None if period is None else tuple(period.ravel().tolist()),
         truth=optional(store, "truth"),
     )
+    return with_stated(found, store)
 
 
 def _switch(store: Store, key: str) -> bool | None:

@@ -3,7 +3,7 @@
 from ...errors import InputError
 from ..containers.store import Store
 from ..options import Options
-from .description import Description, pairs
+from .description import Description, pairs, with_stated
 
 _NAMES = {"npy": "NumPy array", "npz": "NumPy archive", "hdf5": "HDF5", "matlab": "MATLAB", "tiff": "TIFF"}
 
@@ -11,6 +11,7 @@ _NAMES = {"npy": "NumPy array", "npz": "NumPy archive", "hdf5": "HDF5", "matlab"
 def describe(store: Store, options: Options) -> Description:
     """The frames are the one real array with three axes or more."""
     real = {key: array.shape for key, array in store.arrays.items() if array.dtype.kind in "uif"}
+    real = {key: shape for key, shape in real.items() if not key.startswith("tru")}  # These serve to judge a result.
     probes = [key for key in store.arrays if key.rsplit("/", 1)[-1].lower() == "probe"]
     stacks = [key for key, shape in real.items() if sum(n > 1 for n in shape) >= 3 and key not in probes]
     if options.data is None and len(stacks) != 1:
@@ -36,7 +37,7 @@ def describe(store: Store, options: Options) -> Description:
         found.notes.append(f"positions are from '{tables[0]}', taken as {options.position_order or 'yx'}")
     if len(probes) == 1:
         found.probe = store.read(probes[0])
-    return found
+    return with_stated(found, store) if store.kind == "npz" and found.positions is None else found
 
 
 def named_frames(store: Store, name: str) -> str:

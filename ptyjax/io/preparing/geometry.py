@@ -88,7 +88,8 @@ def raster_positions(found: Description, options: Options, scan_shape: tuple[int
             f"the file's rotation was applied, as --rotation {math.degrees(rotation):.6g}deg; that flag overrides it"
         )
     cos, sin = np.cos(rotation or 0), np.sin(rotation or 0)
-    found.positions = step * np.indices(counts).reshape(2, -1).T @ np.array([[cos, sin], [-sin, cos]])
+    found.step, found.rotation, found.cells = step, rotation, np.indices(counts).reshape(2, -1).T
+    found.positions = step * found.cells @ np.array([[cos, sin], [-sin, cos]])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,6 +102,7 @@ class Instrument:
     pixel_size: Float[np.ndarray, " axes"] | None
     focus_distance: float | None
     near_field: bool
+    electrons: bool
 
     def require_pixel_size(self, user: str) -> Float[np.ndarray, " axes"]:
         """The pixel size, or an error that names the flags that would give it."""
@@ -125,23 +127,38 @@ class Instrument:
         return NearField(self.wavelength, self.distance, self.detector_pixel, self.focus_distance)
 
 
+def _beam(found: Description, options: Options) -> tuple[float | None, bool]:
+    """The wavelength, and whether it is that of electrons."""
+    electrons = bool(found.electrons or found.voltage)
+    if options.energy and electrons:
+        found.notes.append("this is an electron microscope's file, so --energy was taken as --voltage")
+    if volts := options.voltage or (electrons and options.energy):
+        return electron_wavelength(volts), True
+    if options.energy or options.wavelength or not found.voltage:
+        return PLANCK_EV_METRES / options.energy if options.energy else options.wavelength or found.wavelength, electrons
+    return electron_wavelength(found.voltage), True
+
+
 def instrument(found: Description, options: Options, detector: tuple[int, ...], transposed: bool) -> Instrument:
     """In the far field a pixel is λz / (N p), for N detector pixels of size p."""
-    wavelength = options.wavelength or found.wavelength
-    wavelength = PLANCK_EV_METRES / options.energy if options.energy else wavelength
-    wavelength = electron_wavelength(options.voltage) if options.voltage else wavelength
+    wavelength, electrons = _beam(found, options)
     distance, pitch = options.distance or found.distance, options.detector_pixel or found.detector_pixel
     pitch = None if pitch is None else (pitch * np.ones(len(detector)))[:: -1 if transposed else 1]
     near = bool(options.near_field or options.focus_distance)
-    known = Instrument(wavelength, distance, pitch, None, options.focus_distance, near)
+    known = Instrument(wavelength, distance, pitch, None, options.focus_distance, near, electrons)
     if near:
         if pitch is None or distance is None or wavelength is None or options.pixel_size:
             raise InputError(f"the near field needs {known.lacking() or 'no --pixel-size: the geometry sets it'}")
         return dataclasses.replace(known, pixel_size=pitch / (1 + distance / (options.focus_distance or np.inf)))
     angle = pitch / distance if pitch is not None and distance else found.pixel_angle
     frequency = angle / wavelength if angle is not None and wavelength else found.pixel_frequency
-    if options.pixel_size:
-        return dataclasses.replace(known, pixel_size=np.full(len(detector), options.pixel_size))
+    if options.pixel_angle:
+        if wavelength is None:
+            raise InputError("--pixel-angle needs --voltage, --energy or --wavelength")
+        frequency = options.pixel_angle / wavelength
+    elif options.pixel_size or (found.pixel_size is not None and not (options.distance or options.detector_pixel)):
+        sizes = (options.pixel_size or found.pixel_size) * np.ones(len(detector))
+        return dataclasses.replace(known, pixel_size=sizes[:: -1 if transposed else 1])
     return known if frequency is None else dataclasses.replace(known, pixel_size=1 / (frequency * np.array(detector)))
 
 
@@ -165,4 +182,10 @@ def in_pixels(
     positions = (positions - positions.min(axis=0)) * UNITS["length"][unit] / pixel
     if len(positions) > 3 and positions.max() < 0.5:
         raise InputError(f"'positions' span only {positions.max():.2g} pixels: check --position-unit and the geometry")
+    return snapped(positions)
+
+
+def snapped(positions: Float[np.ndarray, "frames axes"]) -> Float[np.ndarray, "frames axes"]:
+    """From zero up, and on a whole pixel where they nearly are."""
+    positions = positions - positions.min(axis=0)
     return np.where(np.abs(positions - positions.round()) < _SNAP, positions.round(), positions)

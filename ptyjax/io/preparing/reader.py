@@ -1,5 +1,6 @@
 """What is done to frames as they are read."""
 
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..formats.description import Description
 from ..options import Options
 from .centre import centred_by_light
 from .frames import FrameSource, find_faults
-from .geometry import only_array
+from .geometry import Instrument, only_array
 from .resample import orient, plan_resampling
 
 # Frames that are to be cropped or binned may be huge as stored, so as few as this may serve to judge them.
@@ -65,6 +66,22 @@ class Reader:
                 )
             self.resampling = plan_resampling(self._centre(mean[None])[0], options.crop, options.bin, near)
         self.shape = self.stored if self.resampling is None else self.resampling.shape
+
+    def coarsening(self, near_field: bool) -> Float[np.ndarray, " axes"]:
+        """The object's pixel, over what it would be for the frames as they are stored."""
+        if self.resampling is None:
+            return np.ones(len(self.shape))
+        plan = self.resampling
+        return np.full(len(self.shape), plan.factor) if near_field else np.divide(plan.stored, plan.size)
+
+    def after_resampling(self, known: Instrument) -> Instrument:
+        """The geometry of the frames as they are read."""
+        factor = 1 if self.resampling is None else self.resampling.factor
+        return dataclasses.replace(
+            known,
+            pixel_size=None if known.pixel_size is None else known.pixel_size * self.coarsening(known.near_field),
+            detector_pixel=None if known.detector_pixel is None else known.detector_pixel * factor,
+        )
 
     def _clean(self, frames: Float[np.ndarray, "n *stored"]) -> Float[np.ndarray, "n *turned"]:
         frames[:, self.bad] = np.nan

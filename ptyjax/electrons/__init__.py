@@ -1,0 +1,1 @@
+"""4D-STEM: what a cube of frames says about the microscope, and the pictures that need no fit."""

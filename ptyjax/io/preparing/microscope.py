@@ -1,0 +1,39 @@
+"""Calibrating a 4D-STEM scan as it is read."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Int
+
+from ...electrons.calibration import Stated, calibrate_frames
+from ...model.microscope import Calibration
+from ...model.stack import Stack
+from ..formats.description import Description
+from ..options import Options
+from .geometry import Instrument
+
+
+def can_be_calibrated(found: Description, options: Options, known: Instrument) -> bool:
+    """Whether this is a raster of a known step, under a focused electron beam of a known angle."""
+    focused = options.semi_angle or (found.semi_angle and not (options.probe or options.aperture))
+    raster = found.cells is not None and found.position_unit == "m"
+    return bool(focused and raster and known.electrons and known.wavelength and not known.near_field)
+
+
+def calibration_of(
+    frames: Stack | np.ndarray, cells: Int[np.ndarray, "frames 2"], found: Description, options: Options, known: Instrument
+) -> Calibration:
+    """For centred frames. What the file or the user states is kept."""
+    assert known.wavelength and found.step
+    may_mirror = options.orientation is None and not found.orientation
+    angle = options.semi_angle or found.semi_angle
+    stated = Stated(known.wavelength, angle, found.step, known.pixel_size, found.rotation, options.defocus, may_mirror)
+    return calibrate_frames(frames, cells, stated, found.notes)
+
+
+def changed(frames: Stack | np.ndarray, change: Callable[[np.ndarray], np.ndarray]) -> Stack | np.ndarray:
+    """Frames that are still unread stay so."""
+    if isinstance(frames, np.ndarray):
+        return np.ascontiguousarray(change(frames))
+    shape = change(np.empty((1, *frames.shape[1:]), bool)).shape[1:]
+    return Stack(lambda some: change(frames.read(some)), (len(frames), *shape), frames.dtype)
