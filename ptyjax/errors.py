@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 
 class InputError(ValueError):
@@ -36,3 +37,9 @@ def is_out_of_memory(error: BaseException) -> bool:
     """Whether this is how XLA says that a device is full. An eager operation says so in a ValueError."""
     said = str(error).lower()
     return isinstance(error, RuntimeError | ValueError) and ("resource_exhausted" in said or "out of memory" in said)
+
+
+def some_of(items: Any, most: int = 12) -> str:
+    """The first few, and how many more there are."""
+    items = list(items)
+    return ", ".join(map(str, items[:most])) + (f" and {len(items) - most} more" if len(items) > most else "")

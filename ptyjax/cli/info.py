@@ -6,7 +6,7 @@ from argparse import Namespace
 import numpy as np
 
 from ..errors import InputError, naming
-from ..io.containers.store import open_store
+from ..io.containers.opening import open_store
 from ..io.dataset import Dataset
 from ..io.formats.plain import listing
 from ..io.preparing.resample import beam_centre
@@ -72,5 +72,5 @@ def _lines(data: Dataset, counted: Census) -> list[tuple[str, str]]:
             "bad",
             f"{masked} masked pixel(s), and {strays} stray value(s); {negative:.1%} are negative",
         ),
-        *(("note", note) for note in data.notes),
+        *(("note", note) for note in data._notes_so_far()),
     ]

@@ -3,18 +3,19 @@
 import dataclasses
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 from ..io.dataset import Dataset
 from ..io.load import load
 from ..io.options import Options
 
 
-def read(arguments: Namespace) -> Dataset:
-    """The scan, as the flags describe it."""
-    return load(arguments.scan, **{field.name: getattr(arguments, field.name) for field in dataclasses.fields(Options)})
+def read(arguments: Namespace, **more: Any) -> Dataset:
+    """The scan, as the flags and any other options describe it."""
+    return load(arguments.scan, **{f.name: getattr(arguments, f.name) for f in dataclasses.fields(Options)} | more)
 
 
 def input_files(arguments: Namespace) -> list[Path]:
     """Every file that a command reads, none of which it may write."""
-    given = (getattr(arguments, name, None) for name in ("scan", "probe", "mask", "positions", "start"))
-    return [Path(name) for name in given if name is not None]
+    given = (getattr(arguments, name, None) for name in ("probe", "mask", "dark", "flat", "positions", "start"))
+    return [Path(name) for name in (*getattr(arguments, "scans", None) or [arguments.scan], *given) if name is not None]

@@ -74,7 +74,7 @@ def summary(result: Result, data: Dataset) -> list[tuple[str, str]]:
     """What was done and how well it fits, as labelled lines."""
     solver = result.solver + ("" if result.epsilon is None else f", epsilon {float(result.epsilon):.3g}")
     fit = f"misfit {float(result.misfit):.3g}, {float(result.noise_ratio):.2f} times the noise"
-    lines = [("scan", describe_scan(data)), *(("note", note) for note in data.notes)]
+    lines = [("scan", describe_scan(data)), *(("note", note) for note in data._notes_so_far())]
     lines += [("solver", f"{solver}, {np.isfinite(result.history).sum()} step(s)")]
     lines += [("chose", ", ".join(result.choices))] if result.choices else []
     pixel = "" if result.pixel_size is None else f" pixels of {format_length(float(result.pixel_size.max()))}"

@@ -1,23 +1,36 @@
 """A raster whose rotation and scale are known only roughly."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..model.effect import Effect, Order, Setting, Waves
+from ..model.microscope import Calibration
 
 
 class Raster(Effect):
-    """A change of the raster's two steps, in pixels. A result's `positions` include it."""
+    """Small turns and stretches of the whole raster. A result's `positions` include them."""
 
-    change: Float[Array, "2 2"]
-    cells: Float[Array, "frames 2"]
-    per_frame, held, _order = ("cells",), ("cells",), Order.RASTER
+    amounts: Float[Array, " ways"]
+    ways: Float[Array, "frames ways 2"]
+    """How a unit amount moves each frame. Its RMS is one pixel."""
+    per_frame, held, _order, _stiffness = ("ways",), ("ways",), Order.RASTER, 1e-3
 
     def _shifts(self) -> Float[Array, "frames 2"]:
-        return jnp.sum(self.cells[:, :, None] * self.change, axis=1)
+        return jnp.sum(self.amounts[:, None] * self.ways, axis=1)
 
     def _words(self, waves: Waves) -> str:
-        return "rotation and pixel refined"
+        return "calibration refined"
 
     def _entries(self, setting: Setting) -> dict[str, Array]:
         return {}
+
+
+def raster_of(known: Calibration, positions: Float[Array, "frames 2"]) -> Raster | None:
+    """The turn, and the stretch along each axis, unless they were stated."""
+    offsets = positions - positions.mean(axis=0)
+    offsets = offsets / (offsets**2).sum(axis=1).mean() ** 0.5
+    ways = [] if "rotation" in known._stated else [offsets[:, ::-1] * np.array([-1, 1])]
+    ways += [] if "pixel_size" in known._stated else [offsets, offsets * np.array([-1, 1])]
+    stack = np.stack if isinstance(offsets, np.ndarray) else jnp.stack
+    return Raster(np.zeros(len(ways)), stack(ways, axis=1)) if ways else None  # type: ignore[arg-type]

@@ -90,7 +90,7 @@ def calibrate_frames(frames: Any, cells: Int[np.ndarray, "frames 2"], stated: St
         mirrored=mirrored,
         _raster=tuple((cells.max(axis=0) + 1).tolist()),  # type: ignore[arg-type]
         _cells=cells.astype(np.float32),
-        _stated=tuple(name for name in ("rotation", "defocus") if getattr(stated, name) is not None),
+        _stated=tuple(name for name in ("pixel_size", "rotation", "defocus") if getattr(stated, name) is not None),
     )
 
 

@@ -28,6 +28,14 @@ def first_likelihood(seen: Survey, reach: float = 0) -> Likelihood:
     return Likelihood(scalar(comparison, np.int32), *values)
 
 
+def counted_likelihood(seen: Survey) -> tuple[Likelihood, Float[Array, ""]]:
+    """For electrons, whose dark field holds much of the signal in single counts, and the weight of its priors."""
+    import os
+    first = first_likelihood(seen)
+    offset = scalar(first.offset + float(os.environ.get("OFFSET",0.1)) * scalar(seen.photon), first.offset.dtype)
+    return first._replace(comparison=np.int32(Comparison.POISSON), offset=offset), scalar(seen.photon) / 2
+
+
 @jit_hastily
 def matched_likelihood(
     name: LikelihoodName | None, free_probe: bool, seen: Survey, found: Statistics

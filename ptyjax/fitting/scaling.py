@@ -144,6 +144,8 @@ def _scaling(fit: Fit, plain: Scales, squares: Float[Array, " n"], factor: Array
     squared = Variables(own, _FIELD_SHARE * fields * divide(1, hard), None)
     if measured.probe_fields is not None:
         pixels, probe_fields = _for_probe(probe, measured.own.probe, measured.probe_fields)
+        if any(effect._holds_probe() for effect in estimate.effects):
+            pixels, probe_fields = pixels.at[0].set(0), 0 * probe_fields
         own = own._replace(probe=jnp.where(smooth, 0, shared * pixels))
         squared = squared._replace(own=own, probe_fields=shared * effects_free * probe_fields)
     return Scaling(Scales(jax.tree.map(sqrt, squared), envelope), sqrt(divide(1, met(typical))))

@@ -12,7 +12,7 @@ from . import all_frames, small_batches, trials
 from .all_frames import Limits
 from .estimate import misfit_and_gradient
 from .gauge import level, recentre, settled
-from .noise_model import matched_likelihood
+from .noise_model import counted_likelihood, matched_likelihood
 from .short_lags import follow_short_lags, thinned
 from .state import CLOSE, FLAT, NO_PROBE, ROUGH, Fit, Job, Origin
 from .statistics import Statistics, statistics
@@ -58,6 +58,9 @@ def approach(job: Job, fit: Fit, origin: Origin) -> Fit:
     asked = [wanted is True for wanted in job.plan.wanted]
     changes = not origin.is_rough and any(wanted and not free for wanted, free in zip(asked, fit.free, strict=True))
     fit = _free(job, fit, asked)
+    if job.setting.scan._calibration is not None and job.plan.likelihood in (None, "poisson"):
+        likelihood, weight = counted_likelihood(job.survey)
+        fit = fit._replace(likelihood=likelihood, prior_weight=weight)
     if small_batches.are_worthwhile(job) and (origin.is_rough or changes):
         return small_batches.descend(job, fit, "small batches", ROUGH, warm_up=origin == FLAT)
     limits = Limits(_BRIEF, 0) if job.plan.brief else Limits(_MOST_PASSES, _COARSE)
@@ -75,7 +78,7 @@ def read_noise(job: Job, fit: Fit) -> tuple[Fit, Statistics]:
 
 def fix_gauge(job: Job, fit: Fit, first: Fit) -> Fit:
     """Put what a blind fit leaves open in a standard way."""
-    if not job.plan.free_probe:
+    if not job.plan.free_probe or _is_held(fit):
         return fit
     estimate = fit.estimate
     if isinstance(fit.geometry.propagator, FarField) and estimate.probe.shape[1:] == first.estimate.probe.shape[1:]:
@@ -100,7 +103,7 @@ def refine(job: Job, fit: Fit, found: Statistics, patiently: bool = False) -> tu
     else:  # A probe that must be refined belongs to a real instrument, which no model fits down to the noise.
         limits = Limits(_MOST_PASSES, _FINE, 1 / (scalar(found.noise_ratio) ** 2 + 1e-12))
     fit = settled(job, all_frames.descend(job, fit, "refining", limits, CLOSE))
-    if job.plan.free_probe and fit.geometry.shifts is None:  # With fractions, a ramp is not quite a symmetry.
+    if job.plan.free_probe and fit.geometry.shifts is None and not _is_held(fit):  # With fractions, a ramp is not quite a symmetry.
         fit = fit._replace(estimate=level(fit.estimate, fit.geometry, job.plan.raster_period))
     return fit, measure(job, fit)
 
@@ -108,6 +111,10 @@ def refine(job: Job, fit: Fit, found: Statistics, patiently: bool = False) -> tu
 def measure(job: Job, fit: Fit) -> Statistics:
     """One pass that changes nothing."""
     return statistics(fit.estimate, fit.geometry, fit.likelihood, job.frames)
+
+
+def _is_held(fit: Fit) -> bool:
+    return any(effect._holds_probe() for effect in fit.estimate.effects)
 
 
 @jit_hastily

@@ -22,8 +22,17 @@ class Survey(NamedTuple):
     """The RMS of the negative counts."""
     level: Float[Array, ""]
     """The counts of the pixel that a typical photon lands in."""
+    photon: Float[Array, ""]
+    """The least positive count. It is one photon if the frames are counted, and otherwise next to nothing."""
     saturation: Float[Array, ""]
     """The count at which pixels pile up, or infinity."""
+
+
+def _by_chance(mean: Float[Array, "*detector"], photon: Float[Array, ""]) -> Float[Array, "*detector"]:
+    """The mean of (√counts − √mean)² under Poisson noise, to a few per cent."""
+    photons = divide(mean, photon)
+    rest = 0.25 + 0.75 * jnp.exp(-0.57 * photons)
+    return 2 * photon * photons * rest / (photons + rest + jnp.sqrt(photons * (photons + rest)))
 
 
 def survey(counts: Float[Array, "frames *detector"]) -> Survey:
@@ -31,11 +40,12 @@ def survey(counts: Float[Array, "frames *detector"]) -> Survey:
     good, axes = ~jnp.isnan(counts), tuple(range(1, counts.ndim))
     counts = jnp.where(good, counts, 0)
     mean = jnp.maximum(divide(counts.sum(axis=0), good.sum(axis=0).astype(counts.dtype)), 0)
-    distances = jnp.sum(good * (sqrt(counts) - jnp.sqrt(mean)) ** 2, axes)
-    contrast = jnp.sqrt(jax.lax.top_k(distances, 1 + len(counts) // 30)[0][-1] / mean.sum())
+    photon = jnp.min(jnp.where(counts > 0, counts, mean.max()))
+    distances = jnp.sum(good * ((sqrt(counts) - jnp.sqrt(mean)) ** 2 - _by_chance(mean, photon)), axes)
+    contrast = sqrt(jax.lax.top_k(distances, 1 + len(counts) // 30)[0][-1] / mean.sum())
     negative = jnp.minimum(counts, 0)
     read_noise = sqrt(divide(jnp.sum(negative**2), jnp.sum(negative < 0).astype(counts.dtype)))
     top = counts.max()
     at_top, at_next = jnp.sum(counts == top), jnp.sum(counts == jnp.max(jnp.where(counts < top, counts, 0)))
     piled = (at_top >= _PILE) & (at_top > _PILE_UP * at_next)
-    return Survey(mean, contrast, read_noise, jnp.sum(mean**2) / mean.sum(), jnp.where(piled, top, jnp.inf))
+    return Survey(mean, contrast, read_noise, jnp.sum(mean**2) / mean.sum(), photon, jnp.where(piled, top, jnp.inf))

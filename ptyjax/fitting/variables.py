@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..model.effect import Effect
-from ..numerics.elementary import fast_length, rotation
+from ..numerics.elementary import fast_length, filtered_by, rotation
 from .estimate import Estimate, Geometry, fitted
 
 # The object's fields have a point for this many pixels of the window's side, so they cost little beside a batch.
@@ -110,11 +110,6 @@ def _changes(estimate: Estimate, geometry: Geometry, scales: Scales, vector: Flo
     return change._replace(probe_fields=jnp.fft.irfftn(change.probe_fields, estimate.probe.shape[1:], axes, "ortho"))
 
 
-def _in_spectrum(probe: Complex[Array, "modes *window"], factor: Complex[Array, "*window"]) -> Array:
-    axes = range(1, probe.ndim)
-    return jnp.fft.ifftn(jnp.fft.fftn(probe, axes=axes) * factor, axes=axes)
-
-
 def allowed(x: Complex[Array, "slices *shape"], estimate: Estimate) -> Complex[Array, "slices *shape"]:
     """The nearest object that the estimate's effects permit."""
     for effect in estimate.effects:
@@ -134,7 +129,7 @@ def moved(estimate: Estimate, geometry: Geometry, scales: Scales, vector: Float[
     x, probe, effects = eqx.apply_updates(estimate, own)
     if probe_fields is not None:
         probe = probe * rotation(probe_fields[0])
-        probe = probe + _in_spectrum(probe, rotation(probe_fields[1]) - 1)
+        probe = probe + filtered_by(probe, rotation(probe_fields[1]) - 1)
     return Estimate(allowed(x * (growth + jnp.sqrt(1 + growth**2)) * rotation(turn), estimate), probe, effects)
 
 
@@ -144,7 +139,7 @@ def tangent(estimate: Estimate, geometry: Geometry, scales: Scales, vector: Floa
     own = own._replace(object=own.object + estimate.object * jax.lax.complex(growth, turn))
     if probe_fields is None:
         return own
-    turned = estimate.probe * probe_fields[0] + _in_spectrum(estimate.probe, probe_fields[1])
+    turned = estimate.probe * probe_fields[0] + filtered_by(estimate.probe, probe_fields[1])
     return own._replace(probe=own.probe + 1j * turned)
 
 

@@ -1,7 +1,9 @@
 """A scan that has been read."""
 
 import dataclasses
+import re
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +34,12 @@ class Dataset:
     source: str = ""
     """The format, and the stored array."""
     _instrument: Instrument | None = None
+    _mishaps: Callable[[], list[str]] | None = None
+
+    def _notes_so_far(self) -> list[str]:
+        """With the mishaps that have come to light since, in frames that were left on disk."""
+        later = self._mishaps() if self._mishaps else []
+        return [note for note in self.notes if not (later and re.match(r"frame\(s\)|\d+ hot", note))] + later
 
     @property
     def calibration(self) -> Calibration | None:

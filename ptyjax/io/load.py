@@ -10,33 +10,33 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Complex, Inexact
 
 from ..errors import InputError, naming
 from ..machine import room_for_frames
-from ..model.optics import aperture_probe, focused_probe
 from ..model.scan import Scan
 from ..model.stack import Stack, sample_of
 from ..solvers.problem import pose
-from .containers.store import Store, open_store
+from .containers.opening import open_store
+from .containers.store import Store
 from .dataset import Dataset
 from .formats import describe
 from .formats.description import Description
 from .options import Options, parse
 from .preparing.centre import centred_by_fit
 from .preparing.frames import frame_source
-from .preparing.geometry import Instrument, in_pixels, instrument, only_array, raster_positions, read_positions, snapped
+from .preparing.geometry import Instrument, in_pixels, instrument, read_positions, snapped
 from .preparing.microscope import calibration_of, can_be_calibrated, changed
 from .preparing.orientation import best_orientation
+from .preparing.pairing import pair_up
+from .preparing.probe import first_probe
 from .preparing.reader import Reader
-from .preparing.resample import Resampling
 
 # The most frames, and the most pixels in a frame: 8,192 × 8,192.
 _MOST = 2**26
 
 
 def load(path: str | os.PathLike, **options: Any) -> Dataset:
-    """Read a scan from a file of any known format, or from a folder of TIFF files.
+    """Read a scan from a file of any known format, or from a folder with a file for each frame.
 
     The options are the reading flags of `ptyjax reconstruct`, such as `energy="8keV"`, `detector_pixel="75um"` or
     `crop=128`. A quantity may also be a number, in metres, electronvolts, volts or radians. The frames of a large
@@ -59,9 +59,9 @@ def _load(path: Path, options: Options) -> Dataset:
         known = reader.after_resampling(stated)
         calibrates = can_be_calibrated(found, options, known)
         if not calibrates:
-            positions = in_pixels(found, stated, reader.coarsening(known.near_field))[reader.chosen]
+            positions = in_pixels(found, stated, reader.coarsening(known.near_field))
             _scan(positions, found, options, known)  # Refuses hopeless positions before the frames are read.
-            probe = _probe(found, options, known, reader.shape, reader.resampling)
+            probe = first_probe(found, options, known, reader.shape, reader.resampling)
         frames: Stack | np.ndarray = Stack(reader.read, (len(reader.chosen), *reader.shape), reader.dtype)
         if found.periodic or (frames.nbytes <= room_for_frames() and jax.process_count() == 1):
             frames = frames[:]
@@ -77,7 +77,7 @@ def _load(path: Path, options: Options) -> Dataset:
     if calibrates:
         assert found.cells is not None
         centred = frames if centered else changed(frames, lambda some: np.fft.fftshift(some, (1, 2)))
-        calibration = calibration_of(centred, found.cells[reader.chosen], found, options, known)
+        calibration = calibration_of(centred, found.cells, found, options, known)
         if calibration.mirrored:
             frames, bad = changed(frames, lambda some: some.swapaxes(1, 2)), bad.T
         known = dataclasses.replace(known, pixel_size=calibration.pixel_size)
@@ -94,21 +94,21 @@ def _load(path: Path, options: Options) -> Dataset:
     if probe is not None or not scan.periodic:
         jax.eval_shape(lambda y: pose(y, probe, scan), jax.ShapeDtypeStruct(frames.shape, reader.dtype))
     origin = f"{found.format}, '{found.frames}': {stored.dtype} {stored.shape}"
-    return Dataset(frames, probe, scan, found.truth, tuple(found.notes), origin, known)
+    later = None if isinstance(frames, np.ndarray) else reader.notes
+    return Dataset(frames, probe, scan, found.truth, (*found.notes, *reader.notes()), origin, known, later)
 
 
 def _reader(store: Store, found: Description, options: Options) -> Reader:
     """Settle the positions, and which frames go with them."""
     read_positions(store, found, options)
     listed = len(found.positions) if found.positions is not None else options.raster and int(np.prod(options.raster))
-    source = frame_source(store, found.frames, found.axes, listed, options.frame_axis)
+    source = frame_source(store, found.frames, found.axes, listed, options.frame_axis or found.frame_axis)
     if max(source.count, math.prod(source.detector)) > _MOST:
         shape = store.arrays[found.frames].shape
         raise InputError(f"'{found.frames}' has more than {_MOST:,} frames, or pixels in one: {shape}")
-    raster_positions(found, options, source.scan_shape)
-    chosen = np.sort(np.arange(source.count)[options.frames or slice(None)])
-    if not len(chosen):
-        raise InputError(f"--frames picks none of the {source.count} frames")
+    if store.kind == "matlab" and found.positions is not None:  # A table's rows follow MATLAB's own order.
+        source = dataclasses.replace(source, scan_shape=source.scan_shape[::-1], backwards=True)
+    chosen = pair_up(found, options, source.scan_shape)
     return Reader(source, found, options, chosen, np.dtype(jax.dtypes.canonicalize_dtype(float)))
 
 
@@ -123,30 +123,3 @@ def _scan(positions: np.ndarray, found: Description, options: Options, known: In
         saturation=None if options.bin else options.saturation,
         **layout,
     )
-
-
-def _probe(
-    found: Description, options: Options, known: Instrument, shape: tuple[int, ...], resampling: Resampling | None
-) -> Inexact[np.ndarray, "..."] | None:
-    """The user's probe, or one from the optics, or the file's."""
-    if options.semi_angle or options.aperture:
-        if known.wavelength is None:
-            raise InputError("a probe from the optics needs --energy, --voltage or --wavelength")
-        build, pixel = focused_probe if options.semi_angle else aperture_probe, known.require_pixel_size("that probe")
-        size: Any = shape
-        return np.asarray(
-            build(size, pixel, known.wavelength, options.semi_angle or options.aperture, options.defocus or 0.0)
-        )
-    if options.defocus is not None:
-        raise InputError(
-            "--defocus needs --semi-angle or --aperture; without a probe, the defocus is found from the data"
-        )
-    probe = found.probe if options.probe is None else only_array(Path(options.probe), "probe")
-    if probe is None:
-        return None
-    while probe.ndim > found.axes and len(probe) == 1:
-        probe = probe[0]
-    if resampling is None or probe.shape[-found.axes :] == shape:
-        return probe
-    modes: Complex[np.ndarray, "modes *window"] = probe.reshape(-1, *probe.shape[-found.axes :])
-    return resampling.probe(modes, known.near_field)

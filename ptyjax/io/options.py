@@ -29,8 +29,11 @@ class Options:
         "frames", "1 flips columns, 2 rows, 3 both; 4 to 7 transpose first; auto tries all", "0..7|auto"
     )
     mask: File | None = _option("frames", "an array that is non-zero on bad pixels", "FILE")
+    dark: File | None = _option("frames", "a frame without the beam, or several, to subtract", "FILE")
+    flat: File | None = _option("frames", "each pixel's efficiency, to divide by", "FILE")
     saturation: float | None = _option("frames", "the counts at which pixels saturate", "COUNTS", type=float)
     frames: Any = _option("frames", "read only these frames", "START:STOP[:STEP]")
+    region: Any = _option("frames", "or only this part of a raster, such as 0:64 0:63", "START:STOP", nargs=2)
     crop: int | None = _option("frames", "keep this many pixels on each side, about the beam", "N", type=int)
     bin: int | None = _option("frames", "then add up pixels in squares of this side", "N", type=int)
 
@@ -82,6 +85,7 @@ def parse(given: dict[str, Any]) -> Options:
             raise InputError(f"give only one of {' and '.join(clash)}")
     for name, convert in (
         ("frames", _frames),
+        ("region", _region),
         ("orientation", _orientation),
         ("position_unit", _unit),
         ("step", _step),
@@ -91,14 +95,21 @@ def parse(given: dict[str, Any]) -> Options:
     return Options(**values)
 
 
-def _frames(value: slice | str) -> slice:
+def _frames(value: slice | str, name: str = "--frames") -> slice:
     try:
         parts = [] if isinstance(value, slice) else [int(part) if part else None for part in value.split(":")]
         chosen = value if isinstance(value, slice) else slice(parts[0], parts[1], *parts[2:])
         chosen.indices(1)
     except (ValueError, TypeError, IndexError, AttributeError):
-        raise InputError(f"--frames must be START:STOP or START:STOP:STEP, not {value!r}") from None
+        raise InputError(f"{name} must be START:STOP or START:STOP:STEP, not {value!r}") from None
     return chosen
+
+
+def _region(value: Any) -> tuple[slice, ...]:
+    parts = value.split() if isinstance(value, str) else value
+    if not isinstance(parts, list | tuple) or len(parts) != 2:
+        raise InputError(f"--region needs a range of rows and one of columns, such as 0:64 0:63, not {value!r}")
+    return tuple(_frames(part, "--region") for part in parts)
 
 
 def _orientation(value: int | str) -> int | str:

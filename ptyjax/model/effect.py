@@ -39,6 +39,7 @@ class Waves(NamedTuple):
 class Order(enum.IntEnum):
     """The order in which effects act."""
 
+    PUPIL = enum.auto()
     MODES = enum.auto()
     RASTER = enum.auto()
     STAGE = enum.auto()
@@ -46,6 +47,7 @@ class Order(enum.IntEnum):
     STATES = enum.auto()
     SOURCE = enum.auto()
     TILT = enum.auto()
+    DEPTH = enum.auto()
     SAMPLING = enum.auto()
     OWN = enum.auto()
     DETECTOR = enum.auto()
@@ -88,6 +90,22 @@ class Effect(eqx.Module):
     def _shifts(self) -> Float[Array, "frames axes"] | None:
         """How far it moves each frame, in pixels."""
         return None
+
+    def _on_beam(self, probe: Complex[Array, "modes *window"]) -> Complex[Array, "modes *window"]:
+        """What it does to the probe that all frames share."""
+        return probe
+
+    def _holds_probe(self) -> bool:
+        """Whether the first mode may change through this effect alone."""
+        return False
+
+    def _onward(self, window: tuple[int, ...], gaps: float) -> Complex[Array, "*window"] | None:
+        """Its factor on the wave's spectrum, over so many gaps between slices."""
+        return None
+
+    def _probe_depth(self) -> float:
+        """The share of the way from the first slice to the last at which a fit keeps the probe."""
+        return 0.0
 
     def _penalty(self, waves: Waves) -> Float[Array, ""] | None:
         """Minus the logarithm of a prior. It sees all rows."""

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, Shaped
 
 from ..errors import InputError
-from ..numerics.elementary import abs2, complex_type, divide, is_concrete
+from ..numerics.elementary import abs2, complex_type, divide, filtered_by, is_concrete
 from .checks import as_numbers, as_window, per_axis, require_detector, require_finite, require_fit
 from .effect import Effect
 from .propagation import NearField, Propagator, shift_ramp
@@ -71,6 +71,33 @@ def moved_by(
     return jax.tree.reduce(jnp.add, terms) if terms else None
 
 
+def at_entrance(
+    probe: Complex[Array, "modes *window"], effects: Sequence[Effect], slices: int, way: int = 1
+) -> Complex[Array, "modes *window"]:
+    """The probe on the first slice, from the one that a fit keeps; or with −1, the other way."""
+    for effect in effects:
+        if gaps := effect._probe_depth() * (slices - 1):
+            probe = filtered_by(probe, effect._onward(probe.shape[1:], -way * gaps))  # type: ignore[arg-type]
+    return probe
+
+
+def transmit(
+    patches: Complex[Array, "frames slices *window"],
+    probes: Complex[Array, "frames states *window"],
+    effects: Sequence[Effect],
+) -> Complex[Array, "frames states *window"]:
+    """The exit waves. Each slice multiplies the wave, which then spreads on its way to the next."""
+    if patches.shape[1] == 1:
+        return patches * probes
+    factors = [factor for effect in effects if (factor := effect._onward(patches.shape[2:], 1)) is not None]
+    onward = jax.tree.reduce(jnp.multiply, factors)
+    first, *others = jnp.split(patches, patches.shape[1], axis=1)
+    waves = first * probes
+    for patch in others:
+        waves = patch * filtered_by(waves, onward)
+    return waves
+
+
 def expose(
     patches: Complex[Array, "frames slices *window"],
     probe: Complex[Array, "modes *window"],
@@ -81,10 +108,12 @@ def expose(
 ) -> Float[Array, "frames *detector"]:
     """The intensities that patches send to the detector. The probe's modes add incoherently."""
     shifts = moved_by(shifts, effects)
-    probes = shift_probe(probe, shifts, len(patches))
+    for effect in effects:
+        probe = effect._on_beam(probe)
+    probes = shift_probe(at_entrance(probe, effects, patches.shape[1]), shifts, len(patches))
     for effect in effects:
         probes = effect.on_probe(probes)
-    frames = abs2(propagator(patches * probes, shifts, detector)).sum(axis=1)
+    frames = abs2(propagator(transmit(patches, probes, effects), shifts, detector)).sum(axis=1)
     for effect in effects:
         frames = effect.on_frames(frames)
     return frames

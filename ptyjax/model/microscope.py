@@ -59,7 +59,7 @@ class Calibration(eqx.Module):
     _cells: Float[np.ndarray, "frames 2"]
     """Each frame's place in the raster."""
     _stated: tuple[str, ...] = eqx.field(static=True)
-    """Which of the rotation and the defocus were given."""
+    """Which of the pixel, the rotation and the defocus were given."""
 
     def _length(self, radians: Array | np.ndarray, order: int) -> float:
         return float(radians * order * self.wavelength / (2 * np.pi * self.semi_angle**order))
@@ -89,7 +89,11 @@ class Calibration(eqx.Module):
         return ((pixels.astype(self.centre.dtype) - self.centre) / self._radii(detector)).transpose(2, 0, 1)
 
     def _probe(self, detector: tuple[int, ...]) -> Complex[np.ndarray, "rows columns"]:
-        spectrum = _pupil(self._angles(detector), self._aberrations, 1 / self._radii(detector).mean())
+        angles, edge = self._angles(detector), 1 / self._radii(detector).mean()
+        # A trace of light beyond the rim carries the phase there, in case a fit finds the aperture wider.
+        phase = np.tensordot(self._aberrations, aberration_terms(*angles), 1)
+        trace = 1e-3 * np.exp(1j * phase) * (np.hypot(*angles) < 1 + 3 * edge)
+        spectrum = np.asarray(_pupil(angles, self._aberrations, edge)) + trace
         probe = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(spectrum)))
         return probe / np.linalg.norm(probe)
 

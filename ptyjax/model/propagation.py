@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from ..numerics.elementary import cis, frequency_grid
+from ..numerics.elementary import abs2, cis, cyclic_centre, frequency_grid
 from .checks import as_length
 
 Shape = tuple[int, ...]
@@ -44,6 +44,18 @@ def fresnel_phase(
     strengths = ((wavelength / pixels) * (distance / pixels)).astype(dtype)
     terms = [strengths[axis] * k**2 for axis, k in enumerate(frequency_grid(shape, dtype))]
     return cis(-np.pi * jax.tree.reduce(jnp.add, terms))
+
+
+def slice_propagator(shape: Shape, spacings: Float[Array, " axes"]) -> Complex[Array, "*shape"]:
+    """`fresnel_phase`, for λz in squared pixels of each axis."""
+    return separable_phase(spacings[None], [-np.pi * np.fft.fftfreq(n) ** 2 for n in shape])[0, 0]
+
+
+def depth_of_field(probe: Complex[Array, "modes *window"]) -> Float[Array, ""]:
+    """λ / α², as λz in squared pixels, for the round aperture whose light spreads as much as this probe's."""
+    power = abs2(jnp.fft.fftn(probe, axes=range(1, probe.ndim))).sum(axis=0) ** 2
+    pairs = zip(frequency_grid(power.shape, power.dtype), cyclic_centre(power), strict=True)
+    return power.sum() / (2 * sum(jnp.sum(power * ((k - centre + 0.5) % 1 - 0.5) ** 2) for k, centre in pairs) + 1e-30)
 
 
 class Propagator(eqx.Module):

@@ -107,6 +107,16 @@ class Scan(eqx.Module):
     def _calibrated(self, calibration: Calibration | None) -> "Scan":
         return eqx.tree_at(lambda scan: scan._calibration, self, calibration, is_leaf=lambda value: value is None)
 
+    def _depth_unit(self) -> Float[Array, ""]:
+        """The distance over which λz is a pixel's area."""
+        if self.wavelength is None or self.pixel_size is None:
+            raise InputError(
+                "slices need the wavelength and the pixel size: give --energy, --voltage or --wavelength, and "
+                "--pixel-size or the geometry; in Python, Scan(wavelength=..., pixel_size=...)"
+            )
+        side = (self.pixel_size / self.pixel_size[0]).prod() ** (1 / len(self.origin)) * self.pixel_size[0]
+        return side * (side / self.wavelength)
+
     def object_shape(self, window_shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape of the object that covers the patches exactly."""
         return self._span if self.periodic else tuple(s + n - 1 for s, n in zip(self._span, window_shape, strict=True))

@@ -116,3 +116,9 @@ def fill_gaps(frames: Float[Array, "*frames"], axes: int) -> Float[Array, "*fram
     """Replace each NaN by the mean of the good values beside it along the last axes, or by zero."""
     beside = jnp.stack([jnp.roll(frames, step, axis) for axis in range(-axes, 0) for step in (1, -1)])
     return jnp.where(jnp.isnan(frames), jnp.nan_to_num(jnp.nanmean(beside, axis=0)), frames)
+
+
+def filtered_by(waves: Inexact[Array, "*waves"], factor: Inexact[Array, "*window"]) -> Inexact[Array, "*waves"]:
+    """Waves whose spectra over the last axes are multiplied by a factor."""
+    axes = range(-factor.ndim, 0)
+    return jnp.fft.ifftn(jnp.fft.fftn(waves, axes=axes) * factor, axes=axes)

@@ -1,6 +1,5 @@
 """The default solver, and `reconstruct`."""
 
-import os
 from collections.abc import Sequence
 from typing import Any, get_args
 
@@ -18,7 +17,11 @@ from ..effects.modes import Modes
 from ..effects.motion import Motion
 from ..effects.positions import Positions
 from ..effects.priors import OwnPrior, Penalty, Prior
-from ..effects.raster import Raster
+from ..effects.raster import raster_of
+from ..effects.pupil import Pupil
+from ..effects.slices import Slices
+from ..effects.source import Source
+from ..effects.tilt import Tilt
 from ..effects.tails import Tails
 from ..effects.varying_probe import VaryingProbe
 from ..errors import InputError
@@ -77,6 +80,8 @@ class Auto(Solver):
     varying_probe: bool | None = eqx.field(static=True, default=None, kw_only=True)
     blur: bool | None = eqx.field(static=True, default=None, kw_only=True)
     tails: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    slices: int | None = eqx.field(static=True, default=None, kw_only=True)
+    thickness: float | str | None = eqx.field(static=True, default=None, kw_only=True)
     background: bool | None = eqx.field(static=True, default=None, kw_only=True)
     frame_scale: bool | None = eqx.field(static=True, default=None, kw_only=True)
     likelihood: LikelihoodName | None = eqx.field(static=True, default=None, kw_only=True)
@@ -118,10 +123,13 @@ class Auto(Solver):
         background = (free or None) if self.background is None else self.background
         wishes = [(Modes(modes), free), (FrameScale(), self.frame_scale), (Background(), background)]
         wishes += [(effect, True) for effect in (*self.effects, *priors)]
+        wishes += [(Slices(self.slices, **self._depth(problem)), True)] if (self.slices or 1) > 1 else []
         if (known := problem.scan._calibration) is not None:
+            wishes += [(Pupil(), free)]
             cells = known._cells - known._cells.mean(axis=0)
             wishes += [(Descan(known.descan, cells), True)] if known.descan.any() else []
-            wishes += [(Raster(0 * known.descan, cells), free and self.refine_positions is not False and not os.environ.get("NR"))]
+            turns = raster_of(known, problem.scan.positions) if free and self.refine_positions is not False else None
+            wishes += [] if turns is None else [(turns, True)]
         optional = [
             (Positions(), self.refine_positions),
             (Motion(), self.motion),
@@ -134,6 +142,9 @@ class Auto(Solver):
         trials = tuple(effect for effect, wanted in optional if wanted is None and free)
         effects, wanted = tuple(wish[0] for wish in wishes), tuple(wish[1] for wish in wishes)
         return Plan(effects, wanted, trials, free, modes, self.likelihood, period, self.optimizer, self.seed)
+
+    def _depth(self, problem, ):
+        return dict(midway=not self.fixed_probe, first=None if self.thickness is None else self.thickness/self.slices/problem.scan._depth_unit())
 
     def _streams(self, problem: Problem) -> bool:
         return not problem.has_lifted_start

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
+from ..effects.slices import Slices, split
 from ..feeding.batches import Conversion, Frames
 from ..feeding.blocks import Blocks
 from ..feeding.dealing import deal
@@ -19,7 +20,7 @@ from ..fitting.noise_model import first_likelihood
 from ..fitting.state import Fit, Plan
 from ..fitting.survey import Survey, survey
 from ..model.effect import Effect, Setting
-from ..model.forward import moved_by
+from ..model.forward import at_entrance, moved_by
 from ..numerics.control import jit_hastily
 from ..numerics.elementary import norm
 from .problem import Problem
@@ -97,7 +98,7 @@ def fresh_fits(has_probe: bool, prepared: Prepared) -> list[Fit]:
     if not has_probe:
         pairs, steps = shadow_pairs(geometry.corners, geometry.shifts, mean)
         probes = probes_from_frames(prepared.frames.take(pairs), steps, mean, geometry.propagator)
-    elif not geometry.fixed_probe:
+    elif not geometry.fixed_probe and prepared.setting.scan._calibration is None:
         probes = [aim_probe(probes[0], mean, geometry.propagator)]
     return [fit._replace(estimate=fit.estimate._replace(probe=probe)) for probe in probes]
 
@@ -105,7 +106,7 @@ def fresh_fits(has_probe: bool, prepared: Prepared) -> list[Fit]:
 def earlier_fit(start: Result, plan: Plan, prepared: Prepared) -> Fit:
     """Take from an earlier result its object, and whatever else this fit may change or would try."""
     fit, positions = prepared.fit, start.positions if start._moved else None
-    earlier = (start.object[None], start.probe[: plan.modes], positions, start._fitted(), plan.trials)
+    earlier = (start._stack(), start.probe[: plan.modes], positions, start._fitted(), plan.trials)
     estimate, geometry, resumed = _resumed(*earlier, fit.estimate, fit.geometry, prepared.setting, prepared.units)
     free = tuple(np.asarray(was, geometry.used.dtype) for was in resumed)
     return with_room(fit._replace(estimate=estimate, geometry=geometry, free=free), estimate.effects)  # type: ignore[arg-type]
@@ -131,6 +132,10 @@ def _resumed(
     pairs += [(kept, kept) for effect in trials if (kept := effect._sized(setting)._resumed(entries, setting))]
     pairs.sort(key=lambda pair: pair[1]._order)
     effects = tuple(new or old for new, old in pairs)
+    if not any(new is not None and new._onward(probe.shape[1:], 1) is not None for new, _ in pairs):
+        x = x.prod(axis=0, keepdims=True)
+    x = x if len(x) == 1 else split(x, next(effect.count for effect in effects if isinstance(effect, Slices)))
+    probe = at_entrance(probe, effects, len(x), -1)
     if positions is not None:
         corners = jnp.floor(positions)
         shifts = (positions - corners).astype(units.counts.dtype)

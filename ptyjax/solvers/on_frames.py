@@ -22,12 +22,13 @@ from ..fitting.state import FLAT, NO_PROBE, Fit, Job, Origin, Plan
 from ..fitting.statistics import Statistics, statistics
 from ..fitting.variables import is_constrained
 from ..model.effect import Setting
-from ..model.forward import moved_by, to_stored
+from ..model.forward import at_entrance, moved_by, to_stored
 from ..model.propagation import FarField
 from ..numerics.control import is_eager, jit_hastily
 from ..numerics.elementary import is_concrete
 from ..numerics.implicit import fix_global_phase
 from ..stages.inversion import has_all_lags
+from .calibrated import with_microscope
 from .first_estimate import Prepared, Units, earlier_fit, fresh_fits, prepare
 from .problem import Listener, Problem
 from .result import Progress, Result, Status, flags
@@ -61,7 +62,9 @@ def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Lis
         moved = moved_by(None, fit.estimate.effects) is not None or (start is not None and start._moved)
         steps_taken = jnp.asarray(np.array(history, fit.geometry.used.dtype)) if history else judged.residual[None]
         result = _as_result(problem, "Auto", prepared, fit, judged, steps_taken, moved)
-        return result._with(choices=_choices(job, fit, origin)) if is_concrete(result) else result
+        if not is_concrete(result):
+            return result
+        return with_microscope(result._with(choices=_choices(job, fit, origin)), problem.scan)
 
     def on_pass(stage: str, value: Any, fit: Fit, reached: Origin, aside: bool = False) -> None:
         def snapshot() -> Result:  # It is judged on the sample, so it needs neither the disk nor another process.
@@ -137,8 +140,7 @@ def _as_result(
     positions = np.asarray(result.positions)
     low, high = np.floor([positions.min(axis=0), positions.max(axis=0)]).astype(int)
     covered = tuple(map(slice, low, high + result.probe.shape[1:]))
-    x, lit = (jnp.asarray(np.asarray(values)[covered]) for values in (result.object, result.lit))
-    return result._with(object=x, lit=lit, positions=jnp.asarray(positions - low.astype(positions.dtype)))
+    return result._cut(covered)._with(positions=jnp.asarray(positions - low.astype(positions.dtype)))
 
 
 @jit_hastily
@@ -152,13 +154,13 @@ def _result(
     moved: bool,
 ) -> tuple[Result, list[dict[str, Array]]]:
     scan, x, probe, unit = problem.scan, estimate.object.prod(axis=0), estimate.probe, units.counts
-    dose = dose_map(probe, geometry, x.shape)
+    dose, count = dose_map(probe, geometry, x.shape), len(estimate.object)
     lit = lit_region(dose)
     if geometry.fixed_probe:
         size, scaled = units.light * jnp.sqrt(unit) / units.brightness, problem.probe
     else:
         size = 1 / jnp.mean(jnp.abs(x), where=lit)
-        scaled = probe * (jnp.sqrt(unit) / size)
+        scaled = at_entrance(probe, estimate.effects, count) * (jnp.sqrt(unit) / size)
     coarse = isinstance(scan.propagator, FarField) and not has_all_lags(problem.detector, problem.window_shape)
     above = (judged.noise_ratio > _NOISE_RATIO) & ((judged.unexplained > _SOME_MISSED) | geometry.fixed_probe)
     status = {
@@ -168,8 +170,11 @@ def _result(
         Status.UNDERSAMPLED: coarse & (edge_share(probe, tuple(map(max, problem.detector, probe.shape[1:]))) > _MOST_AT_EDGE),
     }
     positions = geometry.corners + moved_by(geometry.shifts, estimate.effects) if moved else scan.positions
+    slices = estimate.object if is_constrained(estimate) else jax.vmap(fix_global_phase, (0, None))(estimate.object, lit)
+    slices = slices * size ** (1 / count)
     result = Result(
-        object=size * (x if is_constrained(estimate) else fix_global_phase(x, lit)),
+        object=slices.prod(axis=0),
+        slices=slices if count > 1 else None,
         probe=scaled,
         positions=jnp.asarray(positions, unit.dtype),
         misfit=judged.misfit,

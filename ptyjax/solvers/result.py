@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
+from ..numerics.elementary import is_concrete
+
 
 class Status(enum.IntFlag):
     """What is wrong with a result. Several may hold at once."""
@@ -23,6 +25,8 @@ class Status(enum.IntFlag):
     UNDERSAMPLED = 32
     UNFINISHED = 64
     UNRELIABLE = 128
+    THICK = 256
+    COARSE_STEP = 512
 
     @property
     def advice(self) -> list[str]:
@@ -40,6 +44,14 @@ _ADVICE = {
     Status.UNRELIABLE: (
         "A second fit, from a flat start and half of the pixels, gives another image, so the data do not determine it. "
         "Use more dose or a smaller step, give a known probe with --probe, or add a prior."
+    ),
+    Status.THICK: (
+        "The specimen is thick: two slices predict the frames much better than one, so this image is not its "
+        "projection. Give --slices, such as --slices 8, or Auto(slices=8)."
+    ),
+    Status.COARSE_STEP: (
+        "The step is above λ / 4α, too coarse for a direct method, so fine detail is folded or lost. The default solver "
+        "has no such limit."
     ),
     Status.LOST_DIAGONALS: "The threshold removed whole diagonals, which cannot be completed. Try a smaller epsilon.",
     Status.UNFINISHED: "This is a fit in progress. Go on from it with --resume, or with start=.",
@@ -74,7 +86,7 @@ class Progress:
     """Call it before returning, for the result so far. It costs one more pass."""
 
 
-_OWN_FIELDS = ("frame_scale", "background")
+_OWN_FIELDS = ("frame_scale", "background", "slices", "slice_spacing")
 
 
 class Result(eqx.Module):
@@ -124,6 +136,14 @@ class Result(eqx.Module):
     residual_by_frame: Float[Array, " frames"] | None = None
     residual_by_pixel: Float[Array, "*detector"] | None = None
     """The RMS of √model − √counts, laid out like a frame."""
+    slices: Complex[Array, "slices *shape"] | None = None
+    """Of a thick specimen, the entrance first. `object` is their product, and `probe` falls on the first."""
+    slice_spacing: Float[Array, ""] | None = None
+    """In metres."""
+    rotation: Float[Array, ""] | None = None
+    """Of an electron microscope's raster, in radians, as `--rotation` means it."""
+    defocus: Float[Array, ""] | None = None
+    """Of its probe, in metres, as `--defocus` means it, at the entrance of the specimen."""
     _moved: bool = eqx.field(static=True, default=False)
     """Whether the positions were refined."""
     _stages_left: int = eqx.field(static=True, default=0)
@@ -151,8 +171,17 @@ class Result(eqx.Module):
         if self.probe.shape[1:] <= self._detector:
             return self
         inner = tuple(slice(r, r + k - n) for r, k, n in zip(rims, self._detector, self.probe.shape[1:], strict=True))
-        lit = None if self.lit is None else self.lit[inner]
-        return self._with(object=self.object[inner], probe=self.probe[:, *inner], lit=lit)
+        return self._cut(inner)._with(probe=self.probe[:, *inner])
+
+    def _cut(self, inner: tuple[slice, ...]) -> "Result":
+        """With a part of the object."""
+        whole = {name: values for name in ("object", "lit", "slices") if (values := getattr(self, name)) is not None}
+        host = np.asarray if is_concrete(whole) else jnp.asarray
+        return self._with(**{name: jnp.asarray(host(values)[..., *inner]) for name, values in whole.items()})
+
+    def _stack(self) -> Complex[Array, "slices *shape"]:
+        """The slices, or the object as the only one."""
+        return self.object[None] if self.slices is None else self.slices
 
     @property
     def message(self) -> str:

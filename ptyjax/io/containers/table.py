@@ -42,7 +42,8 @@ def parse_table(content: bytes) -> Table:
     if first is None:
         raise InputError("holds no row with two numbers")
     above = [(number, _split(_without_gaps(line), separator)) for number, line in rows if number < first][-2:]
-    if len(above) == 2 and any(map(_NUMBER.fullmatch, above[1][1])) and _names_both_axes(above[0][1]):
+    faulty = len(above) == 2 and any(map(_NUMBER.fullmatch, above[1][1])) and _names_both_axes(above[0][1])
+    if faulty and not any(_is_unit(cell.strip("()[]")) for cell in above[1][1]):
         first = above[1][0]  # Under a header, a line with one number is a faulty row, and no title.
     body = [(number, _split(line, separator)) for number, line in rows if number >= first]
     body, notes = _without_summaries(body)
@@ -78,7 +79,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _without_gaps(title: str) -> str:
     """A unit in brackets belongs to the name before it, even where spaces separate the columns."""
-    return re.sub(r" +(?=[(\[])", "", title)
+    return re.sub(r"(?<=\w) +(?=[(\[])", "", title)
 
 
 def _is_data(cells: list[str]) -> bool:
@@ -103,9 +104,17 @@ def _without_summaries(body: list[tuple[int, list[str]]]) -> tuple[list[tuple[in
 
 def _header(titles: list[list[str]]) -> list[str]:
     """The last line of titles, or the last two if the second holds only units."""
-    if len(titles) == 2 and any(_is_unit(cell.strip("()[]")) for cell in titles[1]):
-        return [f"{name} {unit}" for name, unit in itertools.zip_longest(*titles, fillvalue="")]
-    return titles[-1] if titles else []
+    if len(titles) < 2 or not _is_row_of_units(*titles):
+        return titles[-1] if titles else []
+    names, units = titles[0], [cell.strip("()[]") for cell in titles[1]]
+    if len(units) < len(names) and len(set(units)) == 1:  # Spaces cannot show which columns have none.
+        units = len(names) * units[:1]
+    return [f"{name} [{unit}]" if unit.strip("-") else name for name, unit in itertools.zip_longest(names, units, fillvalue="")]
+
+
+def _is_row_of_units(above: list[str], cells: list[str]) -> bool:
+    unknown = _names_both_axes(above) and not _names_both_axes(cells) and len(cells) == len(above)
+    return unknown or any(_is_unit(cell.strip("()[]")) and not _axes(cell) for cell in cells)
 
 
 def _is_unit(word: str) -> bool:

@@ -1,7 +1,8 @@
-"""Frames in one TIFF stack, or in a folder of TIFF files."""
+"""Frames in a TIFF file."""
 
 import contextlib
 import logging
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,33 +11,38 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from .numpy_files import MOST_UNPACKED
+
+TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
 class TiffStack:
-    """An array-like of shape (frames, rows, columns). A folder's files count in natural order: 2 before 10."""
+    """An array-like of a file's one series, or of its pages if they were appended one by one."""
 
     def __init__(self, path: Path, stack: contextlib.ExitStack) -> None:
-        import tifffile
-
-        self._files = _tiff_files(path) if path.is_dir() else [path]
-        self._stack = None
-        with _strictly():
-            first = stack.enter_context(tifffile.TiffFile(self._files[0]))
-            series = first.series[0]
-            self.dtype = np.dtype(series.dtype)
-            if path.is_dir():
-                self.shape = (len(self._files), *series.shape)
-            elif len(first.series) > 1:  # Pages that were appended one by one.
-                self._stack, self.shape = first, (len(first.pages), *first.pages[0].shape)
-            else:
-                self._stack, self.shape = first, tuple(series.shape)
+        try:
+            self._open(path, stack)
+        except Exception:  # A camera's comment can look like tifffile's own note of a shape.
+            self._open(path, stack, is_shaped=False)
         self._whole: np.ndarray | None = None
 
-    def __getitem__(self, index: Any) -> np.ndarray:
+    def _open(self, path: Path, stack: contextlib.ExitStack, **flags: Any) -> None:
+        import tifffile
+
         with _strictly():
-            if self._stack is not None and len(self._stack.series) == 1:
+            self._file = stack.enter_context(tifffile.TiffFile(path, **flags))
+            series, pages = self._file.series[0], self._file.pages
+            self._by_page = len(self._file.series) > 1 or series.size < len(pages) * math.prod(pages[0].shape)
+            self.dtype = np.dtype(series.dtype)
+            self.shape = (len(pages), *pages[0].shape) if self._by_page else tuple(series.shape)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        if math.prod(self.shape) * self.dtype.itemsize > MOST_UNPACKED + self._file.filehandle.size:
+            raise InputError(f"unpacks to more than the limit of {MOST_UNPACKED >> 30} GiB")
+        with _strictly():
+            if not self._by_page:
                 if self._whole is None:
-                    self._whole = self._stack.series[0].asarray(out="memmap")
+                    self._whole = self._file.series[0].asarray(out="memmap" if len(self.shape) > 2 else None)
                 return self._whole[index]
             first, *rest = index if isinstance(index, tuple) else (index,)
             chosen = np.arange(self.shape[0])[first]
@@ -44,33 +50,10 @@ class TiffStack:
             return frames.reshape(np.shape(chosen) + self.shape[1:])[(slice(None),) * np.ndim(chosen) + tuple(rest)]
 
     def _frame(self, number: int) -> np.ndarray:
-        import tifffile
-
-        with contextlib.ExitStack() as stack:
-            name = self._files[0 if self._stack else number].name
-            page: Any = self._stack.pages[number] if self._stack else None
-            page = page or stack.enter_context(tifffile.TiffFile(self._files[number])).series[0]
-            if (page.shape, page.dtype) != (self.shape[1:], self.dtype):
-                raise InputError(
-                    f"frame {number} ({name}) is {page.dtype} {page.shape}, not {self.dtype} {self.shape[1:]}"
-                )
-            return page.asarray()
-
-
-def _tiff_files(folder: Path) -> list[Path]:
-    def is_tiff(path: Path) -> bool:
-        if path.name.startswith(".") or not path.is_file():
-            return False
-        with path.open("rb") as file:
-            return path.suffix.lower() in (".tif", ".tiff") or file.read(4) in (b"II*\0", b"MM\0*")
-
-    def natural(path: Path) -> list[Any]:
-        return [int(part) if part.isdecimal() else part.lower() for part in re.split(r"(\d+)", path.name)]
-
-    files = sorted(filter(is_tiff, folder.iterdir()), key=natural)
-    if not files:
-        raise InputError("is a folder with no TIFF files")
-    return files
+        page: Any = self._file.pages[number]
+        if (page.shape, page.dtype) != (self.shape[1:], self.dtype):
+            raise InputError(f"frame {number} is {page.dtype} {page.shape}, not {self.dtype} {self.shape[1:]}")
+        return page.asarray()
 
 
 @contextlib.contextmanager

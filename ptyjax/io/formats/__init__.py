@@ -2,14 +2,14 @@
 
 from ..containers.store import Store
 from ..options import Options
-from . import cxi, emd, native, plain, ptylab, tike
+from . import cxi, dectris, emd, fold_slice, headers, hyperspy, native, plain, ptylab, tike
 from .description import Description
 
 
 def describe(store: Store, options: Options) -> Description:
     """Recognise a file by its content."""
-    for module in (native, cxi, ptylab, emd, tike):
-        if found := module.describe(store):
+    for module in (headers, native, cxi, ptylab, dectris, hyperspy, emd, fold_slice, tike):
+        if found := module.describe(store, options):
             found.frames = found.frames if options.data is None else plain.named_frames(store, options.data)
             return found
     return plain.describe(store, options)

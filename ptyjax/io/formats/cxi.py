@@ -6,31 +6,43 @@ from jaxtyping import Float
 from ...errors import InputError
 from ...units import PLANCK_EV_METRES
 from ..containers.store import Store
+from ..options import Options
 from .description import Description, first_key, optional, pairs, quantity, unit_size
 
 DETECTOR, SOURCE = "entry_1/instrument_1/detector_1", "entry_1/instrument_1/source_1"
 TRANSLATION = "entry_1/sample_1/geometry_1/translation"
+PROBE, _BEAM = f"{SOURCE}/illumination", "entry_1/instrument_1/beam_1"
+# Our own key, for the near field: the distance from the focus to the sample, which is infinite in a parallel beam.
+FOCUS = f"{SOURCE}/ptyjax_focus_distance"
+_SLIGHT_TILT = 5.0
 # The directions of a frame's rows and columns, as (x, y, z), unless the file gives its own.
 DEFAULT_BASIS = np.array([[0.0, -1, 0], [-1, 0, 0]])
 # This bit of the mask says that a pixel has signal; every other one marks a fault.
 _HAS_SIGNAL = 0x1000
 
 
-def describe(store: Store) -> Description | None:
+def describe(store: Store, options: Options) -> Description | None:
     """The first entry of the file."""
     frames = first_key(store, "entry_1/data_1/data", f"{DETECTOR}/data", "entry_1/data/data")
     if frames is None:
         return None
     basis, pixel = _basis(store)
-    energy = quantity(store, f"{SOURCE}/energy", "energy", "J")
-    energy = energy or quantity(store, "entry_1/instrument_1/beam_1/energy", "energy", "J")
+    # In NXcxi_ptycho the source's energy is the storage ring's.
+    energies = (f"{_BEAM}/energy", f"{_BEAM}/incident_beam_energy", f"{_BEAM}/incident_energy", f"{SOURCE}/energy")
+    energy = next(filter(None, (quantity(store, key, "energy", "J") for key in energies)), None)
     if energy is not None and not 0.01 < energy < 1e7 and f"{SOURCE}/wavelength" not in store.arrays:
         energy, notes = None, ["the file's energy is not in joules, as CXI has it, and was left out"]
     else:
         notes = []
     if any(key.startswith("entry_2/") for key in store.arrays):
         notes.append("the file has several entries; this is entry_1")
-    mask, dark = optional(store, f"{DETECTOR}/mask"), optional(store, f"{DETECTOR}/data_dark")
+    if (tilt := _tilt(store, basis)) > _SLIGHT_TILT:
+        notes.append(
+            f"the sample's surface is tilted by {tilt:.0f}° against the detector. ptyjax does not model reflection "
+            "geometry: if this is one, expect a distorted image"
+        )
+    mask, dark = optional(store, f"{DETECTOR}/mask"), optional(store, f"{DETECTOR}/data_dark", f"{DETECTOR}/dark")
+    probe, focus = optional(store, PROBE), optional(store, FOCUS)
     return Description(
         "CXI",
         frames,
@@ -38,7 +50,11 @@ def describe(store: Store) -> Description | None:
         position_unit="m",
         centered=True,
         mask=None if mask is None else np.nan_to_num(mask.real, nan=1).astype(np.int64) & ~_HAS_SIGNAL,
-        dark=None if dark is None or dark.ndim < 2 else dark.real.reshape(-1, *dark.shape[-2:]).mean(axis=0),
+        dark=None if dark is None or dark.ndim < 2 else dark,
+        flat=optional(store, f"{DETECTOR}/qe_mask"),
+        probe=probe if probe is not None and probe.dtype.kind == "c" else None,
+        near_field=focus is not None,
+        focus_distance=quantity(store, FOCUS),
         wavelength=quantity(store, f"{SOURCE}/wavelength") or (energy and PLANCK_EV_METRES / energy),
         distance=quantity(store, f"{DETECTOR}/distance") or _corner_distance(store, basis),
         detector_pixel=pixel,
@@ -57,6 +73,10 @@ def _basis(store: Store) -> tuple[Float[np.ndarray, "2 3"], Float[np.ndarray, " 
         rows, columns = (quantity(store, f"{DETECTOR}/{axis}_pixel_size") for axis in "yx")
         return DEFAULT_BASIS, np.array([rows or columns, columns or rows]) if rows or columns else None
     vectors = _lengths(store, key)
+    if vectors.ndim == 3 and len(vectors):
+        if np.ptp(vectors, axis=0).max() > 1e-4 * np.abs(vectors).max():
+            raise InputError(f"'{key}' changes from frame to frame, and ptyjax does not model a detector that moves")
+        vectors = vectors[0]
     vectors = vectors.T if vectors.shape == (3, 2) else vectors
     if vectors.shape != (2, 3) or not 0 < np.linalg.norm(np.cross(*vectors)) < np.inf:
         raise InputError(f"'{key}' must hold two independent vectors of three numbers")
@@ -73,6 +93,17 @@ def _positions(store: Store, basis: Float[np.ndarray, "2 3"]) -> Float[np.ndarra
         return None
     translations = pairs(_lengths(store, key), key, (3, 2))
     return -translations @ basis[:, : translations.shape[1]].T
+
+
+def _tilt(store: Store, basis: Float[np.ndarray, "2 3"]) -> float:
+    """The angle between the sample's surface and the detector, in degrees."""
+    normal, cosines = (optional(store, f"entry_1/sample_1/geometry_1/{key}") for key in ("surface_normal", "orientation"))
+    if (normal is None or normal.size != 3) and cosines is not None and cosines.size in (6, 9):
+        normal = np.cross(*cosines.real.reshape(-1, 3)[:2])
+    if normal is None or normal.size != 3 or not normal.any():
+        return 0.0
+    normals = [v / np.linalg.norm(v) for v in (normal.real.ravel(), np.cross(*basis))]
+    return float(np.degrees(np.arccos(min(abs(np.dot(*normals)), 1))))
 
 
 def _corner_distance(store: Store, basis: Float[np.ndarray, "2 3"]) -> float | None:

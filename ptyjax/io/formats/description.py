@@ -1,6 +1,8 @@
 """What a file says about its scan."""
 
 import dataclasses
+import re
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Inexact, Int, Real
@@ -23,10 +25,17 @@ class Description:
     step: float | None = None
     rotation: float | None = None
     """Of a raster, in the sense of `--rotation`."""
+    raster: tuple[int, int] | None = None
+    """Its rows and columns, if the frames are stored as one list."""
+    flyback: bool | None = False
+    """Whether each line ends with one more frame. None if it may."""
+    frame_axis: str | None = None
     centered: bool | None = None
     orientation: int = 0
     mask: Real[np.ndarray, "*detector"] | None = None
     dark: Float[np.ndarray, "*detector"] | None = None
+    flat: Float[np.ndarray, "*detector"] | None = None
+    """Each pixel's efficiency."""
     probe: Inexact[np.ndarray, "..."] | None = None
     wavelength: float | None = None
     voltage: float | None = None
@@ -39,9 +48,11 @@ class Description:
     """The object's."""
     distance: float | None = None
     detector_pixel: Float[np.ndarray, " 2"] | float | None = None
-    pixel_angle: float | None = None
-    pixel_frequency: float | None = None
+    pixel_angle: Float[np.ndarray, " #2"] | None = None
+    pixel_frequency: Float[np.ndarray, " #2"] | None = None
     """The spatial frequency that one detector pixel spans."""
+    near_field: bool = False
+    focus_distance: float | None = None
     periodic: bool = False
     period: tuple[int, ...] | None = None
     truth: Inexact[np.ndarray, "*shape"] | None = None
@@ -58,9 +69,42 @@ def with_stated(found: Description, store: Store) -> Description:
     return found
 
 
+def with_axes(found: Description, axes: list[tuple[Any, Any]]) -> Description:
+    """Add what a cube's axes say: each has a scale and a unit, which is a length, its reciprocal or an angle."""
+    sizes: dict[str, list[float]] = {"length": [], "reciprocal": [], "angle": []}
+    for n, (scale, unit) in enumerate(axes):
+        name = re.sub(r"[][_ ]", "", str(unit))
+        inner = re.fullmatch(r"1/(.+)|(.+?)(\^?-1|⁻¹)", name)
+        name = unit_name(inner[1] or inner[2] if inner else name)
+        kind = "reciprocal" if inner else "angle" if name in UNITS["angle"] else "length"
+        size = UNITS["angle" if kind == "angle" else "length"].get(name)
+        if size and isinstance(scale, float) and scale:
+            sizes[kind].append(abs(scale) / size if inner else abs(scale) * size)
+            found.frame_axis = "last" if kind != "length" and n == 0 else found.frame_axis
+    steps = sizes["length"][:2] if len(axes) == 4 else []
+    if steps and max(steps) > 1.001 * min(steps):
+        found.notes.append("the file's steps differ along the raster's two axes, and were left out; see --positions")
+    elif steps:
+        found.step = steps[0]
+    found.pixel_frequency, found.pixel_angle = (np.array(sizes[k][-2:]) if sizes[k] else None for k in list(sizes)[1:])
+    return found
+
+
+def positive(store: Store, group: str, name: str, unit: float = 1.0) -> float | None:
+    """A group's attribute times a unit, if it is a positive number."""
+    value = store.value(group, name)
+    return value * unit if isinstance(value, float) and value > 0 else None
+
+
+def chosen_among(keys: list[str], named: str | None) -> str | None:
+    """The one that --data names, or else the only one."""
+    keys = keys if named is None else [key for key in keys if key == named.strip("/")]
+    return keys[0] if len(keys) == 1 else None
+
+
 def first_key(store: Store, *keys: str) -> str | None:
     """The first of these keys that the file has."""
-    return next((key for key in keys if key in store.arrays), None)
+    return next((key for key in keys if store.has(key)), None)
 
 
 def optional(store: Store, *keys: str) -> np.ndarray | None:
@@ -78,7 +122,7 @@ def unit_size(key: str, unit: str, kind: str, default: str) -> float:
 
 def quantity(store: Store, key: str, kind: str = "length", default: str = "m") -> float | None:
     """A positive number with its `units` attribute applied. Files use zero and NaN for what is not known."""
-    if key not in store.arrays:
+    if not store.has(key):
         return None
     values = store.read(key).real.astype(float)
     if not values.size or not (np.isfinite(values) & (values > 0)).all():

@@ -1,36 +1,50 @@
-"""EMD 1.0 as py4DSTEM writes it: a data cube (Rx, Ry, Qx, Qy), and a calibration under the same root."""
+"""EMD as py4DSTEM and Prismatic write it: a data cube (Rx, Ry, Qx, Qy), its axes, and perhaps a calibration."""
 
 import math
 
+import numpy as np
+
 from ..containers.store import Store
-from .description import Description, quantity, unit_size
+from ..options import Options
+from .description import Description, chosen_among, positive, with_axes
+
+_PRISMATIC = "4DSTEM_simulation"
 
 
-def describe(store: Store) -> Description | None:
-    """The only data cube in the file. With several, the user must name one."""
-    cubes = [key for key, array in store.arrays.items() if key.endswith("/data") and len(array.shape) == 4]
-    cubes = [key for key in cubes if key.startswith("datacube_root/") or key[:-4] + "dim0" in store.arrays]
-    if len(cubes) != 1:
+def describe(store: Store, options: Options) -> Description | None:
+    """The only data cube in the file, or the one that is named. Of Prismatic's depths, the last."""
+    cubes = [key for key, array in store.arrays.items() if key.endswith(("/data", "/datacube")) and len(array.shape) == 4]
+    cubes = [key for key in cubes if key.startswith("datacube_root/") or f"{key.rsplit('/', 1)[0]}/dim1" in store.arrays]
+    depths = sorted(key for key in cubes if key.startswith(_PRISMATIC) and "CBED_array_depth" in key)
+    key = chosen_among(depths[-1:] if depths and options.data is None else cubes, options.data)
+    if key is None:
         return None
-    calibration = cubes[0].split("/")[0] + "/metadatabundle/calibration/"
-    found = Description("EMD", cubes[0], centered=True, electrons=True)
+    node, root = key.rsplit("/", 1)[0], key.split("/")[0]
+    found = Description("EMD", key, centered=None if root == _PRISMATIC else True, electrons=True)
+    # From py4DSTEM 0.13, 0.14 and the versions before them.
+    groups = (f"{node}/calibration", f"{root}/metadatabundle/calibration", f"{root}/metadata/metadata_0/calibration")
+    calibration = next((group for group in groups if group in store.groups), groups[0])
 
-    def calibrated(name: str) -> tuple[float | None, str]:
-        unit = store.text(f"{calibration}{name}_pixel_units")
-        return None if unit in ("", "pixels") else quantity(store, f"{calibration}{name}_pixel_size"), unit
+    def axis(name: str, number: int) -> tuple[object, object]:
+        unit = store.value(calibration, f"{name}_pixel_units") or store.value(calibration, f"{name}_pixel_size_units")
+        if unit not in (None, "pixels"):
+            return store.value(calibration, f"{name}_pixel_size"), unit
+        dim = f"{node}/dim{number + (f'{node}/dim0' not in store.arrays)}"
+        values = store.read(dim).real.ravel() if dim in store.arrays else np.zeros(0)
+        if len(values) < 2:
+            return None, None
+        # Prismatic's are in ångströms, although its first versions label them as nanometres.
+        return float(values[1] - values[0]), {"R": "a", "Q": "1/a"}[name] if depths else store.attribute(dim, "units")
 
-    step, unit = calibrated("R")
-    if step:
-        found.step = step * unit_size(f"{calibration}R_pixel_units", unit, "length", "m")
-    size, unit = calibrated("Q")
-    if size and unit.endswith("^-1"):
-        found.pixel_frequency = size / unit_size(f"{calibration}Q_pixel_units", unit.removesuffix("^-1"), "length", "m")
-    elif size:
-        found.pixel_angle = size * unit_size(f"{calibration}Q_pixel_units", unit, "angle", "rad")
+    with_axes(found, [axis(name, number) for number, name in enumerate("RRQQ")])
+    if depths:
+        told = f"{root}/metadata/metadata_0/original/simulation_parameters"
+        found.voltage, found.semi_angle = positive(store, told, "E", 1e3), positive(store, told, "sa", 1e-3)
+        found.notes += [f"of {len(depths)} depths this is '{key}'; see --data"] * (len(depths) > 1)
 
     def number(name: str) -> float:
-        key = calibration + name
-        return store.number(key) if key in store.arrays and store.arrays[key].dtype.kind in "buif" else 0
+        value = store.value(calibration, name)
+        return value if isinstance(value, float) else 0
 
     # py4DSTEM takes a vector on the detector into the scan's axes by swapping its components if QR_flip is set, and
     # then turning it by QR_rotation, from the first axis towards the second. The scan is thus turned the other way.

@@ -2,10 +2,11 @@
 
 from ...errors import InputError
 from ..containers.store import Store
+from ..options import Options
 from .description import Description, optional, with_stated
 
 
-def describe(store: Store) -> Description | None:
+def describe(store: Store, options: Options) -> Description | None:
     """Other keys than ours are ignored."""
     if "intensities" not in store.arrays:
         return None
@@ -24,6 +25,8 @@ def describe(store: Store) -> Description | None:
         position_unit="px",
         centered=_switch(store, "centered"),
         mask=optional(store, "mask"),
+        dark=optional(store, "dark"),
+        flat=optional(store, "flat"),
         probe=optional(store, "probe"),
         periodic=bool(_switch(store, "periodic")),
         period=None if period is None else tuple(period.ravel().tolist()),

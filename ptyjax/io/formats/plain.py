@@ -17,13 +17,15 @@ def describe(store: Store, options: Options) -> Description:
     if options.data is None and len(stacks) != 1:
         if "object" in store.arrays and "format_version" in store.arrays:
             raise InputError("is a ptyjax result, not a scan")
+        if store.broken and not stacks:
+            store.has(next(iter(store.broken)))
         doubt = (
             "several arrays could be the frames"
             if stacks
             else "the key 'intensities' is missing, and no array has three axes"
         )
         raise InputError(f"{doubt}: name one with --data. The file holds {listing(store, stacks)}")
-    found = Description(_NAMES[store.kind], stacks[0] if options.data is None else named_frames(store, options.data))
+    found = Description(_NAMES.get(store.kind, store.kind), stacks[0] if options.data is None else named_frames(store, options.data))
 
     shape = store.arrays[found.frames].shape
     counts = {*shape, shape[0] * shape[1], shape[-1] * shape[-2]} if len(shape) > 2 else set()
@@ -42,7 +44,7 @@ def describe(store: Store, options: Options) -> Description:
 
 def named_frames(store: Store, name: str) -> str:
     """The key that --data names."""
-    if name.strip("/") not in store.arrays:
+    if not store.has(name.strip("/")):
         raise InputError(f"--data names '{name}', which is not in the file. It holds {listing(store)}")
     return name.strip("/")
 

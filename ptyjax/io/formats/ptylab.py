@@ -1,28 +1,42 @@
-"""PtyLab's HDF5 file, for conventional ptychography."""
+"""PtyLab's HDF5 and MATLAB files, for conventional ptychography."""
+
+import numpy as np
 
 from ...errors import InputError
 from ..containers.store import Store
+from ..options import Options
 from .description import Description, optional, pairs, quantity
 
 
-def describe(store: Store) -> Description | None:
-    """Everything is at the root, in metres."""
-    if "ptychogram" not in store.arrays:
+def describe(store: Store, options: Options) -> Description | None:
+    """Everything is at the root, or in one MATLAB structure, in metres."""
+    frames = next((key for key in store.arrays if key.split("/")[-1] == "ptychogram"), None)
+    if frames is None or (frames != "ptychogram" and store.kind != "matlab"):
         return None
-    if "zled" in store.arrays:
+    at = frames.removesuffix("ptychogram")
+    if f"{at}zled" in store.arrays:
         raise InputError("holds Fourier ptychography ('zled'), which ptyjax does not model")
-    encoder = optional(store, "encoder")
-    orientation = store.number("orientation") if "orientation" in store.arrays else 0
+    encoder, pixels = optional(store, f"{at}encoder"), optional(store, f"{at}positions")
+    orientation = store.number(f"{at}orientation") if f"{at}orientation" in store.arrays else 0
     if orientation not in range(8):
         raise InputError(f"'orientation' must be 0 to 7, not {orientation:g}")
-    return Description(
+    found = Description(
         "PtyLab",
-        "ptychogram",
-        positions=None if encoder is None else pairs(encoder, "encoder"),
-        position_unit="m",
+        frames,
         centered=True,
         orientation=int(orientation),
-        wavelength=quantity(store, "wavelength"),
-        distance=quantity(store, "zo"),
-        detector_pixel=quantity(store, "dxd"),
+        probe=optional(store, f"{at}probe"),
+        wavelength=quantity(store, f"{at}wavelength"),
+        distance=quantity(store, f"{at}zo"),
+        detector_pixel=quantity(store, f"{at}dxd"),
     )
+    if encoder is not None:
+        found.positions, found.position_unit = pairs(encoder, "encoder"), "m"
+    elif pixels is not None:
+        found.positions, found.position_unit = pairs(pixels, "positions"), "px"
+    if np.any(optional(store, f"{at}theta")):
+        found.notes.append("the file's 'theta' means reflection, which ptyjax does not model: expect a distorted image")
+    spectra = (optional(store, at + key) for key in ("spectralDensity", "wavelength"))
+    if any(len(np.unique(values)) > 1 for values in spectra if values is not None):
+        found.notes.append("the file lists several wavelengths, and ptyjax models only one: expect a blurred image")
+    return found

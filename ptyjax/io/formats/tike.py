@@ -1,10 +1,11 @@
 """tike's `.npz`."""
 
 from ..containers.store import Store
+from ..options import Options
 from .description import Description, optional, pairs
 
 
-def describe(store: Store) -> Description | None:
+def describe(store: Store, options: Options) -> Description | None:
     """Positions are in pixels, zero frequency comes first, and arrays have leading axes of length 1."""
     if store.kind != "npz" or not {"data", "scan"} <= set(store.arrays):
         return None

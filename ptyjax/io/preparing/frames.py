@@ -27,6 +27,8 @@ class FrameSource:
     detector: tuple[int, ...]
     last: bool
     """Whether the scan's axes come last, as is usual in MATLAB."""
+    backwards: bool = False
+    """Whether the first of the stored scan's axes runs fastest. `scan_shape` then lists them in reverse."""
 
     @property
     def count(self) -> int:
@@ -41,6 +43,7 @@ class FrameSource:
         for part in np.split(chosen, np.flatnonzero(apart) + 1):
             *outer, start = (int(v) for v in np.unravel_index(part[0], self.scan_shape))
             index = (*outer, slice(start, start + int(part[-1] - part[0]) + 1))
+            index = index[::-1] if self.backwards else index
             with reading(f"'{self.key}'"):
                 source = self.store.arrays[self.key].source()  # A mapped file's pages are let go with each chunk.
                 raw = np.asarray(source[(*[slice(None)] * len(self.detector), *index) if self.last else index])
@@ -54,6 +57,7 @@ class FrameSource:
 
 def frame_source(store: Store, key: str, axes: int, count: int | None, frame_axis: str | None) -> FrameSource:
     """Tell the scan's axes from the detector's, given the number of positions if that is known."""
+    store.has(key)
     stored = store.arrays[key]
     if stored.dtype.kind not in "uif":
         raise InputError(f"'{key}' must hold real numbers, not {stored.dtype}")
@@ -69,9 +73,11 @@ def frame_source(store: Store, key: str, axes: int, count: int | None, frame_axi
         fitting = [way for way in (first, last) if count in (None, way.count)] or [last]
     if len(fitting) > 1:
         raise InputError(f"'{key}' of shape {stored.shape} can be read two ways: give --frame-axis first or last")
-    if count not in (None, fitting[0].count):
-        hint = ". If the frames' axis is the last, give --frame-axis last" if last.count == count else ""
-        raise InputError(f"'{key}' has {fitting[0].count} frames, but 'positions' has {count}{hint}")
+    if fitting[0].count != count == last.count:
+        raise InputError(
+            f"'{key}' has {first.count} frames, but 'positions' has {count}. If the frames' axis is the last, give "
+            "--frame-axis last"
+        )
     return fitting[0]
 
 

@@ -1,7 +1,6 @@
 """From what the file and the user say to positions in pixels, a pixel size and a propagator."""
 
 import dataclasses
-import math
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +10,12 @@ from ...errors import InputError, naming
 from ...model.optics import electron_wavelength
 from ...model.propagation import NearField
 from ...units import PLANCK_EV_METRES, UNITS, unit_name
-from ..containers.store import Store, open_store, reading
+from ..containers.opening import open_store
+from ..containers.store import Store, reading
 from ..containers.table import MOST_TABLE_BYTES, Table, parse_table
 from ..formats.description import Description, pairs
 from ..options import Options
+from .pairing import without_strays
 
 # Positions from physical units that are this close to a whole pixel are taken to be on it.
 _SNAP = 1e-3
@@ -25,9 +26,10 @@ def read_positions(store: Store, found: Description, options: Options) -> None:
     named = False
     if options.positions is not None:
         path, key = Path(options.positions), str(options.positions).strip("/")
-        if key in store.arrays and not path.exists():
+        if not path.exists() and store.has(key):
             unit = store.attribute(key, "units")
-            found.positions = pairs(store.read(key), key)
+            table = store.read(key)
+            found.positions = pairs(table.swapaxes(0, 1) if store.kind == "matlab" and table.ndim == 3 else table, key)
             found.position_unit = parse_unit(key, unit) if unit else None
         else:
             with naming(path):
@@ -67,31 +69,6 @@ def only_array(path: Path, key: str) -> np.ndarray:
         return store.read(next(iter(store.arrays)) if len(store.arrays) == 1 else key)
 
 
-def raster_positions(found: Description, options: Options, scan_shape: tuple[int, ...]) -> None:
-    """Where there is no list of positions, make one from a raster's step and rotation."""
-    if found.positions is not None:
-        if options.rotation is not None or options.raster is not None:
-            raise InputError(
-                "--rotation and --raster describe a raster: give its --step too, in place of the positions"
-            )
-        return
-    step, found.position_unit = options.step or (found.step, "m")
-    if step is None:
-        raise InputError("the key 'positions' is missing: give --positions FILE, or a raster's --step")
-    counts = tuple(options.raster or (n for n in scan_shape if n > 1))
-    if len(counts) != 2 or math.prod(counts) != math.prod(scan_shape):
-        raise InputError(f"--raster ROWS COLUMNS must say how the {math.prod(scan_shape)} frames fill the raster")
-    rotation = options.rotation
-    if rotation is None and found.rotation:
-        rotation = found.rotation
-        found.notes.append(
-            f"the file's rotation was applied, as --rotation {math.degrees(rotation):.6g}deg; that flag overrides it"
-        )
-    cos, sin = np.cos(rotation or 0), np.sin(rotation or 0)
-    found.step, found.rotation, found.cells = step, rotation, np.indices(counts).reshape(2, -1).T
-    found.positions = step * found.cells @ np.array([[cos, sin], [-sin, cos]])
-
-
 @dataclasses.dataclass(frozen=True)
 class Instrument:
     """The physical geometry, for the frames as they are stored. Any of it may be unknown."""
@@ -127,6 +104,11 @@ class Instrument:
         return NearField(self.wavelength, self.distance, self.detector_pixel, self.focus_distance)
 
 
+def is_near_field(found: Description, options: Options) -> bool:
+    """As the user says, or else the file."""
+    return bool(options.focus_distance or (found.near_field if options.near_field is None else options.near_field))
+
+
 def _beam(found: Description, options: Options) -> tuple[float | None, bool]:
     """The wavelength, and whether it is that of electrons."""
     electrons = bool(found.electrons or found.voltage)
@@ -144,14 +126,17 @@ def instrument(found: Description, options: Options, detector: tuple[int, ...], 
     wavelength, electrons = _beam(found, options)
     distance, pitch = options.distance or found.distance, options.detector_pixel or found.detector_pixel
     pitch = None if pitch is None else (pitch * np.ones(len(detector)))[:: -1 if transposed else 1]
-    near = bool(options.near_field or options.focus_distance)
-    known = Instrument(wavelength, distance, pitch, None, options.focus_distance, near, electrons)
+    near = is_near_field(found, options)
+    focus = options.focus_distance or (found.focus_distance if near else None)
+    known = Instrument(wavelength, distance, pitch, None, focus, near, electrons)
     if near:
         if pitch is None or distance is None or wavelength is None or options.pixel_size:
             raise InputError(f"the near field needs {known.lacking() or 'no --pixel-size: the geometry sets it'}")
-        return dataclasses.replace(known, pixel_size=pitch / (1 + distance / (options.focus_distance or np.inf)))
+        return dataclasses.replace(known, pixel_size=pitch / (1 + distance / (focus or np.inf)))
     angle = pitch / distance if pitch is not None and distance else found.pixel_angle
     frequency = angle / wavelength if angle is not None and wavelength else found.pixel_frequency
+    frequency = None if frequency is None else (frequency * np.ones(len(detector)))
+    frequency = frequency[::-1] if frequency is not None and transposed and (pitch is None or not distance) else frequency
     if options.pixel_angle:
         if wavelength is None:
             raise InputError("--pixel-angle needs --voltage, --energy or --wavelength")
@@ -167,9 +152,7 @@ def in_pixels(
 ) -> Float[np.ndarray, "frames axes"]:
     """The positions, in pixels that are `coarsening` times those of the stored frames."""
     assert found.positions is not None
-    positions, unit = found.positions.astype(float), found.position_unit
-    if not np.isfinite(positions).all():
-        raise InputError("'positions' holds NaN or infinite values")
+    positions, unit = without_strays(found.positions.astype(float), found.notes), found.position_unit
     if unit is None and known.pixel_size is not None:
         raise InputError("the positions may be in pixels or in a length: give --position-unit, such as px or um")
     if unit is None:

@@ -12,50 +12,42 @@ from ..formats.description import Description
 from ..options import Options
 from .centre import centred_by_light
 from .frames import FrameSource, find_faults
-from .geometry import Instrument, only_array
+from .geometry import Instrument, is_near_field, only_array
+from .mishaps import rows_of_counts, screen_for
 from .resample import orient, plan_resampling
 
 # Frames that are to be cropped or binned may be huge as stored, so as few as this may serve to judge them.
 _FEWEST_WHOLE = 8
+# A pixel with less than this share of the usual efficiency is dead.
+_LEAST_EFFICIENCY = 0.05
 
 
 class Reader:
-    """Looks at a sample of the frames to decide what is done to all: mark, subtract the dark, turn, and resample."""
+    """Looks at a sample of the frames to decide what is done to all: mark, correct, turn, screen and resample."""
 
     def __init__(
         self, source: FrameSource, found: Description, options: Options, chosen: np.ndarray, dtype: np.dtype
     ) -> None:
-        self.source, self.chosen, self.dtype, self.dark = source, chosen, dtype, found.dark
+        self.source, self.chosen, self.dtype = source, chosen, dtype
         self.orientation = found.orientation if options.orientation is None else int(options.orientation)
         if self.orientation and found.axes != 2:
             raise InputError("--orientation needs frames with two axes")
-        mask = found.mask if options.mask is None else np.squeeze(only_array(Path(options.mask), "mask"))
-        for name, values in (("mask", mask), ("data_dark", found.dark)):
-            if values is not None and values.shape != source.detector:
-                raise InputError(f"'{name}' has shape {values.shape}, but the frames have {source.detector}")
-        if mask is not None and mask.all():
-            raise InputError("'mask' marks every pixel as bad: it must be true on the bad pixels only")
-
         whole, shrinks = (len(chosen), *source.detector), options.crop or options.bin
         few = sample_of(whole, _FEWEST_WHOLE) if shrinks else sample_of(whole)
         sample = np.concatenate(list(source.chunks(chosen[few], dtype)))
-        self.faults = find_faults(sample)
-        self.bad = self.faults.dead | (False if mask is None else mask != 0)
-        light = np.maximum(np.nan_to_num(sample), 0).mean(axis=0) * ~self.faults.dead
-        if mask is not None and np.mean(mask != 0) > 0.5 and light[mask != 0].sum() > 0.9 * light.sum():
-            raise InputError(
-                "'mask' hides most pixels and nearly all the light: it must be true on the bad pixels only"
-            )
-        if extra := int(np.sum(self.faults.dead & (True if mask is None else mask == 0))):
-            found.notes.append(f"{extra} pixel(s) hold a dead pixel's mark in every frame, and were masked")
-        if found.dark is not None:
-            found.notes.append("the file's dark frame was subtracted")
-
+        self.rows = slice(None) if found.periodic else rows_of_counts(sample)
+        if cut := source.detector[0] - len(sample[0, self.rows]):
+            found.notes.append(f"the {'first' if self.rows.start else 'last'} {cut} row(s) of a frame hold no counts, and were cut")
+        self._mark(sample[:, self.rows], found, options)
         sample = self._clean(sample)
+        assert found.positions is not None
+        self.screen = None if found.periodic else screen_for(sample, found.positions, self._unscreened)
+        if self.screen:
+            self.screen(sample, few)
         self.sample = None if shrinks else sample
         """The frames of `sample_of` as `read` would give them, if they are those that were looked at."""
         mean = np.nan_to_num(sample).mean(axis=0)
-        near = bool(options.near_field or options.focus_distance)
+        near = is_near_field(found, options)
         centered = True if near else found.centered if options.centered is None else options.centered
         self.centered, self.doubt = centred_by_light(mean) if centered is None else (centered, "")
         self.stored, self.resampling = mean.shape, None
@@ -83,11 +75,58 @@ class Reader:
             detector_pixel=None if known.detector_pixel is None else known.detector_pixel * factor,
         )
 
+    def _map(self, name: str, own: np.ndarray | None, options: Options) -> np.ndarray | None:
+        """The user's image of the detector or else the file's, as the mean of as many as there are."""
+        given, shape = getattr(options, name), self.source.detector
+        values = own if given is None else only_array(Path(given), name)
+        if values is None:
+            return None
+        kept = np.empty(shape, bool)[self.rows].shape
+        values = np.moveaxis(values, -1, 0) if values.shape[:-1] == shape != values.shape[1:] else values
+        values = values if values.shape[-len(shape) :] in (shape, kept) else np.squeeze(values)
+        if (last := values.shape[-len(shape) :]) not in (shape, kept) or not values.size:
+            raise InputError(f"'{name}' has shape {values.shape}, but the frames have {shape}")
+        values = (values != 0 if name == "mask" else values.real).reshape(-1, *last).mean(axis=0).astype(self.dtype)
+        return values if last == kept else values[self.rows]
+
+    def _mark(self, sample: Float[np.ndarray, "n *stored"], found: Description, options: Options) -> None:
+        """Settle the bad pixels, the dark frame and the flat field."""
+        mask, self.dark, flat = (self._map(name, getattr(found, name), options) for name in ("mask", "dark", "flat"))
+        masked = np.zeros(sample.shape[1:], bool) if mask is None else mask != 0
+        if masked.all():
+            raise InputError("'mask' marks every pixel as bad: it must be true on the bad pixels only")
+        self.faults, self.gain = find_faults(sample), None
+        self.bad = self.faults.dead | masked
+        if masked.mean() > 0.5:
+            light = np.maximum(np.nan_to_num(sample), 0).mean(axis=0) * ~self.faults.dead
+            if light[masked].sum() > 0.9 * light.sum():
+                raise InputError("'mask' hides most pixels and nearly all the light: it must be true on the bad pixels only")
+        if extra := int(np.sum(self.faults.dead & ~masked)):
+            found.notes.append(f"{extra} pixel(s) hold a dead pixel's mark in every frame, and were masked")
+        if self.dark is not None:
+            found.notes.append("the dark frame was subtracted" if options.dark else "the file's dark frame was subtracted")
+        if flat is not None:
+            works = np.isfinite(flat) & (flat > 0)
+            if works.mean() < 0.5:
+                raise InputError("'flat' must hold each pixel's efficiency, but most of its values are not positive")
+            flat = flat / np.median(flat[works])
+            self.bad, self.gain = self.bad | ~works | (flat < _LEAST_EFFICIENCY), 1 / flat
+            found.notes.append("the frames were divided by the flat field")
+
     def _clean(self, frames: Float[np.ndarray, "n *stored"]) -> Float[np.ndarray, "n *turned"]:
+        frames = frames[:, self.rows]
         frames[:, self.bad] = np.nan
         if self.faults.minus_one:
             frames[frames == -1] = np.nan
-        return orient(frames if self.dark is None else frames - self.dark.astype(frames.dtype), self.orientation)
+        frames = frames if self.dark is None else frames - self.dark
+        return orient(frames if self.gain is None else frames * self.gain, self.orientation)
+
+    def _unscreened(self, some: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n *turned"]:
+        return self._clean(np.concatenate(list(self.source.chunks(self.chosen[some], self.dtype))))
+
+    def notes(self) -> list[str]:
+        """On the mishaps in the frames that have been read so far."""
+        return self.screen.notes() if self.screen else []
 
     def _centre(self, frames: Float[np.ndarray, "n *turned"]) -> Float[np.ndarray, "n *turned"]:
         return frames if self.centered else np.fft.fftshift(frames, tuple(range(1, frames.ndim)))
@@ -96,6 +135,8 @@ class Reader:
         """Those of the chosen frames that have these rising numbers among them."""
         frames, done = np.empty((len(some), *self.shape), self.dtype), 0
         for chunk in map(self._clean, self.source.chunks(self.chosen[some], self.dtype)):
+            if self.screen:
+                self.screen(chunk, some[done : done + len(chunk)])
             frames[done : done + len(chunk)] = self.resampling.frames(self._centre(chunk)) if self.resampling else chunk
             done += len(chunk)
         return frames

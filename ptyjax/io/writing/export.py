@@ -3,7 +3,7 @@
 import io
 import os
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from .results import hdf5_bytes
 
 
 def export(result: Result, path: str | os.PathLike, data: Dataset | None = None) -> None:
-    """Write a result as `.tif` (amplitude, then unwrapped phase) or as `.cxi`, which holds the scan `data` too."""
+    """Write a result as `.tif` (amplitude, then unwrapped phase, of each slice) or as `.cxi`, which holds the scan `data` too."""
     path = Path(path)
     require_exportable(path, result.object.ndim, data)
     with replacing(path) as file:
@@ -47,9 +47,14 @@ def _tiff(result: Result) -> memoryview:
     import tifffile
 
     pages = np.stack([np.abs(result.object), unwrapped_phase(result)]).astype(np.float32)
-    metadata, resolution = {"axes": "CYX", "Labels": ["amplitude", "phase (rad)"]}, None
+    metadata: dict[str, Any] = {"axes": "CYX", "Labels": ["amplitude", "phase (rad)"]}
+    resolution = None
     if result.pixel_size is not None:
         metadata["unit"], resolution = "um", tuple(1e-6 / np.asarray(result.pixel_size, float)[::-1])
+    if result.slices is not None:
+        layers = [result._with(object=layer) for layer in result.slices]
+        pages = np.array([[np.abs(layer.object), unwrapped_phase(layer)] for layer in layers], np.float32)
+        metadata |= {"axes": "ZCYX", "Labels": len(layers) * metadata["Labels"], "spacing": 1e6 * float(np.asarray(result.slice_spacing))}
     buffer = io.BytesIO()
     tifffile.imwrite(buffer, pages, imagej=True, resolution=resolution, metadata=metadata)
     return buffer.getbuffer()
@@ -73,7 +78,7 @@ def _write_cxi(file: IO[bytes], result: Result, data: Dataset) -> None:
         "number_of_entries": 1,
         f"{cxi.SOURCE}/wavelength": known.wavelength,
         f"{cxi.SOURCE}/energy": PLANCK_EV_METRES / known.wavelength * JOULES_PER_EV,
-        f"{cxi.SOURCE}/illumination": np.asarray(result.probe),
+        cxi.PROBE: np.asarray(result._narrowed().probe),
         f"{cxi.DETECTOR}/mask": centred(bad).astype(np.uint32),
         f"{cxi.DETECTOR}/distance": distance,
         f"{cxi.DETECTOR}/basis_vectors": (cxi.DEFAULT_BASIS * pitch[:, None]).T,
@@ -85,6 +90,7 @@ def _write_cxi(file: IO[bytes], result: Result, data: Dataset) -> None:
         "entry_1/image_1/y_pixel_size": known.pixel_size[0],
         "entry_1/image_1/x_pixel_size": known.pixel_size[1],
     }
+    entries |= {cxi.FOCUS: known.focus_distance or np.inf} if known.near_field else {}
     links = {
         "entry_1/data_1/data": f"{cxi.DETECTOR}/data",
         "entry_1/data_1/translation": cxi.TRANSLATION,

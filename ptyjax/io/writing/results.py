@@ -16,7 +16,8 @@ from ...analysis.resolution import Resolution
 from ...analysis.unwrap import unwrapped_phase
 from ...errors import InputError, naming
 from ...solvers.result import Result
-from ..containers.store import open_store, reading
+from ..containers.opening import open_store
+from ..containers.store import reading
 from .atomic import replacing
 
 FORMAT_VERSION = 1
@@ -24,11 +25,13 @@ _SUFFIXES = (".h5", ".hdf5", ".npz")
 _ALWAYS = ("object", "probe", "positions", "misfit", "noise", "noise_ratio", "status", "history")
 _ARRAYS: tuple[str, ...] = (*_ALWAYS, "epsilon", "residual", "read_noise", "gain", "lit", "frame_scale", "background", "pixel_size")
 _ARRAYS += ("unexplained", "disagreement", "residual_by_frame", "residual_by_pixel")
+_ARRAYS += ("slices", "slice_spacing", "rotation", "defocus")
 _TEXTS = ("solver", "choices", "settings")
 _REQUIRED = (*_ALWAYS, *_TEXTS, "detector", "positions_refined", "short_lag_stages_left")
 _KEYS = (*_ARRAYS, *_REQUIRED, "in_small_batches")
 _EFFECT = "effect."
 _UNITS = {"positions": "pixel", "pixel_size": "m", "phase": "rad", "probe": "sqrt(count)", "background": "count"}
+_UNITS |= {"slice_spacing": "m", "rotation": "rad", "defocus": "m"}
 
 
 def require_result_name(path: Path) -> None:

@@ -1,0 +1,62 @@
+"""Any container of named arrays, recognised by its content. Nothing is ever unpickled."""
+
+import bz2
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+from ...errors import InputError
+from . import detectors
+from .folder import Files, frame_files
+from .gatan import is_gatan, open_gatan
+from .hdf5 import open_hdf5
+from .matlab import read_variables
+from .numpy_files import open_npy, open_npz, unpacked
+from .store import Store, held, reading
+from .tiff import TIFF_MARKS, TiffStack
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_KNOWN = "HDF5, .npz, .npy, MATLAB, TIFF, EMPAD, Merlin, Gatan, MRC or blockfile"
+
+
+@contextlib.contextmanager
+def open_store(path: Path, verify: bool = True) -> Iterator[Store]:
+    """Open a file, or a folder with a file for each frame, whatever its name.
+
+    To `verify` an uncompressed array of an `.npz` against its checksum, all of it is read when it is first used.
+    """
+    with contextlib.ExitStack() as stack:
+        with reading():
+            store = dataclasses.replace(_open(path, stack, verify), path=path)
+        yield store
+
+
+def _open(path: Path, stack: contextlib.ExitStack, verify: bool) -> Store:
+    if path.is_dir():
+        return Store("folder", {"data": held(Files(frame_files(path), open_store))})
+    if path.exists() and not path.is_file():
+        raise InputError("is not a regular file")
+    file: IO[bytes] = stack.enter_context(path.open("rb"))
+    if file.read(3) == b"BZh":
+        file = unpacked(stack.enter_context(bz2.open(path)), stack)
+    file.seek(0)
+    head = file.read(2056)
+    file.seek(0)
+    if head.startswith(b"\x93NUMPY"):
+        return Store("npy", {"data": open_npy(file, lambda: (file, 0))})
+    if head.startswith(b"PK") and path.suffix != ".raw":
+        return open_npz(file, stack, verify)
+    if _HDF5 in (head[offset : offset + 8] for offset in (0, 512, 1024, 2048)):
+        # By name, HDF5 can follow links to the other files of a data set.
+        return open_hdf5(path if getattr(file, "name", None) == str(path) else file, head.startswith(b"MATLAB"), stack)
+    if head[:4] in TIFF_MARKS:
+        return Store("tiff", {"data": held(TiffStack(path, stack))})
+    if is_gatan(head):
+        return open_gatan(path, file)
+    if (store := detectors.recognise(path, file, head, stack)) is not None:
+        return store
+    if head.startswith(b"MATLAB") or head[126:128] in (b"IM", b"MI"):
+        return Store("matlab", {key: held(values) for key, values in read_variables(file).items()})
+    raise InputError("is empty" if not head else f"is not in a known format: {_KNOWN}")

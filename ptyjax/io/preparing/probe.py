@@ -1,0 +1,95 @@
+"""The first probe: the user's, one from the optics, or the file's, brought to the scan's pixel and window."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex, Float, Inexact
+
+from ...errors import InputError, naming
+from ...model.optics import aperture_probe, focused_probe
+from ...units import format_length
+from ..containers.opening import open_store
+from ..formats.description import Description, optional
+from ..options import Options
+from .geometry import Instrument
+from .resample import Resampling
+
+# Pixels that differ by less than this share are the same.
+_SAME = 2e-3
+
+
+@dataclasses.dataclass(frozen=True)
+class Earlier:
+    """A probe, and if it is a result's, the pixel and the frames that it was found with."""
+
+    probe: Inexact[np.ndarray, "..."]
+    pixel_size: Float[np.ndarray, " axes"] | None = None
+    detector: tuple[int, ...] | None = None
+
+
+def first_probe(
+    found: Description, options: Options, known: Instrument, shape: tuple[int, ...], resampling: Resampling | None
+) -> Inexact[np.ndarray, "..."] | None:
+    """For frames of this shape, which may have been resampled."""
+    if options.semi_angle or options.aperture:
+        if known.wavelength is None:
+            raise InputError("a probe from the optics needs --energy, --voltage or --wavelength")
+        build, pixel = focused_probe if options.semi_angle else aperture_probe, known.require_pixel_size("that probe")
+        size: Any = shape
+        return np.asarray(build(size, pixel, known.wavelength, options.semi_angle or options.aperture, options.defocus or 0.0))
+    if options.defocus is not None:
+        raise InputError("--defocus needs --semi-angle or --aperture; without a probe, the defocus is found from the data")
+    if options.probe is None and found.probe is None:
+        return None
+    given = Earlier(found.probe) if options.probe is None else _read(Path(options.probe))  # type: ignore[arg-type]
+    stored = shape if resampling is None else resampling.stored
+    probe = given.probe if given.detector else _modes_first(given.probe, stored)
+    while probe.ndim > found.axes and len(probe) == 1:
+        probe = probe[0]
+    window = probe.shape[-found.axes :]
+    modes = probe.reshape(-1, *window)
+    if given.detector and len(window) == len(given.detector) == len(shape):
+        as_stored = resampling is not None and window == stored and (given.pixel_size is None or known.pixel_size is None)
+        if not as_stored and (fitted := to_scan(dataclasses.replace(given, probe=modes), known.pixel_size, shape, found.notes)) is not modes:
+            return fitted
+    return probe if resampling is None or window == shape else resampling.probe(modes, known.near_field)
+
+
+def _read(path: Path) -> Earlier:
+    with naming(path), open_store(path) as store:
+        named = [key for key in store.arrays if key.rsplit("/", 1)[-1].lower() in ("probe", "probes", "illumination")]
+        key = min(named, key=len) if named else next(iter(store.arrays)) if len(store.arrays) == 1 else "probe"
+        if not {"format_version", "detector"} <= set(store.arrays):
+            return Earlier(store.read(key))
+        return Earlier(store.read(key), optional(store, "pixel_size"), tuple(store.read("detector").tolist()))
+
+
+def _modes_first(probe: Inexact[np.ndarray, "..."], frame: tuple[int, ...]) -> Inexact[np.ndarray, "..."]:
+    """MATLAB lists modes after the window, and fold_slice then the probe's variations, of which the first is its mean."""
+    if len(frame) != 2 or probe.ndim not in (3, 4) or probe.shape[-2:] == frame:
+        return probe
+    if probe.shape[:2] == frame or max(probe.shape[2:]) < min(probe.shape[:2]):
+        return np.moveaxis(probe if probe.ndim == 3 else probe[..., 0], -1, 0)
+    return probe
+
+
+def to_scan(
+    earlier: Earlier, pixel_size: Float[np.ndarray, " axes"] | None, shape: tuple[int, ...], notes: list[str]
+) -> Complex[np.ndarray, "modes *window"]:
+    """The same beam on this pixel and window. It is the very array if neither differs."""
+    probe, window = earlier.probe, earlier.probe.shape[1:]
+    unknown = earlier.pixel_size is None or pixel_size is None
+    zooms = np.ones(len(shape)) if unknown else pixel_size / earlier.pixel_size  # type: ignore[operator]
+    if np.abs(zooms - 1).max() < _SAME and (window == shape or (earlier.detector == shape and window < shape)):
+        return probe
+    for zoom, old, new in zip(zooms, window, shape, strict=True):  # Each product takes the first axis, and puts it last.
+        k, places = np.fft.fftfreq(old), old // 2 + zoom * (np.arange(new) - new // 2)
+        waves = np.exp(2j * np.pi * np.outer(k, places)) * (np.abs(k) * zoom <= 0.5 + _SAME)[:, None]
+        probe = np.tensordot(np.fft.fft(probe, axis=1), waves * (np.abs(places - (old - 1) / 2) <= old / 2), (1, 0))
+    pixels = "; its pixel was taken to be the same"
+    if not unknown:
+        pixels = ", and from a pixel of {} to {}".format(*(format_length(p.max()) for p in (earlier.pixel_size, pixel_size)))  # type: ignore[union-attr]
+    notes.append(f"the probe was resampled from a window of {window} to {shape}{pixels}")
+    return (probe * (np.linalg.norm(earlier.probe) / np.linalg.norm(probe))).astype(np.result_type(earlier.probe, "c8"))
