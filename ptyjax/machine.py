@@ -18,11 +18,16 @@ def cores() -> int:
 
 def room_for_frames() -> int:
     """The bytes of frames that are worth holding in the host's memory. Larger scans stream from their files."""
-    free = [_MOST_HELD / _SHARE_HELD]
+    return int(min(_MOST_HELD, _SHARE_HELD * free_memory()))
+
+
+def free_memory() -> float:
+    """In bytes, or infinity where the system does not say."""
+    free = [float("inf")]
     with contextlib.suppress(OSError):
         found = re.search(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())
         free += [1024 * int(found[1])] if found else []
     for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         with contextlib.suppress(OSError, ValueError):
             free.append(int(Path(limit).read_text()))
-    return int(_SHARE_HELD * min(free))
+    return min(free)

@@ -18,4 +18,5 @@ def read(arguments: Namespace, **more: Any) -> Dataset:
 def input_files(arguments: Namespace) -> list[Path]:
     """Every file that a command reads, none of which it may write."""
     given = (getattr(arguments, name, None) for name in ("probe", "mask", "dark", "flat", "positions", "start"))
-    return [Path(name) for name in (*getattr(arguments, "scans", None) or [arguments.scan], *given) if name is not None]
+    scans = getattr(arguments, "scans", None) or [arguments.scan]
+    return [Path(name) for name in (*scans, *given) if name is not None]

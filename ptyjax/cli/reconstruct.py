@@ -5,6 +5,7 @@ import math
 import time
 from argparse import Namespace
 
+import equinox as eqx
 import jax
 
 from ..analysis.resolution import resolution
@@ -100,7 +101,7 @@ def auto_from(arguments: Namespace) -> Auto:
 
 def choose_solver(name: str, epsilon: float | None, auto: Auto) -> Solver:
     """The solver that a name on the command line stands for."""
-    if name != "auto" and dataclasses.replace(auto, fixed_probe=False) != Auto():
+    if name != "auto" and not eqx.tree_equal(dataclasses.replace(auto, fixed_probe=False), Auto()):
         raise InputError(f"--solver {name} fits the object alone: modes, positions and the detector need --solver auto")
     if name in ("blockpr", "completion"):
         return BlockPR(epsilon or 0.0) if name == "blockpr" else SubspaceCompletion(epsilon)

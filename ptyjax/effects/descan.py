@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ..model.effect import Effect, Order, Setting, Waves
+from ..model.microscope import Calibration
 from ..model.propagation import tilt_ramp
+from ..numerics.elementary import is_concrete
 
 
 class Descan(Effect):
@@ -31,3 +33,9 @@ class Descan(Effect):
     def _resumed(self, entries: Mapping[str, Array], setting: Setting) -> "Descan | None":
         found = entries.get("Descan.slopes")
         return None if found is None else Descan(found.astype(self.slopes.dtype), self.cells)
+
+
+def descan_of(known: Calibration) -> tuple[Descan, ...]:
+    """The effect, if calibration found any."""
+    moves = not is_concrete(known.descan) or known.descan.any()
+    return (Descan(known.descan, known._cells - known._cells.mean(axis=0)),) if moves else ()

@@ -23,7 +23,7 @@ class Positions(Effect):
     common: Float[Array, "patterns axes"] = None  # type: ignore[assignment]
     patterns: Float[Array, "frames patterns"] = None  # type: ignore[assignment]
     per_frame, held, _order = ("own", "patterns"), ("patterns",), Order.STAGE
-    _may_idle = True
+    _may_idle = _waits = True
 
     def _shifts(self) -> Float[Array, "frames axes"]:
         return self.own + jnp.sum(self.patterns[:, :, None] * self.common, axis=1)

@@ -1,18 +1,32 @@
 """A specimen so thick that the beam changes on its way through."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ..errors import InputError
+from ..machine import free_memory
 from ..model.effect import Effect, Order, Setting, Waves
 from ..model.propagation import depth_of_field, slice_propagator
+from ..numerics.elementary import abs2, divide, is_concrete, phasor
+from ..units import format_length
 
 # Unless it is given, the thickness starts at this many depths of field.
 FIRST_DEPTHS = 3.0
+# Slices are taken to be alike over this many. That prior weighs no more than this many photons for each real one.
+# A fit holds the object about this many times.
+_COPIES, _MOST = 12, 200
+# Of λ times the thickness: in squared pixels, and in those times the window's side.
+_THINNEST, _THICKEST = 0.01, 100.0
+import os
+_ALIKE, _STRONGEST = float(os.environ.get("AL",5.0)), 1.0
 
 
 class Slices(Effect):
@@ -30,7 +44,9 @@ class Slices(Effect):
     midway: bool = eqx.field(static=True, default=True)
     aspect: Float[Array, " axes"] = None  # type: ignore[assignment]
     """A pixel's area over the square of each side."""
-    held, _order, _stiffness = ("first", "aspect"), Order.DEPTH, 1e-4
+    smoothing: Float[Array, ""] = None  # type: ignore[assignment]
+    """The weight of the squared differences between neighbouring slices."""
+    held, _order, _stiffness, _only_warns = ("first", "aspect", "smoothing"), Order.DEPTH, 1e-4, True
 
     @property
     def spacing(self) -> Float[Array, ""]:
@@ -46,13 +62,34 @@ class Slices(Effect):
         dtype, pixel = setting.unit.dtype, setting.scan.pixel_size
         sides = jnp.ones(setting.mean.ndim, dtype) if pixel is None else (pixel / pixel.mean()).astype(dtype)
         aspect = sides.prod() ** (2 / len(sides)) / sides**2
-        if self.first is None:
-            return Slices(self.count, jnp.zeros((), dtype), jnp.zeros((), dtype), self.midway, aspect)
-        return dataclasses.replace(self, first=jnp.asarray(self.first, dtype), aspect=aspect)
+        zero = jnp.zeros((), dtype)
+        first, growth = (zero, zero) if self.first is None else (jnp.asarray(self.first, dtype), self.growth)
+        return Slices(self.count, first, growth, self.midway, aspect, zero)
+
+    def _penalty(self, waves: Waves) -> Float[Array, ""]:
+        return self.smoothing * abs2(jnp.diff(waves.object, axis=0)).sum()
+
+    def _settled(self, waves: Waves, setting: Setting) -> tuple["Slices", Waves]:
+        """A factor can go from one slice to another. Each gets the one that makes it most like the last."""
+        x, axes = waves.object, tuple(range(1, waves.object.ndim))
+        turns = jnp.cumprod(phasor(jnp.sum(jnp.conj(x[1:]) * x[:-1], axes, keepdims=True)), axis=0)
+        return self, waves._replace(object=x.at[1:].multiply(turns))
+
+    def _adapted(self, waves: Waves, photons: Float[Array, "*shape"], lit: Array) -> "Slices":
+        """Neighbours may differ by the specimen's own contrast, times their distance over a few depths of field."""
+        x = waves.object
+        steps = [abs2(x - jnp.roll(x, max(min(waves.probe.shape[1:]) // 8, 1), axis)) for axis in range(1, x.ndim)]
+        contrast = jnp.mean(jnp.stack(steps), where=lit) / 2
+        weight = divide((_ALIKE * depth_of_field(waves.probe) / self.spacing) ** 2, 2 * contrast)
+        most = _STRONGEST * jnp.mean(photons, where=lit)
+        return dataclasses.replace(self, smoothing=jnp.where(len(x) > 1, jnp.minimum(weight, most), 0))
 
     def _freed(self, waves: Waves, setting: Setting) -> tuple["Slices", Waves]:
         first = jnp.where(self.first > 0, self.first, FIRST_DEPTHS * depth_of_field(waves.probe) / self.count)
         return dataclasses.replace(self, first=first), waves._replace(object=split(waves.object, self.count))
+
+    def _is_worth_trying(self, waves: Waves, setting: Setting) -> bool:
+        return len(waves.object) == 1
 
     def _words(self, waves: Waves) -> str:
         return f"{self.count} slices" + ", thickness fitted" * (self.growth is not None)
@@ -74,3 +111,22 @@ def split(x: Complex[Array, "given *shape"], count: int) -> Complex[Array, "coun
     edges, own = np.arange(count + 1)[:, None] * len(x) / count, np.arange(len(x))
     shares = np.diff(np.clip(edges - own, 0, 1), axis=0).astype(x.real.dtype)
     return jnp.exp(jnp.tensordot(shares, jnp.log(x + 1e-12), 1, precision="highest"))
+
+
+def require_room(count: int, modes: int, shape: tuple[int, ...], window: tuple[int, ...], dtype: np.dtype) -> None:
+    """Refuse a model that the device cannot hold, with its optimiser and the waves of one frame."""
+    needed = count * dtype.itemsize * (_COPIES * math.prod(shape) + 4 * modes * math.prod(window))
+    if needed > (room := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or free_memory()):
+        raise InputError(
+            f"{count} slices of {shape} pixels need about {needed / 2**30:.3g} GiB, and there are {room / 2**30:.3g}: "
+            "use fewer slices, --region or --crop"
+        )
+    if count > _MOST:
+        raise InputError(f"'slices' is {count}, above the limit of {_MOST}; no aperture resolves so many")
+
+
+def require_spacing(spacing: Any, thickness: Any, count: int, window: tuple[int, ...]) -> None:
+    """Refuse a thickness over which nothing would happen, or over which all light would leave the window."""
+    if is_concrete(spacing) and not _THINNEST < float(spacing) * count < _THICKEST * min(window):
+        cause = "no wave changes over it" if float(spacing) < 1 else "the beam would spread far beyond its window"
+        raise InputError(f"'thickness' is {format_length(float(thickness))}, and {cause}: check its unit")

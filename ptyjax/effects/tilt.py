@@ -20,5 +20,8 @@ class Tilt(Effect):
     def _sized(self, setting: Setting) -> "Tilt":
         return Tilt(jnp.zeros(setting.mean.ndim, setting.unit.dtype))
 
+    def _is_worth_trying(self, waves: Waves, setting: Setting) -> bool:
+        return len(waves.object) > 1
+
     def _words(self, waves: Waves) -> str:
         return "specimen tilt fitted"

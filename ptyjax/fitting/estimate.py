@@ -88,6 +88,12 @@ def predict(local: Estimate, geometry: Geometry, index: Int[Array, " batch"]) ->
     return expose(local.object, local.probe, shifts, geometry.propagator, grid, local.effects)
 
 
+def in_use(batch: Batch, geometry: Geometry) -> Batch:
+    """Without weight on the frames that have been left out."""
+    used = (geometry.used[batch.index] > 0).reshape(-1, *[1] * (batch.weight.ndim - 1))
+    return batch._replace(counts=jnp.where(used, batch.counts, 0), weight=jnp.where(used, batch.weight, 0))
+
+
 def misfit_and_gradient(
     estimate: Estimate, geometry: Geometry, likelihood: Likelihood, frames: Frames, first: Any = 0, count: Any = None
 ) -> tuple[Float[Array, ""], Estimate]:
@@ -105,7 +111,7 @@ def _add(context: tuple[Estimate, Geometry, Likelihood], total: Any, batch: Batc
     estimate, geometry, likelihood = context
     local, index = seen_by(estimate, geometry, batch.index), batch.index
     model, pull_back = jax.vjp(lambda free: predict(eqx.combine(free, local), geometry, index), fitted(local, geometry))
-    value, slope = likelihood.value_and_slope(model, batch)
+    value, slope = likelihood.value_and_slope(model, in_use(batch, geometry))
     (part,), (total_value, gradient) = pull_back(slope), total
 
     def add_rows(whole: Effect, rows: Effect) -> Effect:

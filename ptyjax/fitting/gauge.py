@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +47,33 @@ def settled(job: Job, fit: Fit) -> Fit:
     """Let each effect fix its own gauge, and move each patch to the floor of its position, inside the object."""
     estimate, geometry = _settled(fit.estimate, fit.geometry, job.setting)
     return fit._replace(estimate=estimate, geometry=geometry)
+
+
+def adapted(fit: Fit) -> Fit:
+    """Let the priors learn from the estimate."""
+    if all(type(effect)._adapted is Effect._adapted for effect in fit.estimate.effects):
+        return fit
+    return fit._replace(estimate=fit.estimate._replace(effects=_adapted(fit.estimate, fit.geometry, fit.prior_weight)))
+
+
+@jit_hastily
+def _adapted(estimate: Estimate, geometry: Geometry, prior_weight: Float[Array, ""]) -> tuple[Effect, ...]:
+    dose = dose_map(estimate.probe, geometry, estimate.object.shape[1:])
+    photons = divide(dose, 2 * prior_weight)
+    return tuple(effect._adapted(estimate.waves, photons, lit_region(dose)) for effect in estimate.effects)
+
+
+def half_turned(job: Job, fit: Fit) -> Fit:
+    """A flat fit's twin: the raster turned by half, under the conjugate pupil. Only thickness tells the two apart."""
+    return settled(job, fit._replace(**_half_turned(fit.estimate, fit.geometry)))
+
+
+@jit_hastily
+def _half_turned(estimate: Estimate, geometry: Geometry) -> dict[str, Any]:
+    places = geometry.corners + geometry.shifts
+    probe = jnp.fft.fftshift(jnp.fft.ifft2(jnp.conj(jnp.fft.fft2(jnp.fft.ifftshift(estimate.probe, (1, 2))))), (1, 2))
+    shifts = places.max(axis=0) + places.min(axis=0) - places - geometry.corners
+    return {"estimate": estimate._replace(probe=probe), "geometry": dataclasses.replace(geometry, shifts=shifts)}
 
 
 @jit_hastily

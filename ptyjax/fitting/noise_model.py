@@ -1,5 +1,7 @@
 """Which likelihood suits the noise that the frames show."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -15,10 +17,17 @@ from .survey import Survey
 _OFFSET = 3e-4
 # Once the size of a photon is known, the offset is at most this share of one.
 _PHOTON_SHARE = 0.01
+# Steps on small batches need this share of one, or a stray count in the dark would throw them.
+_ROUGH_SHARE = 0.1
 # Below this many photons in a typical bright pixel, comparing amplitudes is noticeably biased.
 _FEW_PHOTONS = 5.0
 # So it is in the dark field, which shows once the fit is within this many times the noise.
 _MODEL_HOLDS = 1.12
+
+
+def is_sparse(seen: Survey) -> Any:
+    """Whether even bright pixels hold only a few photons."""
+    return scalar(seen.level) < _FEW_PHOTONS * scalar(seen.photon)
 
 
 def first_likelihood(seen: Survey, reach: float = 0) -> Likelihood:
@@ -28,12 +37,11 @@ def first_likelihood(seen: Survey, reach: float = 0) -> Likelihood:
     return Likelihood(scalar(comparison, np.int32), *values)
 
 
-def counted_likelihood(seen: Survey) -> tuple[Likelihood, Float[Array, ""]]:
-    """For electrons, whose dark field holds much of the signal in single counts, and the weight of its priors."""
-    import os
+def counted_likelihood(seen: Survey) -> Likelihood:
+    """For electrons, whose dark field holds much of the signal in single counts."""
     first = first_likelihood(seen)
-    offset = scalar(first.offset + float(os.environ.get("OFFSET",0.1)) * scalar(seen.photon), first.offset.dtype)
-    return first._replace(comparison=np.int32(Comparison.POISSON), offset=offset), scalar(seen.photon) / 2
+    offset = scalar(first.offset + _ROUGH_SHARE * scalar(seen.photon), first.offset.dtype)
+    return first._replace(comparison=np.int32(Comparison.POISSON), offset=offset)  # type: ignore[arg-type]
 
 
 @jit_hastily

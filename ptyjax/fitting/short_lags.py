@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..numerics.control import is_eager, jit_hastily, scalar, when
+from ..numerics.elementary import is_concrete
 from .all_frames import Limits, descend
 from .coverage import dose_map, overlap
+from .estimate import Estimate
 from .noise_model import first_likelihood
 from .scaling import Freedom
 from .state import Fit, Job, Origin, some_parts
@@ -27,22 +29,24 @@ _ENOUGH_OVERLAP = 24
 
 
 def is_strong(job: Job, origin: Origin) -> Any:
-    """Whether the fit begins with the short lags."""
-    return origin.lag_stages_left > 0 and scalar(job.survey.contrast) > _STRONG
+    """Whether the fit begins with the short lags. Atoms are peaks on a flat ground, and no smooth factor helps them."""
+    known = job.setting.scan._calibration
+    atomic = known is not None and is_concrete(known) and known.step < known.wavelength / known.semi_angle / 1.6
+    return origin.lag_stages_left > 0 and not atomic and scalar(job.survey.contrast) > _STRONG
 
 
-def follow_short_lags(job: Job, fit: Fit, origin: Origin) -> Fit:
+def follow_short_lags(job: Job, whole: Fit, origin: Origin) -> Fit:
     """Take the stages that are left, if the object is strong."""
 
-    def stages(whole: Fit) -> Fit:
-        some, fit = thinned(job, whole)
+    def stages(estimate: Estimate) -> Estimate:
+        some, fit = thinned(job, whole._replace(estimate=estimate))
         for left in range(origin.lag_stages_left, 0, -1):
             reach, cutoff, passes = STAGES[-left]
             fit = fit._replace(likelihood=first_likelihood(job.survey, reach).leaving_out(whole.likelihood.left_out))
             fit = descend(some, fit, "short lags", Limits(passes, _TOLERANCE), Origin(left, True), Freedom(cutoff))
-        return whole._replace(estimate=fit.estimate)
+        return fit.estimate
 
-    return when(is_strong(job, origin), stages, fit)
+    return whole._replace(estimate=when(is_strong(job, origin), stages, whole.estimate))
 
 
 @jit_hastily

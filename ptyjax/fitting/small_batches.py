@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..numerics.control import count_up, jit_hastily, pick, repeat, scalar, when
 from .estimate import Estimate, misfit_and_gradient
-from .gauge import settled
+from .gauge import adapted, settled
 from .scaling import Freedom, Scaling, measure_scaling
 from .state import Fit, Job, Origin
 from .variables import moved, pulled, size_of
@@ -70,8 +70,9 @@ def _scaling(job: Job, fit: Fit, freedom: Freedom) -> Scaling:
 
 
 def rescaled(job: Job, run: Run) -> Run:
-    """The curvature changes as the estimate does."""
-    return run._replace(scaling=_scaling(job, run.fit, Freedom()))
+    """The curvature changes as the estimate does, and outside a trial, so do the priors."""
+    fit = run.fit if job.is_trial else adapted(run.fit)
+    return run._replace(fit=fit, scaling=_scaling(job, fit, Freedom()))
 
 
 def while_gaining(job: Job, run: Run, name: str, origin: Origin) -> Run:

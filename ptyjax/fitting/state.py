@@ -33,6 +33,8 @@ class Plan(eqx.Module):
     raster_period: tuple[int, ...] | None = eqx.field(static=True, default=None)
     optimizer: optax.GradientTransformation | None = eqx.field(static=True, default=None)
     seed: int = eqx.field(static=True, default=0)
+    enough: float = 0.0
+    """A fit within this many times the noise needs no trials, because an earlier scan's got no further with them."""
     brief: bool = eqx.field(static=True, default=False)
     """Stop after a few passes, which is enough to tell a right geometry from a wrong one."""
 
@@ -60,6 +62,15 @@ class Origin(NamedTuple):
 NO_PROBE, FLAT, ROUGH, CLOSE = Origin(5, True), Origin(4, True), Origin(0, True), Origin(0, False)
 
 
+@dataclasses.dataclass
+class Findings:
+    """What a fit has come upon, besides its estimate. Frames count from 0."""
+
+    is_thick: bool = False
+    left_out: list[int] = dataclasses.field(default_factory=list)
+    put_back: list[int] = dataclasses.field(default_factory=list)
+
+
 @dataclasses.dataclass(frozen=True)
 class Job:
     """What stays the same throughout a fit."""
@@ -70,10 +81,12 @@ class Job:
     plan: Plan
     on_pass: Callable[..., None]
     """Gets the stage's name, its misfit, the best fit so far, and where a fit that goes on from that must begin."""
+    findings: Findings = dataclasses.field(default_factory=Findings)
+    is_trial: bool = False
 
     def aside(self, fit: Fit, origin: Origin) -> "Job":
         """For a fit that may be thrown away. Meanwhile this one counts as the best."""
-        return dataclasses.replace(self, on_pass=lambda name, value, *_: self.on_pass(name, value, fit, origin, True))
+        return dataclasses.replace(self, on_pass=lambda name, value, *_: self.on_pass(name, value, fit, origin, True), is_trial=True)
 
 
 def some_parts(job: Job, fit: Fit, parts: int) -> tuple[Job, Fit]:

@@ -11,7 +11,7 @@ from ..feeding.batches import Batch, Frames, Sum
 from ..numerics.control import jit_hastily, when
 from ..numerics.elementary import divide, sqrt
 from ..numerics.variance import fit_variance, pool
-from .estimate import Estimate, Geometry, extended, predict, seen_by
+from .estimate import Estimate, Geometry, extended, in_use, predict, seen_by
 from .likelihood import Likelihood, random_bits
 
 # Chance gives z-scores a mean square of 1, or less after a fit. One above this is a sign of something real.
@@ -22,6 +22,9 @@ _NOISE_PIXELS = 2**19
 _BRIGHTEST = 1e6
 # Darker pixels are pooled as one, since a pixel that seldom sees a photon says little about its own variance.
 _DARK = 0.3
+_DIM = 0.05
+# The estimate of the noise may be this many times too low.
+_LEEWAY = 1.1
 # The third difference, with unit norm. It passes little but the longest lags.
 _DIFFERENCE = np.array([1, -3, 3, -1]) / 20**0.5
 
@@ -48,6 +51,10 @@ class Statistics(NamedTuple):
     """The residual of each frame."""
     by_pixel: Float[Array, "*detector"]
     """The RMS of √model − √counts in each detector pixel."""
+    frame_misfits: Float[Array, " frames"]
+    """The sum of their squares over each frame."""
+    lacking: Float[Array, ""]
+    """Of the light in the dim pixels, the share that the model lacks beyond chance."""
 
 
 def statistics(estimate: Estimate, geometry: Geometry, likelihood: Likelihood, frames: Frames) -> Statistics:
@@ -63,19 +70,20 @@ class _Sums(NamedTuple):
     norms: Float[Array, " 4"]
     whole: Float[Array, "bins 3"]
     differences: Float[Array, "bins 3"]
-    by_pixel: Float[Array, "7 *detector"]
+    by_pixel: Float[Array, "8 *detector"]
     by_frame: Float[Array, "5 frames"]
 
 
 def _zero(context: tuple[Estimate, Geometry, Likelihood]) -> _Sums:
     used, detector = context[1].used, context[1].detector
     empty = pool(used[:1], used[:1], 0.0)
-    norms, by_pixel, by_frame = (jnp.zeros(shape, used.dtype) for shape in (4, (7, *detector), (5, len(used))))
+    norms, by_pixel, by_frame = (jnp.zeros(shape, used.dtype) for shape in (4, (8, *detector), (5, len(used))))
     return _Sums(norms, empty, empty, by_pixel, by_frame)
 
 
 def _add(context: tuple[Estimate, Geometry, Likelihood], total: _Sums, batch: Batch) -> _Sums:
     estimate, geometry, likelihood = context
+    batch = in_use(batch, geometry)
     model = predict(seen_by(estimate, geometry, batch.index), geometry, batch.index)
     weight = jnp.where(batch.counts >= likelihood.saturation, 0, batch.weight)
     error = model - batch.counts
@@ -86,7 +94,7 @@ def _add(context: tuple[Estimate, Geometry, Likelihood], total: _Sums, batch: Ba
     # A frame that is merely brighter says nothing of the object.
     axes = tuple(range(1, model.ndim))
     even = batch.counts / (jnp.mean(batch.weight * model, axes, keepdims=True) + _DARK) * (1 + _DARK)
-    summed = (excess, excess**2, *(weight * term for term in (1, even, even**2, error**2, terms[2])))
+    summed = (excess, excess**2, *(weight * term for term in (1, even, even**2, error**2, terms[2], error)))
     by_pixel = jnp.stack([term.sum(axis=0) for term in summed])
     by_frame = jnp.stack([jnp.sum(weight * term, axes) for term in (error, error**2, 1, *terms[2:])])
 
@@ -134,7 +142,12 @@ def _summarise(sums: _Sums) -> Statistics:
     used = jnp.minimum(sums.by_frame[2], 1)
     noise = (read_variance, slope / _BRIGHTEST)
     maps = sqrt(divide(*sums.by_frame[3:])), sqrt(divide(sums.by_pixel[6], sums.by_pixel[2]))
-    return Statistics(misfit, residual, *noise, sqrt(ratio), by_pixel, by_frame, used, *_explained(sums, *noise), *maps)
+    count, light, surplus = sums.by_pixel[2], sums.by_pixel[3], sums.by_pixel[7]
+    dim = light < _DIM * count
+    light, variance = jnp.sum(dim * light), jnp.sum(dim * (read_variance * count + noise[1] * light))
+    lacking = divide(-jnp.sum(dim * surplus) - CHANCE * sqrt(variance), light)
+    scores = (by_pixel, by_frame, used, *_explained(sums, *noise))
+    return Statistics(misfit, residual, *noise, sqrt(ratio), *scores, *maps, sums.by_frame[3], lacking)
 
 
 def _explained(sums: _Sums, read_variance: Array, gain: Array) -> tuple[Float[Array, ""], Float[Array, ""]]:
@@ -142,5 +155,5 @@ def _explained(sums: _Sums, read_variance: Array, gain: Array) -> tuple[Float[Ar
     mean = jnp.maximum(divide(total, count), 0)
     terms = (squares - total * divide(total, count), errors, count * (read_variance + gain * mean))
     varying, missed, noise = (jnp.sum(term / (mean + _DARK)) for term in terms)
-    excess, explained = jnp.maximum(missed - noise, 0), jnp.maximum(varying - missed, 0)
+    excess, explained = jnp.maximum(missed - _LEEWAY * noise, 0), jnp.maximum(varying - missed, 0)
     return divide(excess, excess + explained), explained * count.sum() / (noise + 1e-12 * varying + 1e-30)

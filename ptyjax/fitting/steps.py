@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..model.effect import Effect, Setting, Waves
+from ..effects.raster import Raster
+from ..effects.slices import Slices
+from ..model.effect import Effect, Order, Setting, Waves
 from ..model.propagation import FarField
-from ..numerics.control import jit_hastily, pick, scalar, when
-from . import all_frames, small_batches, trials
+from ..numerics.control import is_eager, jit_hastily, pick, scalar, when
+from . import all_frames, outliers, small_batches, trials
 from .all_frames import Limits
 from .estimate import misfit_and_gradient
-from .gauge import level, recentre, settled
-from .noise_model import counted_likelihood, matched_likelihood
-from .short_lags import follow_short_lags, thinned
+from .gauge import adapted, half_turned, level, recentre, settled
+from .noise_model import counted_likelihood, is_sparse, matched_likelihood
+from .short_lags import follow_short_lags, is_strong, thinned
 from .state import CLOSE, FLAT, NO_PROBE, ROUGH, Fit, Job, Origin
 from .statistics import Statistics, statistics
 
@@ -22,49 +24,94 @@ _COARSE, _FINE = 1e-2, 2e-4
 # In double precision a fit with a fixed probe goes on until its implicit derivative is accurate.
 _EXACT = 1e-13
 _MOST_PASSES, _BRIEF = 400, 15
+# A few slices stand for many layers of atoms only roughly, and further passes would fit that error.
+_THICK_PASSES = 6
+_MENDING_ROUNDS = 3
 # First probes are compared after this many steps a pass, or more.
 _FEWEST_PARTS = 16
 
 
 def run(job: Job, starts: list[Fit], origin: Origin) -> tuple[Fit, Statistics]:
     """Fit until nothing more is gained, and say how well it went."""
-    first = best_start(job, starts)
+    first = best_start(job, [count_photons(job, start) for start in starts])
     fit = follow_short_lags(job, first, origin)
+    fit = settle_half_turn(job, fit, origin)
     fit = approach(job, fit, origin)
     if job.plan.brief:
         return fit, measure(job, fit)
     fit, found = read_noise(job, fit)
+    fit, found = mend_frames(job, fit, found)
     fit = fix_gauge(job, fit, first)
     fit, found = refine(job, fit, found)
     return add_effects(job, fit, found)
 
 
-def best_start(job: Job, starts: list[Fit]) -> Fit:
-    """Of several first probes, the one that fits best after a few passes."""
+def count_photons(job: Job, fit: Fit) -> Fit:
+    """Until the noise is known, the least count is taken for one photon."""
+    fit = fit._replace(prior_weight=scalar(job.survey.photon) / 2)
+    if job.plan.likelihood not in (None, "poisson"):
+        return fit
+    counted = job.setting.scan._calibration is not None or is_sparse(job.survey)
+    return fit._replace(likelihood=pick(counted, counted_likelihood(job.survey), fit.likelihood))
+
+
+def best_start(job: Job, starts: list[Fit], thick: bool = False) -> Fit:
+    """Of several starts, the one that fits best after a few passes. One slice will do to tell first probes apart."""
     if len(starts) == 1:
         return starts[0]
-    some, thin = thinned(job.aside(starts[0], NO_PROBE), starts[0], _FEWEST_PARTS)
+    wanted = [w is True and not e._waits and (thick or e._order != Order.DEPTH) for e, w in _wishes(job, starts[0])]
     misfits = []
     for start in starts:
-        fit = _free(job, start._replace(geometry=thin.geometry), [wanted is True for wanted in job.plan.wanted])
-        fit = trials.briefly(some, fit, "first probe", from_flat=True)
+        some, fit = thinned(job.aside(starts[0], NO_PROBE), start, _FEWEST_PARTS)
+        fit = trials.briefly(some, _free(job, fit, wanted), "first probe", from_flat=True)
         misfits.append(float(misfit_and_gradient(fit.estimate, fit.geometry, fit.likelihood, some.frames)[0]))
     if trials.DEBUG: print(np.round(np.array(misfits) / min(misfits), 2))
     return starts[int(np.argmin(np.nan_to_num(misfits, nan=np.inf)))]
 
 
+def settle_half_turn(job: Job, fit: Fit, origin: Origin) -> Fit:
+    """A thick specimen's contrast can mislead calibration about the half turn, but its slices fit only one way round."""
+    known, kinds = job.setting.scan._calibration, {type(effect) for effect in fit.estimate.effects}
+    in_doubt = known is not None and not {"rotation", "defocus"} & set(known._stated) and {Slices, Raster} <= kinds
+    if not (in_doubt and origin == FLAT and is_eager(fit)) or is_strong(job, origin):
+        return fit
+    return best_start(job, [fit, half_turned(job, fit)], thick=True)
+
+
 def approach(job: Job, fit: Fit, origin: Origin) -> Fit:
     """Get near the minimum, with the effects that are asked for."""
-    asked = [wanted is True for wanted in job.plan.wanted]
+    wishes = _wishes(job, fit)
+    if job.plan.free_probe and origin == FLAT and any(wanted and effect._waits for effect, wanted in wishes):
+        fit = _approach(job, _free(job, fit, [wanted is True and not e._waits for e, wanted in wishes]), origin)
+        origin = ROUGH
+    asked = [wanted is True for _, wanted in wishes]
     changes = not origin.is_rough and any(wanted and not free for wanted, free in zip(asked, fit.free, strict=True))
-    fit = _free(job, fit, asked)
-    if job.setting.scan._calibration is not None and job.plan.likelihood in (None, "poisson"):
-        likelihood, weight = counted_likelihood(job.survey)
-        fit = fit._replace(likelihood=likelihood, prior_weight=weight)
-    if small_batches.are_worthwhile(job) and (origin.is_rough or changes):
+    return _approach(job, _free(job, fit if origin == FLAT else adapted(fit), asked), ROUGH if changes else origin)
+
+
+def _approach(job: Job, fit: Fit, origin: Origin) -> Fit:
+    if small_batches.are_worthwhile(job) and origin.is_rough:
         return small_batches.descend(job, fit, "small batches", ROUGH, warm_up=origin == FLAT)
     limits = Limits(_BRIEF, 0) if job.plan.brief else Limits(_MOST_PASSES, _COARSE)
     return settled(job, all_frames.descend(job, fit, "all frames", limits, CLOSE))
+
+
+def _wishes(job: Job, fit: Fit) -> list[tuple[Effect, bool | None]]:
+    """Effects that came with an earlier result are fitted already."""
+    wanted = {type(effect): wish for effect, wish in zip(job.plan.effects, job.plan.wanted, strict=True)}
+    return [(effect, wanted.get(type(effect))) for effect in fit.estimate.effects]
+
+
+def mend_frames(job: Job, fit: Fit, found: Statistics) -> tuple[Fit, Statistics]:
+    """Fit without the few frames that the others contradict, and put back those that were only in the wrong place."""
+    if not is_eager(fit) or fit.geometry.periodic or not len(strays := outliers.find(found)):
+        return fit, found
+    for _ in range(_MENDING_ROUNDS):
+        fit, found = read_noise(job, _approach(job, outliers.without(fit, strays), ROUGH))
+        if not len(more := outliers.find(found)):
+            break
+        strays = np.union1d(strays, more)
+    return read_noise(job, outliers.put_back(job, outliers.without(fit, strays), strays, found))
 
 
 def read_noise(job: Job, fit: Fit) -> tuple[Fit, Statistics]:
@@ -92,6 +139,8 @@ def add_effects(job: Job, fit: Fit, found: Statistics) -> tuple[Fit, Statistics]
         return fit, found
     if (better := trials.try_effects(job, fit, found)) is not None:
         fit, found = read_noise(job, better)
+    elif job.findings.is_thick or _is_held(fit):
+        return fit, found
     return refine(job, fit, found, patiently=True)
 
 
@@ -102,7 +151,9 @@ def refine(job: Job, fit: Fit, found: Statistics, patiently: bool = False) -> tu
         limits = Limits(_MOST_PASSES, _EXACT if exact else _FINE)
     else:  # A probe that must be refined belongs to a real instrument, which no model fits down to the noise.
         limits = Limits(_MOST_PASSES, _FINE, 1 / (scalar(found.noise_ratio) ** 2 + 1e-12))
-    fit = settled(job, all_frames.descend(job, fit, "refining", limits, CLOSE))
+    if job.setting.scan._calibration is not None and len(fit.estimate.object) > 1:
+        limits = limits._replace(passes=_THICK_PASSES)
+    fit = settled(job, all_frames.descend(job, adapted(fit), "refining", limits, CLOSE))
     if job.plan.free_probe and fit.geometry.shifts is None and not _is_held(fit):  # With fractions, a ramp is not quite a symmetry.
         fit = fit._replace(estimate=level(fit.estimate, fit.geometry, job.plan.raster_period))
     return fit, measure(job, fit)

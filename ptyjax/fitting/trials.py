@@ -21,6 +21,8 @@ from .statistics import Statistics
 HELD_OUT = 0.1
 # Below this many times the noise, there is nothing left to explain.
 _AT_NOISE = 1.03
+# But a finite source costs little misfit, and shows mostly as this share of the dark field going unexplained.
+_LACKING = 0.03
 # An effect must gain this share of what lies above the noise, and this many times what chance gives.
 _OF_EXCESS, _OF_CHANCE = 0.2, 3.0
 # With this share of such a gain, an effect that grows slowly is given more time.
@@ -36,7 +38,9 @@ _SHARE_A_PROGRAM = 2**24
 
 def are_due(job: Job, found: Statistics) -> bool:
     """Whether there is something to try, and something to explain."""
-    return bool(job.plan.trials) and float(found.noise_ratio) > _AT_NOISE
+    if DEBUG: print("lacking", found.lacking, found.noise_ratio)
+    dark_field = job.setting.scan._calibration is not None and float(found.lacking) > _LACKING and not job.plan.enough
+    return bool(job.plan.trials) and (float(found.noise_ratio) > max(_AT_NOISE, job.plan.enough) or dark_field)
 
 
 def try_effects(job: Job, fit: Fit, found: Statistics) -> Fit | None:
@@ -49,7 +53,13 @@ def try_effects(job: Job, fit: Fit, found: Statistics) -> Fit | None:
     noise, best = bench.control / float(found.noise_ratio) ** 2, None
     while waiting:
         effect = waiting.pop(0)
-        if bench.needs(effect, noise):
+        merit = bench.merit(effect, noise)
+        if effect._only_warns and merit > 1:
+            if all(merit > bench.merit(other, noise) for other in waiting):
+                job.findings.is_thick = True
+                break
+            waiting.append(effect)  # Another explains the same better, and goes first.
+        elif merit > 1:
             best = bench.fitted_with(effect)
             waiting[:0] = effect._further(best.estimate.waves)
             idle = [other for other in idle if type(other) is not type(effect)]
@@ -64,6 +74,7 @@ class _Bench:
     job: Job
     start: Fit
     idle: list[Effect]
+    merits: dict[int, float] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         parts = max(_FEWEST_PARTS, self.job.frames.parts * _ENOUGH_PIXELS // _pixels(self.job))
@@ -86,20 +97,26 @@ class _Bench:
     def _merit(self, trial: Fit, control: float, noise: float) -> float:
         """The gain, over the least that counts."""
         gain = control - held_out_misfit(self.some, trial)
-        if DEBUG: print("  ", round(1 - gain / control, 4), round(noise / control, 3), end="")
+        if DEBUG: print("  ", round(gain / control, 4), round(noise / control, 3), round(self.chance,4), end="")
         return gain / max(_OF_EXCESS * (control - noise), self.chance * control)
 
-    def needs(self, effect: Effect, noise: float) -> bool:
+    def merit(self, effect: Effect, noise: float) -> float:
+        """Above 1, the data ask for the effect."""
+        if id(effect) not in self.merits:
+            self.merits[id(effect)] = self._measured(effect, noise)
+        return self.merits[id(effect)]
+
+    def _measured(self, effect: Effect, noise: float) -> float:
         if DEBUG: print("\n", type(effect).__name__, end="")
         scout = effect._scout(self.start.estimate.waves)
         if scout is not None and self._merit(self._tried(scout), self.control, noise) < _PROMISING:
-            return False
+            return 0.0
         trial = self._tried(effect)
         merit = self._merit(trial, self.control, noise)
         if effect._grows_slowly and _PROMISING < merit < 1:
             control = min(self.control, held_out_misfit(self.some, at_length(self.some, self._without)))
             merit = self._merit(at_length(self.some, trial), control, noise)
-        return merit > 1
+        return merit
 
     def fitted_with(self, effect: Effect) -> Fit:
         """On all frames and pixels."""

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from ..errors import InputError
 from ..numerics.elementary import complex_type
@@ -84,6 +84,10 @@ class Effect(eqx.Module):
     """Whether it may be tried by a fit that has one of its kind already."""
     _grows_slowly: ClassVar[bool] = False
     """Whether a brief trial shows only a part of what it can gain."""
+    _waits: ClassVar[bool] = False
+    """Whether it could make up for a wrong probe, and so must wait until the probe has been found."""
+    _only_warns: ClassVar[bool] = False
+    """Whether a trial that goes well is reported, and the effect left for the user to ask for."""
     _may_idle: ClassVar[bool] = False
     """Whether it costs so little that it may be carried through the trials of others."""
 
@@ -136,6 +140,10 @@ class Effect(eqx.Module):
     def _settled(self, waves: Waves, setting: Setting) -> tuple[Self, Waves]:
         """Its gauge: the same frames, with whatever the data leave open put in a standard way."""
         return self, waves
+
+    def _adapted(self, waves: Waves, photons: Float[Array, "*shape"], lit: Bool[Array, "*shape"]) -> Self:
+        """With the weights of its penalty learnt from the estimate, given the photons that fall on each pixel."""
+        return self
 
     def _is_called_for(self, found: "Statistics") -> Any:
         """Whether the residual of a fit without it shows that it is needed."""

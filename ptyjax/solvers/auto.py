@@ -1,5 +1,6 @@
 """The default solver, and `reconstruct`."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, get_args
 
@@ -11,22 +12,23 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from ..effects.background import Background
 from ..effects.blur import Blur
-from ..effects.descan import Descan
+from ..effects.descan import descan_of
 from ..effects.frame_scale import FrameScale
-from ..effects.modes import Modes
+from ..effects.modes import Modes, orthogonal_modes
 from ..effects.motion import Motion
 from ..effects.positions import Positions
 from ..effects.priors import OwnPrior, Penalty, Prior
 from ..effects.raster import raster_of
 from ..effects.pupil import Pupil
-from ..effects.slices import Slices
+from ..effects.slices import Slices, require_room, require_spacing
+from ..effects.specimen import Specimen
 from ..effects.source import Source
 from ..effects.tilt import Tilt
 from ..effects.tails import Tails
 from ..effects.varying_probe import VaryingProbe
 from ..errors import InputError
 from ..fitting.state import LikelihoodName, Plan
-from ..model.checks import per_axis
+from ..model.checks import as_length, per_axis
 from ..model.effect import Effect
 from ..model.propagation import FarField
 from ..model.scan import Scan
@@ -36,6 +38,7 @@ from ..numerics.elementary import divide, sqrt
 from ..stages.band import energy
 from ..stages.general_completion import fit_object
 from ..stages.inversion import Spectra
+from ..units import parse_quantity
 from .lifted import Answer, solve_lifted
 from .on_frames import fit_frames
 from .problem import Listener, Problem, Solver, pose
@@ -49,6 +52,11 @@ def _as_tuple(items: Any) -> tuple[Any, ...]:
     return tuple(items) if isinstance(items, Sequence) and not isinstance(items, str) else (items,)
 
 
+def _as_thickness(value: Any) -> Any:
+    metres = parse_quantity(value, "length", "'thickness'") if isinstance(value, str) else value
+    return None if value is None else as_length("thickness", metres)
+
+
 class Auto(Solver):
     """The default solver. Its arguments describe the experiment; there is nothing to tune.
 
@@ -57,12 +65,16 @@ class Auto(Solver):
 
     Args:
         fixed_probe: Use the probe exactly as given. A periodic scan always does; an open one otherwise refines it.
-        modes: Fit the probe as this many incoherent modes. 
+        modes: Fit the probe as this many incoherent modes. Of a given probe with more, the strongest are kept.
         refine_positions: Whether to correct the positions.
         motion: Whether the stage moves on during an exposure.
         varying_probe: Whether the beam's focus and direction change from frame to frame.
         blur: Whether the detector spreads light to the pixels nearby.
         tails: Whether the beam's tails leave the window. If so, the probe has twice the detector's side.
+        slices: Fit a thick specimen as this many slices. The scan must have a wavelength and a pixel size.
+        thickness: Of all slices together, in metres or as text such as "12nm". Otherwise it is fitted.
+        tilt: Whether the thick specimen leans against the beam.
+        source: Whether the beam is in several places at once, as from a source of finite size.
         background: Whether to fit counts that are added to every frame.
         frame_scale: Whether to fit each frame's beam intensity.
         likelihood: "poisson", "gaussian", or "amplitude" for the misfit of square roots.
@@ -81,7 +93,9 @@ class Auto(Solver):
     blur: bool | None = eqx.field(static=True, default=None, kw_only=True)
     tails: bool | None = eqx.field(static=True, default=None, kw_only=True)
     slices: int | None = eqx.field(static=True, default=None, kw_only=True)
-    thickness: float | str | None = eqx.field(static=True, default=None, kw_only=True)
+    thickness: Any = eqx.field(default=None, converter=_as_thickness, kw_only=True)
+    tilt: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    source: bool | None = eqx.field(static=True, default=None, kw_only=True)
     background: bool | None = eqx.field(static=True, default=None, kw_only=True)
     frame_scale: bool | None = eqx.field(static=True, default=None, kw_only=True)
     likelihood: LikelihoodName | None = eqx.field(static=True, default=None, kw_only=True)
@@ -101,8 +115,11 @@ class Auto(Solver):
             raise InputError(f"'optimizer' must be like optax.adam(0.03), not {self.optimizer!r}")
         if not isinstance(self.seed, int) or self.seed < 0:
             raise InputError(f"'seed' must be a whole number from 0 up, not {self.seed!r}")
-        if self.modes is not None:
-            per_axis("modes", self.modes, 1)
+        for name in ("modes", "slices"):
+            if getattr(self, name) is not None:
+                per_axis(name, getattr(self, name), 1)
+        if (self.thickness is not None or self.tilt) and (self.slices or 1) == 1:
+            raise InputError("'thickness' and 'tilt' need 'slices', of 2 or more")
         if self.likelihood not in (None, *get_args(LikelihoodName)):
             raise InputError(f"'likelihood' must be one of {get_args(LikelihoodName)}, not {self.likelihood!r}")
 
@@ -113,44 +130,64 @@ class Auto(Solver):
         if self.tails and not (free and isinstance(problem.scan.propagator, FarField)):
             raise InputError("'tails' needs a probe that is refined, and frames in the far field")
         modes = self.modes or (len(start.probe) if start is not None and free else given)
-        if modes < given or (modes > given and not free):
-            raise InputError(
-                f"'modes' is {modes}, but 'window' has {given}: only a probe that is refined can gain modes"
-            )
+        if modes > given and not free:
+            raise InputError(f"'modes' is {modes}, but 'window' has {given}: only a probe that is refined can gain modes")
         period = raster.steps if raster and max(raster.steps) > 1 and not self.refine_positions else None
         priors = [p if isinstance(p, Prior) else OwnPrior(jax.tree_util.Partial(p)) for p in self.priors]
-        # A probe that is refined can imitate a background, which hides the evidence. So there it is always fitted.
-        background = (free or None) if self.background is None else self.background
+        known = problem.scan._calibration
+        # A probe that is free in every pixel can imitate a background, which hides the evidence. So it gets one.
+        background = ((free and known is None) or None) if self.background is None else self.background
         wishes = [(Modes(modes), free), (FrameScale(), self.frame_scale), (Background(), background)]
-        wishes += [(effect, True) for effect in (*self.effects, *priors)]
-        wishes += [(Slices(self.slices, **self._depth(problem)), True)] if (self.slices or 1) > 1 else []
-        if (known := problem.scan._calibration) is not None:
-            wishes += [(Pupil(), free)]
-            cells = known._cells - known._cells.mean(axis=0)
-            wishes += [(Descan(known.descan, cells), True)] if known.descan.any() else []
-            turns = raster_of(known, problem.scan.positions) if free and self.refine_positions is not False else None
-            wishes += [] if turns is None else [(turns, True)]
+        slices = self._slices(problem, start, free, modes)
+        wishes += [(effect, True) for effect in (*self.effects, *priors, *slices, *self._microscope(problem, free))]
+        usual = None if known is None else False  # Under a calibrated electron beam these are not tried.
         optional = [
+            (Slices(2), False if self.slices else None),
+            (Tilt(), self.tilt if slices else False),
+            (Source(), self.source if known is not None or self.source else False),
+            (Pupil(holds=False), False if known is None else None),
             (Positions(), self.refine_positions),
-            (Motion(), self.motion),
+            (Motion(), self.motion or (usual if self.motion is None else False)),
             (Blur(), self.blur),
-            (VaryingProbe(), self.varying_probe),
+            (VaryingProbe(), self.varying_probe or (usual if self.varying_probe is None else False)),
             (Modes(modes + 1), None if self.modes is None else False),
-            (Tails(), self.tails),
+            (Tails(), self.tails or (usual if self.tails is None else False)),
         ]
-        wishes = sorted([w for w in wishes if w[1] is not False] + [w for w in optional if w[1]], key=lambda w: w[0]._order)
-        trials = tuple(effect for effect, wanted in optional if wanted is None and free)
-        effects, wanted = tuple(wish[0] for wish in wishes), tuple(wish[1] for wish in wishes)
+        wishes = [wish for wish in wishes if wish[1] is not False] + [wish for wish in optional if wish[1]]
+        effects, wanted = zip(*sorted(wishes, key=lambda wish: wish[0]._order), strict=True) if wishes else ((), ())
+        trials = tuple(effect for effect, wish in optional if wish is None and free)
         return Plan(effects, wanted, trials, free, modes, self.likelihood, period, self.optimizer, self.seed)
 
-    def _depth(self, problem, ):
-        return dict(midway=not self.fixed_probe, first=None if self.thickness is None else self.thickness/self.slices/problem.scan._depth_unit())
+    def _microscope(self, problem: Problem, free: bool) -> list[Effect]:
+        """What the calibration of an electron microscope calls for."""
+        known = problem.scan._calibration
+        if known is None or not free:
+            return [] if known is None else [*descan_of(known)]
+        turns = None if self.refine_positions is False else raster_of(known, problem.scan.positions)
+        whole = problem.window_shape == problem.detector and not self.tails
+        effects = [*descan_of(known), turns, Pupil() if whole else None, None if self.priors else Specimen()]
+        return [effect for effect in effects if effect is not None]
+
+    def _slices(self, problem: Problem, start: Result | None, free: bool, modes: int) -> list[Effect]:
+        """As many as are asked for, or as an earlier result has."""
+        count = self.slices or (1 if start is None else len(start._stack()))
+        if count == 1:
+            return []
+        unit = problem.scan._depth_unit()
+        require_room(count, modes, problem.shape, problem.window_shape, problem.probe.dtype)
+        if self.thickness is None:
+            return [Slices(count, midway=free)]
+        spacing = self.thickness / count / unit
+        require_spacing(spacing, self.thickness, count, problem.window_shape)
+        return [Slices(count, spacing, midway=free)]
 
     def _streams(self, problem: Problem) -> bool:
         return not problem.has_lifted_start
 
     def _solve(self, problem: Problem, start: Result | None, listener: Listener | None) -> Result:
         start = start._narrowed() if start is not None and (self.tails is False or self.fixed_probe) else start
+        if self.modes is not None and self.modes < len(problem.probe):
+            problem = dataclasses.replace(problem, probe=orthogonal_modes(problem.probe)[: self.modes])
         plan = self._plan(problem, start)
         if problem.can_be_lifted:
             start = _run_lifted(problem, None if start is None else start.object)

@@ -11,13 +11,19 @@ from ..stages.inversion import Inverse, Spectra, as_epsilon, truncate
 from ..stages.magnitude import MagnitudeMethod, magnitudes, require_magnitude_method
 from ..stages.synchronization import synchronize
 from ..stages.threshold import choose_threshold
+from .cube import solve_cube
 from .lifted import Answer, solve_lifted
 from .problem import Listener, Problem, Solver
 from .raster import solve_raster
 from .result import Result, Status, flags
 
 
-class BlockPR(Solver):
+class _Direct(Solver):
+    def _streams(self, problem: Problem) -> bool:
+        return problem.scan._calibration is not None and not problem.has_lifted_start
+
+
+class BlockPR(_Direct):
     """Algorithm 1: invert, then synchronise. Lost coefficients stay zero.
 
     Args:
@@ -48,7 +54,7 @@ class BlockPR(Solver):
         return _solve(self, problem, start)
 
 
-class SubspaceCompletion(Solver):
+class SubspaceCompletion(_Direct):
     """Algorithm 2: invert, complete the lost subspace, then synchronise.
 
     Args:
@@ -98,6 +104,8 @@ def _solve(solver: BlockPR | SubspaceCompletion, problem: Problem, start: Result
     name = type(solver).__name__
     if start is not None:
         raise InputError(f"{name} is direct, and takes no 'start'")
+    if problem.scan._calibration is not None and not problem.has_lifted_start:
+        return solve_cube(problem, name, solver.epsilon, completes=isinstance(solver, SubspaceCompletion))
     problem.require_liftable(name)
     if problem.can_be_lifted:
         return _run(solver, problem)

@@ -129,7 +129,7 @@ def _resumed(
     probe = flat.probe if geometry.fixed_probe else (probe * (light / size)).astype(dtype)
     x = (x * (size / jnp.sqrt(units.counts) / light) ** (1 / len(x))).astype(dtype)
     pairs = [(effect._resumed(entries, setting), effect) for effect in flat.effects]
-    pairs += [(kept, kept) for effect in trials if (kept := effect._sized(setting)._resumed(entries, setting))]
+    pairs += [(kept, kept) for effect in trials if not effect._only_warns and (kept := effect._sized(setting)._resumed(entries, setting))]
     pairs.sort(key=lambda pair: pair[1]._order)
     effects = tuple(new or old for new, old in pairs)
     if not any(new is not None and new._onward(probe.shape[1:], 1) is not None for new, _ in pairs):

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ..errors import some_of
 from ..fitting import steps
 from ..fitting.coverage import dose_map, edge_share, lit_region, overlap
 from ..fitting.derivative import differentiable
@@ -21,7 +22,7 @@ from ..fitting.short_lags import is_strong
 from ..fitting.state import FLAT, NO_PROBE, Fit, Job, Origin, Plan
 from ..fitting.statistics import Statistics, statistics
 from ..fitting.variables import is_constrained
-from ..model.effect import Setting
+from ..model.effect import Effect, Setting
 from ..model.forward import at_entrance, moved_by, to_stored
 from ..model.propagation import FarField
 from ..numerics.control import is_eager, jit_hastily
@@ -60,11 +61,13 @@ def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Lis
 
     def result_of(fit: Fit, judged: Statistics, prepared: Prepared = prepared) -> Result:
         moved = moved_by(None, fit.estimate.effects) is not None or (start is not None and start._moved)
+        moved = moved or bool(job.findings.put_back)
         steps_taken = jnp.asarray(np.array(history, fit.geometry.used.dtype)) if history else judged.residual[None]
         result = _as_result(problem, "Auto", prepared, fit, judged, steps_taken, moved)
         if not is_concrete(result):
             return result
-        return with_microscope(result._with(choices=_choices(job, fit, origin)), problem.scan)
+        status = jnp.asarray(np.int32(result.status) | np.int32(Status.THICK * job.findings.is_thick))
+        return with_microscope(result._with(choices=_choices(job, fit, origin), status=status), problem.scan)
 
     def on_pass(stage: str, value: Any, fit: Fit, reached: Origin, aside: bool = False) -> None:
         def snapshot() -> Result:  # It is judged on the sample, so it needs neither the disk nor another process.
@@ -83,7 +86,7 @@ def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Lis
     fit, judged = steps.run(job, starts if eager else starts[:1], origin)
     if is_concrete(problem, plan):
         result = result_of(fit, judged)
-        return _checked(result, disagreement(job, fit, judged)) if eager and not plan.brief else result
+        return _checked(result, disagreement(job, fit, judged)) if eager and not (plan.brief or job.findings.is_thick) else result
     traced = prepare(problem, plan)
     return result_of(differentiable(fit, traced.frames, traced.fit.estimate), judged, traced)
 
@@ -102,11 +105,17 @@ def first_overlap(problem: Problem) -> float:
 
 
 def judge_object(
-    problem: Problem, name: str, x: Complex[Array, "*shape"], history: Float[Array, " steps"] | None
+    problem: Problem,
+    name: str,
+    x: Complex[Array, "*shape"],
+    history: Float[Array, " steps"] | None,
+    effects: tuple[Effect, ...] = (),
+    amplitude_is_one: bool = False,
 ) -> Result:
-    """The result for an object that another solver found for the normalised problem."""
-    prepared = prepare(problem, Plan(modes=len(problem.probe)))
-    fit = prepared.fit._replace(estimate=prepared.fit.estimate._replace(object=x[None] / prepared.units.light))
+    """The result for an object that another solver found for the normalised problem, or with an amplitude of 1."""
+    prepared = prepare(problem, Plan(effects, modes=len(problem.probe)))
+    x = x[None] if amplitude_is_one else x[None] / prepared.units.light
+    fit = prepared.fit._replace(estimate=prepared.fit.estimate._replace(object=x), free=(np.ones(()),) * len(effects))  # type: ignore[arg-type]
     judged = statistics(fit.estimate, fit.geometry, fit.likelihood, prepared.frames)
     return _as_result(problem, name, prepared, fit, judged, judged.misfit[None] if history is None else history, False)
 
@@ -119,6 +128,8 @@ def _choices(job: Job, fit: Fit, origin: Origin) -> tuple[str, ...]:
         "short lags first" * bool(is_strong(job, origin)),
     ]
     said += [effect._words(fit.estimate.waves) for effect in effects]
+    fates = {"left out: the others contradict them": job.findings.left_out, "moved to where they fit": job.findings.put_back}
+    said += [f"frame(s) {some_of(frames)} {fate}" for fate, frames in fates.items() if frames]
     return (*filter(None, said), *likelihood_words(fit.likelihood, job.survey))
 
 
@@ -135,7 +146,7 @@ def _as_result(
         if not concrete or free or effect._is_worth_keeping(setting)
     ]
     result = result._with(solver=name, history=history)._with_fitted({k: v for own in kept for k, v in own.items()})
-    if not (concrete and moved) or problem.scan.periodic:
+    if not (concrete and (moved or fit.geometry.has_margin)) or problem.scan.periodic:
         return result
     positions = np.asarray(result.positions)
     low, high = np.floor([positions.min(axis=0), positions.max(axis=0)]).astype(int)
@@ -169,7 +180,8 @@ def _result(
         Status.LOW_OVERLAP: overlap(dose, probe, geometry) < _LEAST_OVERLAP**x.ndim,
         Status.UNDERSAMPLED: coarse & (edge_share(probe, tuple(map(max, problem.detector, probe.shape[1:]))) > _MOST_AT_EDGE),
     }
-    positions = geometry.corners + moved_by(geometry.shifts, estimate.effects) if moved else scan.positions
+    shifts = moved_by(geometry.shifts, estimate.effects)
+    positions = geometry.corners + (0 if shifts is None else shifts) if moved or geometry.has_margin else scan.positions
     slices = estimate.object if is_constrained(estimate) else jax.vmap(fix_global_phase, (0, None))(estimate.object, lit)
     slices = slices * size ** (1 / count)
     result = Result(

@@ -48,10 +48,12 @@ class Inverse(eqx.Module):
     """Each coefficient's singular value, relative to the largest."""
 
 
-def transfer_function(window: Complex[Array, "*window"], shape: Shape) -> Complex[Array, "lags *shape"]:
-    """z[r, ξ] = Σ_m conj(w[m]) w[m + r] exp(+2πi ξ m / d)."""
-    padded = jnp.pad(window, [(0, n - 1) for n in window.shape])
-    products = lift(padded, window.shape).diagonals[:, *map(slice, window.shape)]
+def transfer_function(
+    window: Complex[Array, "*window"], shape: Shape, reach: Shape | None = None
+) -> Complex[Array, "lags *shape"]:
+    """z[r, ξ] = Σ_m conj(w[m]) w[m + r] exp(+2πi ξ m / d), for the lags with |r| below the reach, or for all."""
+    padded = jnp.pad(window, [(0, n - 1) for n in reach or window.shape])
+    products = lift(padded, reach or window.shape).diagonals[:, *map(slice, window.shape)]
     return jnp.fft.ifftn(products, shape, axes=range(1, window.ndim + 1), norm="forward")
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..numerics.elementary import abs2, divide, fast_length
-from .band import Band, Shape, lift
+from .band import Band, Shape, from_spectra, lift, to_spectra
 from .general_completion import nearest_object
 from .inversion import transfer_function
 from .raster_misfit import RasterMisfit
@@ -23,6 +23,35 @@ _ROUNDS = 8
 _SOLVER_STEPS = 25
 # A round's solve is loose, because the next round corrects what it leaves.
 _TOLERANCE, _ROUND_TOLERANCE = 1e-5, 0.03
+
+
+class SomeLags(eqx.Module):
+    """An open raster's a[s, r], for the short lags of a window that may be much wider than they reach."""
+
+    values: Complex[Array, "lags *counts"]
+    window: Complex[Array, "*window"]
+    window_shape: Shape = eqx.field(static=True)
+    """That of a window with just these lags."""
+    steps: Shape = eqx.field(static=True)
+
+    @property
+    def counts(self) -> Shape:
+        return self.values.shape[1:]
+
+    @property
+    def shape(self) -> Shape:
+        sides = zip(self.counts, self.steps, self.window.shape, strict=True)
+        return tuple(step * fast_length(count + -(-n // step)) for count, step, n in sides)
+
+    @property
+    def wraps(self) -> tuple[bool, ...]:
+        return (False,) * len(self.steps)
+
+    def residual(self, x: Complex[Array, "*shape"]) -> Complex[Array, "lags *counts"]:
+        """The model less the data."""
+        gain = transfer_function(self.window, self.shape, self.window_shape)
+        model = from_spectra(gain * to_spectra(lift(x, self.window_shape).diagonals))
+        return model[:, *_scanned(self.counts, self.steps)] - self.values
 
 
 class RasterInverse(eqx.Module):
@@ -42,12 +71,12 @@ class RasterInverse(eqx.Module):
     gaps: Shape = eqx.field(static=True)
     """The points from one shift to the next: 1, unless the raster wraps and its step does not divide the period."""
 
-    def __init__(self, misfit: RasterMisfit, epsilon: Float[Array, ""]) -> None:
+    def __init__(self, misfit: RasterMisfit | SomeLags, epsilon: Float[Array, ""]) -> None:
         sides = list(zip(misfit.shape, misfit.steps, misfit.wraps, strict=True))
         self.strides = tuple(1 if wraps and d % step else step for d, step, wraps in sides)
         self.gaps = tuple(step // stride for step, stride in zip(misfit.steps, self.strides, strict=True))
         grid = tuple(d if wraps else step * fast_length(-(-d // step)) for d, step, wraps in sides)
-        self.gain = transfer_function(misfit.window, grid)
+        self.gain = transfer_function(misfit.window, grid, misfit.window_shape)
         self.damping = (epsilon**2 + 1e-5) * self._responses(self.gain[0])[1].max()
 
         axes = range(1, self.gain.ndim)
@@ -109,8 +138,14 @@ def complete_raster(
     return refine(misfit, start)
 
 
+def complete_lags(misfit: SomeLags, epsilon: Float[Array, ""], rounds: int) -> Complex[Array, "*shape"]:
+    """Invert about a clear object, and then about each estimate. So few lags leave a refinement only noise to fit."""
+    inverse, clear = RasterInverse(misfit, epsilon), jnp.ones(misfit.shape, misfit.window.dtype)
+    return jax.lax.scan(lambda x, _: (_improve(misfit, inverse, x, _ROUND_TOLERANCE), None), clear, length=rounds)[0]
+
+
 def _improve(
-    misfit: RasterMisfit, inverse: RasterInverse, x: Complex[Array, "*shape"], tolerance: float
+    misfit: RasterMisfit | SomeLags, inverse: RasterInverse, x: Complex[Array, "*shape"], tolerance: float
 ) -> Complex[Array, "*shape"]:
     """The object nearest to the band that explains the frames with the least change from the band of `x`."""
     band = lift(x, misfit.window_shape).diagonals - inverse.apply(misfit.residual(x), tolerance)

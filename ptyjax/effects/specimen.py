@@ -1,0 +1,51 @@
+"""What a fit learns about a specimen under electrons: how rough its phase is, and how little it absorbs."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..model.effect import Setting, Waves
+from ..numerics.elementary import abs2, divide
+from .priors import Prior
+
+# The information in one electron about a pixel's phase, and about its amplitude.
+_PHASE, _AMPLITUDE = 2.0, 4.0
+# A prior weighs at most this many times the data. In one update it grows by at most this factor.
+_STRONGEST, _GROWTH = 30.0, 10.0
+_SQUARED_LAPLACIAN = np.add.outer(*[4 * np.sin(np.pi * (np.arange(16) + 0.5) / 32) ** 2] * 2).ravel() ** 2
+
+
+class Specimen(Prior):
+    """Gaussian priors on the object's curvature and on the spread of its amplitude.
+
+    Their weights follow MacKay's rule: the number of values that the data determine, over twice the sum of squares.
+    """
+
+    weight: Float[Array, " 2"] = None  # type: ignore[assignment]
+
+    def _sized(self, setting: Setting) -> "Specimen":
+        return Specimen(jnp.zeros(2, setting.unit.dtype))
+
+    def _penalty(self, waves: Waves) -> Float[Array, ""]:
+        return jnp.sum(self.weight * len(waves.object) * _squares(waves.object, 1.0).sum(axis=(1, 2, 3)))
+
+    def _adapted(self, waves: Waves, photons: Float[Array, "*shape"], lit: Array) -> "Specimen":
+        x, dose = waves.object, jnp.mean(photons, where=lit)
+        level = jnp.mean(jnp.abs(x), where=lit)
+        found = len(x) * jnp.mean(_squares(x, level).sum(axis=1), axis=(1, 2), where=lit)
+        stiffness = jnp.stack([_SQUARED_LAPLACIAN, 0 * _SQUARED_LAPLACIAN + 1]).astype(dose.dtype)
+        data = dose * jnp.array([_PHASE, _AMPLITUDE], dose.dtype)
+        determined = divide(data[:, None], data[:, None] + 2 * self.weight[:, None] * stiffness).mean(axis=1)
+        most = jnp.where(self.weight > 0, jnp.minimum(_GROWTH * self.weight, _STRONGEST * data), data / stiffness.mean(axis=1))
+        return Specimen(jnp.minimum(divide(determined, 2 * found), most))
+
+    def _words(self, waves: Waves) -> str:
+        import os
+        return "priors learnt from the specimen" + str(self.weight)
+
+
+def _squares(x: Complex[Array, "slices rows columns"], level: Array | float) -> Float[Array, "2 slices rows columns"]:
+    """The fit keeps the amplitude near 1, and puts any other factor into the probe."""
+    wide = jnp.pad(x, [(0, 0), (1, 1), (1, 1)], "edge")
+    laplacian = wide[:, 2:, 1:-1] + wide[:, :-2, 1:-1] + wide[:, 1:-1, 2:] + wide[:, 1:-1, :-2] - 4 * x
+    return jnp.stack([abs2(laplacian), (jnp.sqrt(abs2(x) + 1e-12) - level) ** 2])
