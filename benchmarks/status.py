@@ -27,7 +27,7 @@ def misplaced(case, rng):
 
 
 def sparse(case, rng):
-    return case | {key: case[key][:: 11] for key in BY_FRAME}, {}
+    return case | {key: case[key][::11] for key in BY_FRAME}, {}
 
 
 def dim(case, rng, photons=(6, 40)):

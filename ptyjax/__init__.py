@@ -16,6 +16,8 @@ _EXPORTS = {
     "model.propagation": ["FarField", "NearField"],
     "model.detector": ["Detector"],
     "model.optics": ["aperture_probe", "electron_wavelength", "focused_probe"],
+    "model.microscope": ["Calibration"],
+    "electrons.calibration": ["calibrate"],
     "model.effect": ["Effect"],
     "effects.priors": ["NonNegativePhase", "PhaseOnly", "Smoothness", "TotalVariation"],
     "model.forward": ["measure"],
@@ -46,6 +48,7 @@ if TYPE_CHECKING:
     from .design.bound import cramer_rao, estimate_error
     from .design.tuning import Design, design_window, tune_epsilon
     from .effects.priors import NonNegativePhase, PhaseOnly, Smoothness, TotalVariation
+    from .electrons.calibration import calibrate
     from .errors import InputError
     from .io.dataset import Dataset
     from .io.load import load
@@ -55,6 +58,7 @@ if TYPE_CHECKING:
     from .model.effect import Effect
     from .model.forward import measure
     from .model.metrics import relative_error
+    from .model.microscope import Calibration
     from .model.noise import add_gaussian_noise, add_poisson_noise
     from .model.objects import random_object, random_specimen
     from .model.optics import aperture_probe, electron_wavelength, focused_probe

@@ -14,6 +14,10 @@ class NotFiniteError(RuntimeError):
     """A result holds NaN or infinity, and is not worth a file."""
 
 
+class SeriesError(RuntimeError):
+    """Some scans of a series have failed, and its table has said why."""
+
+
 class LostProcessError(RuntimeError):
     """A run on several processes cannot go on, because one of them has stopped."""
 

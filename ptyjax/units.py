@@ -10,11 +10,12 @@ PLANCK_EV_METRES = 1.239841984e-6
 JOULES_PER_EV = 1.602176634e-19
 
 _LENGTHS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "a": 1e-10, "pm": 1e-12}
-# The size of each unit in metres, electronvolts, volts or radians.
+# The size of each unit in metres, electronvolts, volts, counts a square metre or radians.
 UNITS = {
     "length": _LENGTHS,
     "energy": {"ev": 1.0, "kev": 1e3, "j": 1 / JOULES_PER_EV},
     "voltage": {"v": 1.0, "kv": 1e3},
+    "dose": {f"/{name}2": size**-2 for name, size in _LENGTHS.items()},
     "angle": {"rad": 1.0, "mrad": 1e-3, "deg": math.pi / 180},
 }
 _SPELLINGS = {
@@ -29,6 +30,8 @@ _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\
 def unit_name(text: str) -> str:
     """The short name of a unit, from any of its usual spellings."""
     name = text.strip().lower()
+    if area := re.fullmatch(r"(?:e-?|ph(?:otons)?|electrons)?\s*/\s*(\w+?)\^?[2²]", name):
+        return f"/{unit_name(area[1])}2"
     return _SPELLINGS.get(name, _SPELLINGS.get(name.removesuffix("s"), name))
 
 
@@ -47,5 +50,5 @@ def parse_quantity(value: float | str, kind: str, name: str) -> float:
 def format_length(metres: float) -> str:
     """A length to three digits, in the unit that suits it."""
     units = (("m", 1.0), ("mm", 1e-3), ("µm", 1e-6), ("nm", 1e-9))
-    name, size = next((unit for unit in units if abs(metres) >= 0.9995 * unit[1]), ("pm", 1e-12))
+    name, size = next((unit for unit in units if abs(metres) >= 0.9995 * unit[1]), ("Å", 1e-10))
     return f"{metres / size:.3g} {name}"

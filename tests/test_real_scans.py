@@ -9,6 +9,7 @@ from scipy import ndimage
 import ptyjax as pj
 
 FIXED = pj.Auto(fixed_probe=True)
+NO_TRIALS = dict(refine_positions=False, motion=False, varying_probe=False, blur=False, tails=False, slices=1)
 POSITIONS = ref.grid((14, 14), 4) + np.random.default_rng(1).uniform(0, 2, (196, 2))
 POSITIONS[0], POSITIONS[-1] = 0, 53.9
 
@@ -100,7 +101,7 @@ def test_positions_are_corrected(rng):
 def test_mixed_states_and_going_on_from_a_result(rng):
     probe = np.stack([beam(), 0.4 * np.roll(beam(), 3, 1) * np.sign(np.arange(32) - 15.5)[:, None]])
     counts = rng.poisson(expose(sample(rng, 8.0), probe))
-    single = pj.reconstruct(counts, beam(), pj.Auto(background=False), scan=scan())
+    single = pj.reconstruct(counts, beam(), pj.Auto(modes=1, background=False, **NO_TRIALS), scan=scan())
     mixed = pj.reconstruct(counts, beam(), pj.Auto(modes=2, background=False), scan=scan(), start=single)
     assert single.noise_ratio > 1.5
     assert mixed.noise_ratio < 1.1

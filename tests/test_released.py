@@ -94,7 +94,8 @@ def test_a_blind_fit_goes_on(flag, source):
     output = "blind.h5" if flag == "--resume" else "further.h5"
     result = finish(output, f"{BLIND} {flag}")
     assert result["history"][0] < 2 * before["residual"] < unbroken["history"][0], "it began anew"
-    assert result["residual"] < 1.03 * unbroken["residual"] < stored(str(RELEASED / "blind.checkpoint.h5"))["residual"]
+    # The release lowered this very residual. A Poisson likelihood leaves more of it, and a better object.
+    assert result["residual"] < 1.08 * unbroken["residual"] < stored(str(RELEASED / "blind.checkpoint.h5"))["residual"]
     assert len(result["probe"]) == 2
     assert {"background", "frame_scale", "pixel_size"} <= set(result)
     object_error, position_error = errors(output)

@@ -12,7 +12,7 @@ import pytest
 import writers as w
 
 import ptyjax as pj
-from ptyjax.cli import checkpoint, reconstruct
+from ptyjax.cli import checkpoint, solving
 from ptyjax.cli.main import main
 
 COMMAND = "reconstruct scan.npz -o result.h5 --fixed-probe".split()
@@ -45,7 +45,7 @@ def at_pass_3(monkeypatch, action):
     def listening(path, interval, settings, _):
         return checkpoint.checkpoints(path, interval, settings, lambda now: now.passes == 3 and action())
 
-    monkeypatch.setattr(reconstruct, "checkpoints", listening)
+    monkeypatch.setattr(solving, "checkpoints", listening)
 
 
 def terminate():
@@ -64,7 +64,7 @@ def test_a_fit_is_saved_even_if_the_signal_comes_twice(monkeypatch, capsys):
 
 
 def test_a_signal_after_the_last_pass_waits_for_the_result(monkeypatch, capsys):
-    monkeypatch.setattr(reconstruct, "save_result", lambda *given: (terminate(), pj.save_result(*given)))
+    monkeypatch.setattr(solving, "save_result", lambda *given: (terminate(), pj.save_result(*given)))
     assert main([*COMMAND, "--resolution"]) == 143
     assert "its result is written" in capsys.readouterr().err
     assert sorted(os.listdir()) == ["result.h5", "scan.npz"] and pj.load_result("result.h5").status == 0
@@ -104,7 +104,7 @@ import os, signal, sys
 from ptyjax.cli import main
 
 def stage(arguments):
-    from ptyjax.cli import checkpoint, reconstruct
+    from ptyjax.cli import checkpoint, solving
 
     def terminate():
         os.kill(os.getpid(), signal.SIGTERM)
@@ -115,7 +115,7 @@ def stage(arguments):
 
     save = checkpoint.save_result
     checkpoint.save_result = lambda *given: (print("saving", file=sys.stderr), terminate(), save(*given))
-    reconstruct.checkpoints = lambda *given: checkpoint.checkpoints(*given[:-1], heard)
+    solving.checkpoints = lambda *given: checkpoint.checkpoints(*given[:-1], heard)
 
 keep = main._keep_compilations
 main._keep_compilations = lambda: (keep(), stage(main.build_parser().parse_args()))

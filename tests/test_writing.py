@@ -67,7 +67,7 @@ def test_ctrl_c_saves_a_checkpoint_and_resume_finishes_it(monkeypatch, capsys, t
     assert main(COMMAND) == 0
     finished = pj.load_result("result.h5")
     with monkeypatch.context() as patch:
-        patch.setattr("ptyjax.cli.reconstruct.checkpoints", press_at_pass_3)
+        patch.setattr("ptyjax.cli.solving.checkpoints", press_at_pass_3)
         assert main(COMMAND) == 130
     assert pj.load_result("result.checkpoint.h5").status & pj.Status.UNFINISHED
     np.testing.assert_array_equal(pj.load_result("result.h5").object, finished.object)

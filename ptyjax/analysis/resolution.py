@@ -6,9 +6,11 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Complex, Float
+from jaxtyping import ArrayLike, Bool, Complex, Float, Int
 
+from ..effects.descan import descan_of
 from ..errors import InputError
+from ..model.effect import rows_of
 from ..model.scan import Scan
 from ..model.stack import Stack, as_stack
 from ..solvers.auto import Auto, reconstruct
@@ -45,14 +47,12 @@ def resolution(
     if len(result.positions) < 4 or len(frames) != len(result.positions):
         raise InputError(f"'intensities' must hold the result's {len(result.positions)} frames, and at least 4")
     positions, shape = np.asarray(result.positions, float), result.object.shape
-    solver = Auto(
-        fixed_probe=True, background=result.background is not None, frame_scale=result.frame_scale is not None
-    )
     lit = np.ones(shape, bool) if result.lit is None else np.asarray(result.lit)
     halves = []
     for half in np.array_split(np.random.default_rng(0).permutation(len(positions)), 2):
         chosen = np.sort(half)
         part = scan._with_positions(positions[chosen])
+        solver = _like(result, scan, chosen)
         x = np.asarray(reconstruct(frames.pick(chosen), result.probe, solver, scan=part, progress=progress).object)
         padded = np.pad(x, [(0, whole - own) for whole, own in zip(shape, x.shape, strict=True)])
         halves.append(np.roll(padded, part.origin, range(x.ndim)))
@@ -60,6 +60,20 @@ def resolution(
     pixels = half_period(frequencies, correlation - threshold)
     metres = None if result.pixel_size is None else pixels * float(jnp.max(result.pixel_size))
     return Resolution(pixels, metres, frequencies, correlation, threshold)
+
+
+def _like(result: Result, scan: Scan, chosen: Int[np.ndarray, " frames"]) -> Auto:
+    """A solver for some of the frames, with the result's slices and descan."""
+    count, known = len(result._stack()), scan._calibration
+    descan = [] if known is None else descan_of(known)
+    return Auto(
+        fixed_probe=True,
+        background=result.background is not None,
+        frame_scale=result.frame_scale is not None,
+        slices=count,
+        thickness=None if result.slice_spacing is None else count * result.slice_spacing,
+        effects=[rows_of(effect, chosen) for effect in descan],
+    )
 
 
 def half_period(frequencies: Float[np.ndarray, " rings"], margin: Float[np.ndarray, " rings"]) -> float:

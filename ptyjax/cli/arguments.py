@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import os
 import re
 import sys
 from pathlib import Path
@@ -33,6 +34,13 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
 
 
+class _Output(argparse.Action):
+    """A path forgets its closing slash, which is what marks a folder."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        namespace.output, namespace.to_folder = Path(values), values.endswith(("/", os.sep))
+
+
 def positive(text: str) -> int:
     """A whole number from 1 up."""
     if not text.isdecimal() or int(text) < 1:
@@ -59,7 +67,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _add_scan(parser: argparse.ArgumentParser) -> None:
     """The scan, and a flag for each of the reader's options."""
-    parser.add_argument("scan", type=Path, metavar="SCAN", help="a file of any known format, or a folder of TIFF files")
+    parser.add_argument("scan", type=Path, metavar="SCAN", help="a file of any known format, or a folder of frames")
     groups = {name: parser.add_argument_group(name) for name in ("frames", "positions", "geometry", "probe")}
     for field in dataclasses.fields(Options):
         details = {
@@ -95,7 +103,8 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
 
 def _reconstruct(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("-o", "--output", type=Path, required=True, metavar="RESULT", help=".h5 or .npz; a .png is saved beside it")
+    where = ".h5 or .npz; a .png is saved beside it. For a series, a folder"
+    add("-o", "--output", action=_Output, required=True, metavar="RESULT", help=where)
     add("--export", type=Path, action="append", default=[], metavar="FILE", help="also write a .cxi or a .tif")
     add("--solver", choices=SOLVERS, default="auto")
     add("--epsilon", type=float, metavar="E", help="threshold of blockpr or completion, relative to the largest value")
@@ -113,6 +122,7 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     add("--process", type=int, metavar="I", help="which this is, from 0")
     _add_model(parser)
     _add_scan(parser)
+    parser.add_argument("more", type=Path, nargs="*", default=[], metavar="MORE", help="further scans of a series")
 
 
 def _info(parser: argparse.ArgumentParser) -> None:

@@ -16,8 +16,8 @@ from ..solvers.problem import Solver
 from ..solvers.result import Status
 from ..solvers.wirtinger import WirtingerFlow
 from .reading import input_files, read
-from .reconstruct import auto_from
 from .report import error_against_truth
+from .solving import auto_from
 
 # Measurements times steps: a few minutes on a laptop.
 _WIRTINGER_WORK = 2e9

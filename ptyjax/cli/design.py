@@ -20,8 +20,8 @@ from ..model.windows import gaussian_window
 from ..plots.design import plot_design
 from ..plots.result import save_picture
 from ..solvers.auto import Auto
-from .reconstruct import choose_solver
 from .report import print_lines
+from .solving import choose_solver
 
 
 def run(arguments: Namespace) -> None:

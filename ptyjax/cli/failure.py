@@ -3,7 +3,7 @@
 import signal
 import sys
 
-from ..errors import InputError, LostProcessError, NotFiniteError, is_out_of_memory, printable
+from ..errors import InputError, LostProcessError, NotFiniteError, SeriesError, is_out_of_memory, printable
 
 _LESS = "try a smaller object, or less of a scan with --crop, --bin or --frames"
 
@@ -21,7 +21,7 @@ def explain(error: BaseException) -> tuple[str, int] | None:
         return text or "interrupted", 128 + signal.SIGINT
     if isinstance(error, Terminated):
         return text or "terminated", 128 + signal.SIGTERM
-    if isinstance(error, LostProcessError | NotFiniteError):
+    if isinstance(error, LostProcessError | NotFiniteError | SeriesError):
         return text, 1
     if isinstance(error, MemoryError):
         # NumPy raises a subclass, and C++ gives only the name of its exception. Neither says what to do.

@@ -60,6 +60,7 @@ def _lines(data: Dataset, counted: Census) -> list[tuple[str, str]]:
         ("scan", describe_scan(data)),
         ("geometry", ", ".join(geometry)),
         ("pixel", pixel),
+        *([] if data.calibration is None else [("microscope", str(data.calibration))]),
         ("span", f"{dimensions(tuple(math.ceil(v) for v in np.ptp(scan.positions, axis=0)))} pixels"),
         ("probe", "none; it will be estimated" if data.probe is None else dimensions(data.probe.shape)),
         ("overlap", f"{shared:.3g} frames share a typical pixel"),

@@ -27,9 +27,8 @@ def program() -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     """Return 0 on success, and otherwise the status that `failure.explain` gives."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(
-            errors="backslashreplace"
-        )  # A terminal without µ must not lose a finished run's summary.
+        # A terminal without µ must not lose a finished run's summary.
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = build_parser().parse_args(argv)
     _keep_compilations()
     try:

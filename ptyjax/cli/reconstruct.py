@@ -1,110 +1,18 @@
 """`ptyjax reconstruct`."""
 
-import dataclasses
-import math
-import time
 from argparse import Namespace
 
-import equinox as eqx
 import jax
 
-from ..analysis.resolution import resolution
-from ..design.bound import estimate_error
-from ..errors import InputError, NotFiniteError, naming
-from ..io.dataset import Dataset
-from ..io.writing.atomic import require_writable
-from ..io.writing.export import export, require_exportable
-from ..io.writing.results import load_result, require_result_name, save_result
-from ..plots.result import plot, save_picture
-from ..solvers.auto import Auto
-from ..solvers.direct import BlockPR, SubspaceCompletion
-from ..solvers.problem import Solver
-from ..solvers.result import Result, Status
-from ..solvers.wirtinger import WirtingerFlow
-from .checkpoint import checkpoint_path, checkpoints, read_checkpoint
 from .processes import joined
-from .reading import input_files, read
-from .report import describe_resolution, print_lines, progress, summary
+from .series import reconstruct_series
+from .solving import reconstruct_one
 
 
 def run(arguments: Namespace) -> None:
-    """Read, solve, write, report."""
+    """One scan into a file, or a series into a folder."""
     with joined(arguments), jax.enable_x64(arguments.double):
-        _run(arguments)
-
-
-def _run(arguments: Namespace) -> None:
-    began, output = time.perf_counter(), arguments.output
-    require_result_name(output)
-    picture, checkpoint = output.with_suffix(".png"), checkpoint_path(output)
-    written, inputs = [output, picture, *arguments.export], input_files(arguments)
-    require_writable([*written, checkpoint], inputs)
-    solver = choose_solver(arguments.solver, arguments.epsilon, auto_from(arguments))
-    data = read(arguments)
-    for path in arguments.export:
-        require_exportable(path, len(data.scan.origin), data)
-    require_writable(written, size=_room(data, arguments))
-    settings = vars(arguments) | {"centered": data.scan.centered, "fingerprint": data._fingerprint()}
-
-    leads = jax.process_index() == 0  # The others only compute, unless they must save what a lost process leaves.
-    start, lines = _start(arguments, settings["fingerprint"])
-    with naming(arguments.scan), progress(arguments.quiet or not leads) as shown:
-        with checkpoints(checkpoint, arguments.checkpoint_every, settings, shown) as listener:
-            result = data.reconstruct(solver, start=start, progress=listener)
-            if not result._is_finite():
-                raise NotFiniteError(f"{arguments.scan}: {Status.NOT_FINITE.advice[0]} Nothing was written.")
-            if leads:
-                save_result(result, output, settings)
-                checkpoint.unlink(missing_ok=True)
-        rings = resolution(data.intensities, result, data.scan, progress=shown) if arguments.resolution else None
-    if not leads:
-        return
-    lines = summary(result, data) + lines
-    if jax.device_count() > 1:
-        lines.append(("machine", f"{jax.device_count()} devices in {jax.process_count()} process(es)"))
-    if rings:
-        save_result(result, output, settings, resolution=rings)
-        lines.append(("resolution", describe_resolution(rings)))
-    if arguments.estimate_error:
-        lines.append(("error", f"{float(estimate_error(result, data.scan)):.3g} or more, by the Cramér–Rao bound"))
-    save_picture(plot(result, rings), picture)
-    for path in arguments.export:
-        export(result, path, data)
-    print_lines([*lines, ("wrote", f"{', '.join(map(str, written))} in {time.perf_counter() - began:.1f} s")])
-
-
-def _start(arguments: Namespace, fingerprint: int) -> tuple[Result | None, list[tuple[str, str]]]:
-    """What to go on from, and a line that says so."""
-    checkpoint = checkpoint_path(arguments.output)
-    if arguments.resume and checkpoint.exists():
-        return read_checkpoint(checkpoint, fingerprint), [("resumed", f"from {checkpoint}")]
-    lines = [("resumed", f"from nothing: there was no {checkpoint}")] if arguments.resume else []
-    return None if arguments.start is None else load_result(arguments.start), lines
-
-
-def _room(data: Dataset, arguments: Namespace) -> int:
-    """A generous guess at the bytes of the result, a checkpoint, its replacement, and the exports."""
-    pixels = math.prod(data.scan.object_shape(data.intensities.shape[1:]))
-    with_frames = sum(path.suffix.lower() == ".cxi" for path in arguments.export)
-    return (
-        2**21
-        + (3 + len(arguments.export)) * 4 * data.intensities.dtype.itemsize * pixels
-        + with_frames * data.intensities.nbytes
-    )
-
-
-def auto_from(arguments: Namespace) -> Auto:
-    """The default solver, as the flags describe the experiment."""
-    names = [field.name for field in dataclasses.fields(Auto)]
-    return Auto(**{name: getattr(arguments, name) for name in names if hasattr(arguments, name)})
-
-
-def choose_solver(name: str, epsilon: float | None, auto: Auto) -> Solver:
-    """The solver that a name on the command line stands for."""
-    if name != "auto" and not eqx.tree_equal(dataclasses.replace(auto, fixed_probe=False), Auto()):
-        raise InputError(f"--solver {name} fits the object alone: modes, positions and the detector need --solver auto")
-    if name in ("blockpr", "completion"):
-        return BlockPR(epsilon or 0.0) if name == "blockpr" else SubspaceCompletion(epsilon)
-    if epsilon is not None:
-        raise InputError("--epsilon needs blockpr or completion as the solver")
-    return auto if name == "auto" else WirtingerFlow()
+        if arguments.more or arguments.to_folder:
+            reconstruct_series(arguments)
+        else:
+            reconstruct_one(arguments)

@@ -10,6 +10,8 @@ from ..analysis.resolution import Resolution
 from ..errors import printable
 from ..io.dataset import Dataset
 from ..model.metrics import relative_error
+from ..model.propagation import depth_of_field
+from ..solvers.calibrated import refined
 from ..solvers.problem import Listener
 from ..solvers.result import Progress, Result, Status
 from ..units import format_length
@@ -79,8 +81,18 @@ def summary(result: Result, data: Dataset) -> list[tuple[str, str]]:
     lines += [("chose", ", ".join(result.choices))] if result.choices else []
     pixel = "" if result.pixel_size is None else f" pixels of {format_length(float(result.pixel_size.max()))}"
     lines += [("object", dimensions(result.object.shape) + pixel)]
+    if data.calibration is not None:
+        lines += [("microscope", str(refined(data.calibration, result)))]
+    lines += [] if result.slices is None else [("depth", _describe_depth(result, data))]
     lines += [("fit", fit if result.residual is None else f"residual {float(result.residual):.4f}, {fit}")]
     return lines + ([("warning", advice) for advice in Status(int(result.status)).advice] or [("status", "OK")])
+
+
+def _describe_depth(result: Result, data: Dataset) -> str:
+    count, spacing = len(result._stack()), float(np.asarray(result.slice_spacing))
+    resolved = float(depth_of_field(result.probe) * data.scan._depth_unit())
+    slices = f"{count} slices {format_length(spacing)} apart, {format_length(count * spacing)} in all"
+    return f"{slices}; the aperture resolves about {format_length(resolved)} (λ / α²), and less for coarse detail"
 
 
 def print_lines(lines: list[tuple[str, str]]) -> None:

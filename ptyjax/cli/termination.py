@@ -24,7 +24,7 @@ def stop_on_sigterm() -> None:
         with heard, told:
             while numbers := heard.recv(64):
                 if signal.SIGTERM in numbers and signal.getsignal(signal.SIGTERM) is _stop:
-                    _stop()
+                    _stop(signal.SIGTERM, None)
 
     signal.set_wakeup_fd(told.fileno(), warn_on_full_buffer=False)
     signal.signal(signal.SIGTERM, _stop)

@@ -42,6 +42,7 @@ def cramer_rao(
     dose: Float[ArrayLike, ""] | None = None,
     frequencies: int | Shape | None = None,
     where: Bool[ArrayLike, "*shape"] | None = None,
+    slice_spacing: Float[ArrayLike, ""] | None = None,
 ) -> Float[Array, ""]:
     """The least RMS `relative_error` of an unbiased estimate of `x`, for the experiment that `measure` describes.
 
@@ -52,28 +53,30 @@ def cramer_rao(
         noise: Gaussian noise of this standard deviation.
         dose: Poisson noise, as in `add_poisson_noise`.
         where: The pixels that count. On an open scan, pass the lit region: the border is hardly determined.
+        slice_spacing: As for `measure`. The bound is then on the product of the slices, all of which are unknown.
     """
     require_one_noise(snr=snr, noise=noise, dose=dose)
-    x, probe, detector = prepare_exposure(x, window, scan, frequencies)
-    if where is not None and np.shape(where) != x.shape:
-        raise InputError(f"'where' has shape {np.shape(where)}, but the object has {x.shape}")
+    x, probe, detector, spacing = prepare_exposure(x, window, scan, frequencies, slice_spacing)
+    if where is not None and np.shape(where) != (shape := x.shape[-len(detector) :]):
+        raise InputError(f"'where' has shape {np.shape(where)}, but the object has {shape}")
     levels = [None if level is None else jnp.asarray(level, x.real.dtype) for level in (snr, noise, dose)]
-    return _from_noise(x, probe, scan, detector, where, *levels)
+    return _from_noise(x, probe, scan, detector, where, spacing, *levels)
 
 
 @eqx.filter_jit
 def _from_noise(
     x: Array, probe: Array, scan: Scan | None, detector: Shape, where: ArrayLike | None, *levels: Array | None
 ) -> Array:
-    snr, noise, dose = levels
+    spacing, snr, noise, dose = levels
     if scan is None:
         scan = full_scan(x.shape)
     else:
         covered = tuple(map(slice, scan.object_shape(probe.shape[1:])))
-        x, where = jax.tree.map(lambda v: jnp.roll(v, -scan.origin, range(v.ndim))[covered], (x, where))
+        x, where = jax.tree.map(lambda v: jnp.roll(v, -scan.origin, range(-len(detector), 0))[..., *covered], (x, where))
     if snr is not None:
-        noise = noise_level(simulate_frames(x, probe, scan, detector), snr)
-    return _bound(x, probe, scan, detector, where, 0.0 if noise is None else noise, 0.0 if dose is None else 1 / dose)
+        noise = noise_level(simulate_frames(x, probe, scan, detector, spacing), snr)
+    read_noise, gain = 0.0 if noise is None else noise, 0.0 if dose is None else 1 / dose
+    return _bound(x, probe, scan, detector, where, read_noise, gain, spacing)
 
 
 def estimate_error(result: Result, scan: Scan | None = None) -> Float[Array, ""]:
@@ -92,7 +95,8 @@ def _estimate_error(result: Result, scan: Scan | None) -> Array:
     scan = full_scan(result.object.shape) if scan is None else scan
     if result.gain is None or result.read_noise is None:
         return _bound(result.object, result.probe, scan, result._detector, result.lit, result.noise, 0.0)
-    return _bound(result.object, result.probe, scan, result._detector, result.lit, result.read_noise, result.gain)
+    x, noise = result.object if result.slices is None else result.slices, (result.read_noise, result.gain)
+    return _bound(x, result.probe, scan, result._detector, result.lit, *noise, result.slice_spacing)
 
 
 def _bound(
@@ -103,18 +107,21 @@ def _bound(
     where: Bool[ArrayLike, "*shape"] | None,
     read_noise: Float[Array, ""] | float,
     gain: Float[Array, ""] | float,
+    spacing: Float[Array, ""] | None = None,
 ) -> Float[Array, ""]:
-    """The bound when a measurement y has the variance read_noise² + gain·y."""
+    """The bound when a measurement y has the variance read_noise² + gain·y. With a spacing, `x` has slices."""
     size, brightness = jax.lax.stop_gradient((jnp.abs(x).mean(), jnp.abs(probe).max()))
-    x, probe, unit = x / size, probe * (1 / brightness), (size * brightness) ** 2
-    y, jacobian = jax.linearize(lambda v: simulate_frames(v, probe, scan, detector), x)
+    x, probe, unit = x / size, probe * (1 / brightness), (size ** (1 if spacing is None else len(x)) * brightness) ** 2
+    y, jacobian = jax.linearize(lambda v: simulate_frames(v, probe, scan, detector, spacing), x)
     variance = (read_noise / unit) ** 2 + gain / unit * (y + 1e-9 * y.mean())
     typical = variance.mean()
     weights = divide(typical, variance) + (typical == 0)
     weights = weights if scan.mask is None else jnp.where(from_stored(scan.mask, scan), 0, weights)
     transpose = jax.linear_transpose(jacobian, x)
     precondition = _preconditioner(*jax.lax.stop_gradient((x, probe)), scan, detector)
-    counted = x if where is None else jnp.where(where, x, 0)
+    whole = x if spacing is None else x.prod(axis=0)
+    others = 1 if spacing is None else jnp.stack([jnp.delete(x, n, 0).prod(axis=0) for n in range(len(x))])
+    counted = whole if where is None else jnp.where(where, whole, 0)
     tolerance = _SINGLE_TOLERANCE if x.dtype == jnp.complex64 else None
 
     def information(v: Array) -> Array:
@@ -123,6 +130,7 @@ def _bound(
     def variance_along(v: Array) -> Array:
         v = v if where is None else jnp.where(where, v, 0)
         v = v - 1j * counted * dot(1j * counted, v) / dot(counted, counted)
+        v = v * jnp.conj(others)
         return dot(v, solve_across_phase(information, v, precondition, x, tolerance))
 
     vectors = _trace_vectors(counted)
@@ -131,9 +139,10 @@ def _bound(
 
 
 def _preconditioner(x: Array, probe: Array, scan: Scan, detector: Shape) -> Operator:
-    if not scan.periodic or len(scan.positions) != x.size:
-        on_slices = object_preconditioner(x[None], probe, geometry_of(scan, detector, x.real.dtype, True))
-        return lambda g: on_slices(g[None])[0]
+    if not scan.periodic or len(scan.positions) != x.size or x.ndim > len(detector):
+        stack = x.reshape(-1, *x.shape[-len(detector) :])
+        on_slices = object_preconditioner(stack, probe, geometry_of(scan, detector, x.real.dtype, True))
+        return lambda g: on_slices(g.reshape(stack.shape)).reshape(x.shape)
     gain = transfer_function(probe[0], x.shape)
     return LiftedMisfit(gain, gain, probe.shape[1:]).preconditioner(x)
 

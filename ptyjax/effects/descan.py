@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..model.effect import Effect, Order, Setting, Waves
@@ -24,6 +25,10 @@ class Descan(Effect):
     def on_probe(self, probes: Complex[Array, "frames modes *window"]) -> Complex[Array, "frames modes *window"]:
         return probes * tilt_ramp(self._tilts(), probes.shape[2:])
 
+    def _tilted(self, tilts: Float[np.ndarray, "frames 2"]) -> "Descan":
+        slopes = np.asarray(self.slopes) + np.linalg.lstsq(np.asarray(self.cells, float), tilts)[0]
+        return Descan(jnp.asarray(slopes.astype(self.slopes.dtype)), self.cells)
+
     def _words(self, waves: Waves) -> str:
         return "descan fitted"
 
@@ -38,4 +43,4 @@ class Descan(Effect):
 def descan_of(known: Calibration) -> tuple[Descan, ...]:
     """The effect, if calibration found any."""
     moves = not is_concrete(known.descan) or known.descan.any()
-    return (Descan(known.descan, known._cells - known._cells.mean(axis=0)),) if moves else ()
+    return (Descan(known.descan, known._cells - known._cells.mean(axis=0)),) if moves else ()  # type: ignore[arg-type]

@@ -62,14 +62,14 @@ class Smoothness(_OnSteps):
     """The prior exp(−weight · Σ |∇x|²), for an object whose amplitude is about 1. It damps fine noise."""
 
     def _penalty(self, waves: Waves) -> Float[Array, ""]:
-        return self.weight * squared_steps(waves.object).sum()
+        return squared_steps(waves.object).sum() * self.weight
 
 
 class TotalVariation(_OnSteps):
     """The prior exp(−weight · Σ |∇x|), for an object whose amplitude is about 1. It damps noise and keeps edges."""
 
     def _penalty(self, waves: Waves) -> Float[Array, ""]:
-        return self.weight * jnp.sum(jnp.sqrt(squared_steps(waves.object) + _SMALL_STEP**2) - _SMALL_STEP)
+        return jnp.sum(jnp.sqrt(squared_steps(waves.object) + _SMALL_STEP**2) - _SMALL_STEP) * self.weight
 
 
 class PhaseOnly(Prior):

@@ -19,8 +19,8 @@ _RIM = 2.0
 class Pupil(Effect):
     """Changes of the aperture's brightness, pixel by pixel, and of the aberrations. They end up in the probe.
 
-    On a crystal, a probe that is free in every pixel grows copies of itself a lattice vector away, which fit as well and
-    smear every defect. So while `holds` is set, the first mode changes in these ways alone.
+    On a crystal, a probe that is free in every pixel grows copies of itself a lattice vector away, which fit as well
+    and smear every defect. So while `holds` is set, the first mode changes in these ways alone.
     """
 
     holds: bool = eqx.field(static=True, default=True)

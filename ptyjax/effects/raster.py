@@ -1,5 +1,7 @@
 """A raster whose rotation and scale are known only roughly."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -26,7 +28,7 @@ class Raster(Effect):
         return {}
 
 
-def raster_of(known: Calibration, positions: Float[Array, "frames 2"]) -> Raster | None:
+def raster_of(known: Calibration, positions: Float[Any, "frames 2"]) -> Raster | None:
     """The turn, and the stretch along each axis, unless they were stated."""
     offsets = positions - positions.mean(axis=0)
     offsets = offsets / (offsets**2).sum(axis=1).mean() ** 0.5

@@ -21,12 +21,11 @@ from ..units import format_length
 # Unless it is given, the thickness starts at this many depths of field.
 FIRST_DEPTHS = 3.0
 # Slices are taken to be alike over this many. That prior weighs no more than this many photons for each real one.
+_ALIKE, _STRONGEST = 5.0, 1.0
 # A fit holds the object about this many times.
 _COPIES, _MOST = 12, 200
 # Of λ times the thickness: in squared pixels, and in those times the window's side.
 _THINNEST, _THICKEST = 0.01, 100.0
-import os
-_ALIKE, _STRONGEST = float(os.environ.get("AL",5.0)), 1.0
 
 
 class Slices(Effect):
@@ -105,7 +104,7 @@ class Slices(Effect):
 
 
 def split(x: Complex[Array, "given *shape"], count: int) -> Complex[Array, "count *shape"]:
-    """The same product in another number of slices. Each takes its share of the logarithms of those that it overlaps."""
+    """The same product in another number of slices. Each takes its share of the logarithms that it overlaps."""
     if len(x) == count:
         return x
     edges, own = np.arange(count + 1)[:, None] * len(x) / count, np.arange(len(x))

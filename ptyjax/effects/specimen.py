@@ -36,12 +36,13 @@ class Specimen(Prior):
         stiffness = jnp.stack([_SQUARED_LAPLACIAN, 0 * _SQUARED_LAPLACIAN + 1]).astype(dose.dtype)
         data = dose * jnp.array([_PHASE, _AMPLITUDE], dose.dtype)
         determined = divide(data[:, None], data[:, None] + 2 * self.weight[:, None] * stiffness).mean(axis=1)
-        most = jnp.where(self.weight > 0, jnp.minimum(_GROWTH * self.weight, _STRONGEST * data), data / stiffness.mean(axis=1))
+        most = jnp.where(
+            self.weight > 0, jnp.minimum(_GROWTH * self.weight, _STRONGEST * data), data / stiffness.mean(axis=1)
+        )
         return Specimen(jnp.minimum(divide(determined, 2 * found), most))
 
     def _words(self, waves: Waves) -> str:
-        import os
-        return "priors learnt from the specimen" + str(self.weight)
+        return "priors learnt from the specimen"
 
 
 def _squares(x: Complex[Array, "slices rows columns"], level: Array | float) -> Float[Array, "2 slices rows columns"]:

@@ -31,7 +31,10 @@ class Tails(Effect):
         return Tails(jnp.asarray(0.5**0.5, setting.unit.dtype), setting.mean.shape)
 
     def _freed(self, waves: Waves, setting: Setting) -> tuple["Tails", Waves]:
-        rims = [(0, 0), *((k - n // 2, k + n // 2 - n) for n, k in zip(waves.probe.shape[1:], self.detector, strict=True))]
+        rims = [
+            (0, 0),
+            *((k - n // 2, k + n // 2 - n) for n, k in zip(waves.probe.shape[1:], self.detector, strict=True)),
+        ]
         return self, Waves(jnp.pad(waves.object, rims, "edge"), jnp.pad(waves.probe, rims))
 
     def _is_worth_trying(self, waves: Waves, setting: Setting) -> bool:

@@ -80,7 +80,9 @@ def calibrate_frames(frames: Any, cells: Int[np.ndarray, "frames 2"], stated: St
     sizes["astigmatism"] = metres * optics.errors[2:4].mean()
     sizes["coma"] = 1.5 * metres / stated.semi_angle * optics.errors[4:].mean()
     return Calibration(
-        *map(np.asarray, stated[:3]),
+        wavelength=np.asarray(stated.wavelength),
+        semi_angle=np.asarray(stated.semi_angle),
+        step=np.asarray(stated.step),
         pixel_size=pixel[order],
         centre=(disc.centre - sides // 2)[order],
         descan=descan[:, order],
@@ -172,7 +174,7 @@ def _without_optics(stated: Stated, cause: str, notes: list[str]) -> None:
 
 
 def _skew(field: BrightField, optics: Optics) -> float:
-    """Of the sharpened phase, in rough standard errors. Without sharpening, the holes of a honeycomb look like atoms."""
+    """Of the sharpened phase, in rough standard errors. Unsharpened, the holes of a honeycomb look like atoms."""
     phase = single_sideband(field, optics.values)
     taper = np.outer(*(np.hanning(n + 2)[1:-1] for n in phase.shape)) ** 0.5
     q = field.unit * np.hypot(*np.meshgrid(*map(np.fft.fftfreq, phase.shape), indexing="ij"))

@@ -20,12 +20,11 @@ from ..stages.band import half_lags
 from ..stages.inversion import transfer_function
 from ..stages.raster import SomeLags, complete_lags
 
-import os
 # Lags reach this many times λ / α, and for a probe out of focus further, but no more than so many points.
-_REACH, _MOST_REACH = float(os.environ.get("RE",1.0)), 8
+_REACH, _MOST_REACH = 1.0, 8
 # The window holds the probe's shadow and this many times λ / α on each side.
 _TAILS = 5.0
-_ROUNDS = int(os.environ.get("RO",4))
+_ROUNDS = 4
 # The model's own errors call for this much damping at any dose.
 _LEAST_EPSILON = 0.03
 _LARGEST_BAND = 2**25
@@ -52,7 +51,9 @@ def lattice_of(known: Calibration, detector: tuple[int, ...]) -> Lattice:
     side = max(int(width / spacing), 2)
     reach = min(round((_REACH * spot + shadow) / spacing) + 1, _MOST_REACH, side)
     if 2 * reach**2 * math.prod(stride * n + side for n in known._raster) > _LARGEST_BAND:
-        raise InputError("a direct solver cannot hold the band of so large a raster: use --region, or the default solver")
+        raise InputError(
+            "a direct solver cannot hold the band of so large a raster: use --region, or the default solver"
+        )
     return Lattice(stride, reach, side, known._steps() / stride)
 
 
@@ -70,7 +71,9 @@ def correlations(
     angles = 2 * np.pi * jnp.sum(lags[:, None] * k, axis=2)
     flat = frames.reshape(len(frames), -1).T
     parts = (jnp.matmul(part(angles), flat, precision="highest") for part in (jnp.cos, jnp.sin))
-    return jax.lax.complex(*parts) * cis(-2 * np.pi * jnp.sum(lags[:, None] * (tilts / shape).astype(frames.dtype), axis=2))
+    return jax.lax.complex(*parts) * cis(
+        -2 * np.pi * jnp.sum(lags[:, None] * (tilts / shape).astype(frames.dtype), axis=2)
+    )
 
 
 def _on_lattice(probe: Complex[Array, "rows columns"], lattice: Lattice) -> Complex[Array, "side side"]:
@@ -89,7 +92,9 @@ def _epsilon(misfit: SomeLags) -> Float[Array, ""]:
     power = abs2(jnp.fft.fft2(misfit.values - misfit.values.mean(axis=(1, 2), keepdims=True), norm="ortho"))
     strength = abs2(transfer_function(misfit.window, misfit.shape, misfit.window_shape)).mean()
     noise = jnp.quantile(power[1:], 0.3) / -math.log(0.7)
-    return jnp.clip(sqrt(divide(noise * strength, jnp.maximum(power.mean() - noise, 1e-3 * noise))), _LEAST_EPSILON, 0.5)
+    return jnp.clip(
+        sqrt(divide(noise * strength, jnp.maximum(power.mean() - noise, 1e-3 * noise))), _LEAST_EPSILON, 0.5
+    )
 
 
 @eqx.filter_jit
@@ -103,16 +108,22 @@ def complete_cube(
     shape: tuple[int, ...],
 ) -> tuple[Complex[Array, "*shape"], Float[Array, ""]]:
     """The object, in which the raster's first patch begins at this corner, and the ε that was used."""
-    misfit = SomeLags(values / values[0].real.mean(), _on_lattice(probe, lattice), (lattice.reach,) * 2, (lattice.stride,) * 2)
+    misfit = SomeLags(
+        values / values[0].real.mean(), _on_lattice(probe, lattice), (lattice.reach,) * 2, (lattice.stride,) * 2
+    )
     epsilon = _epsilon(misfit) if epsilon is None else epsilon.astype(probe.real.dtype)
     x = complete_lags(misfit, epsilon, _ROUNDS if completes else 1)
-    pixels = jnp.indices(shape, epsilon.dtype).reshape(2, -1).T - (corner + np.array(probe.shape) // 2).astype(epsilon.dtype)
+    pixels = jnp.indices(shape, epsilon.dtype).reshape(2, -1).T - (corner + np.array(probe.shape) // 2).astype(
+        epsilon.dtype
+    )
     (a, b), (c, d) = lattice.basis.astype(epsilon.dtype)
     points = jnp.sum(pixels[:, :, None] * jnp.array([[d, -b], [-c, a]]), axis=1) / (a * d - b * c) + lattice.side // 2
     return _interpolated(x, points).reshape(shape), epsilon
 
 
-def _interpolated(x: Complex[Array, "rows columns"], points: Float[Array, "n 2"], fineness: int = 4) -> Complex[Array, " n"]:
+def _interpolated(
+    x: Complex[Array, "rows columns"], points: Float[Array, "n 2"], fineness: int = 4
+) -> Complex[Array, " n"]:
     rims = [(fineness * n // 2 - n // 2, fineness * n - n - (fineness * n // 2 - n // 2)) for n in x.shape]
     fine = jnp.fft.ifft2(jnp.fft.ifftshift(jnp.pad(jnp.fft.fftshift(jnp.fft.fft2(x)), rims))) * fineness**2
     return jax.scipy.ndimage.map_coordinates(fine, list(fineness * points.T), order=1, mode="nearest")

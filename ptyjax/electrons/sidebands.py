@@ -184,9 +184,13 @@ def _polish(seen: _Strongest, start: Float[np.ndarray, " 6"], free: np.ndarray) 
 
     zero = np.zeros(free.sum())
     unit = each(zero)[0].sum() + 1e-30
-    best = optimize.minimize(lambda v: tuple(-t.sum(axis=0) / unit for t in each(v)), zero, jac=True, options={"gtol": 1e-4})
+    best = optimize.minimize(
+        lambda v: tuple(-t.sum(axis=0) / unit for t in each(v)), zero, jac=True, options={"gtol": 1e-4}
+    )
     values, slopes = each(best.x)
-    curvature = [(each(best.x + step)[1] - each(best.x - step)[1]).sum(axis=0) / 0.4 for step in 0.2 * np.eye(len(zero))]
+    curvature = [
+        (each(best.x + step)[1] - each(best.x - step)[1]).sum(axis=0) / 0.4 for step in 0.2 * np.eye(len(zero))
+    ]
     influence = scales @ np.linalg.pinv(curvature) @ slopes.T
     # Neighbouring frequencies share their noise, through the taper.
     return Optics(start + scales @ best.x, np.sqrt(2 * np.sum(influence**2, axis=1)), float(values.mean()))

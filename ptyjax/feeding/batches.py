@@ -16,7 +16,7 @@ class Batch(NamedTuple):
 
     counts: Float[Array, "batch *detector"]
     weight: Float[Array, "batch *detector"]
-    index: Int[Array, " batch"]
+    index: Int[Array, " batch"]  # type: ignore[assignment]
 
 
 def as_batch(counts: Float[Array, "batch *detector"], index: Int[Array, " batch"]) -> Batch:

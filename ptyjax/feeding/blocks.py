@@ -62,7 +62,7 @@ class Blocks:
         return _convert(self._conversion, self._stack[np.asarray(wanted)])
 
     def sum(self, terms: Sum, context: Any, first: Any = 0, count: Any = None) -> Any:
-        """The total over all processes. A device that runs out of memory gets no frames to hold, then smaller batches."""
+        """Over all processes. A device that runs out of memory gets no frames to hold, then smaller batches."""
         parts = range(int(first), int(first) + (self.parts if count is None else int(count)))
         while True:
             try:

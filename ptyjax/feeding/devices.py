@@ -20,7 +20,7 @@ class Block(NamedTuple):
     """A row of batches for each device."""
 
     counts: Float[Array, "devices batches batch *detector"]
-    index: Int[Array, "devices batches batch"]
+    index: Int[Array, "devices batches batch"]  # type: ignore[assignment]
 
 
 def local_mesh() -> Mesh | None:

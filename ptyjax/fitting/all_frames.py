@@ -18,6 +18,8 @@ from .variables import moved, pulled, size_of
 
 # Progress is judged over this many passes, since single L-BFGS steps are uneven.
 _PATIENCE = 3
+# A first step that is far too long may take this many passes to shrink.
+_FIRST_TRIES = 8
 # At this rate the noise is hundreds of passes away: the rest of the misfit is what the model leaves out.
 _HOPELESS = 0.006
 # That holds only below this many times the noise. A worse fit may be crossing a plateau, as when a mode is born.
@@ -73,7 +75,8 @@ def _descend(job: Job, name: str, limits: Limits, origin: Origin, freedom: Freed
         with np.errstate(invalid="ignore"):
             hopeless = (value < _NEAR_NOISE * noise) & (oldest - value < _PATIENCE * _HOPELESS * (value - noise))
             falling = (oldest - value > _PATIENCE * limits.tolerance * abs(value)) & (abs(value) > floor)
-        return (state.passes == 0) | (falling & ~hopeless & (state.passes < limits.passes))
+        seeking = (value == state.first) & (state.passes < _FIRST_TRIES) & (abs(value) > floor)
+        return (state.passes == 0) | ((seeking | (falling & ~hopeless)) & (state.passes < limits.passes))
 
     search = _begin(size_of(fit.estimate, geometry), jnp.dtype(dtype))
     first = _State(search, fit.estimate, (never,) * (_PATIENCE + 1), never, np.int32(0))  # type: ignore[arg-type]

@@ -20,9 +20,17 @@ def _grid(shape: tuple[int, ...], geometry: Geometry) -> tuple[int, ...]:
 def dose_map(
     probe: Complex[Array, "modes *window"], geometry: Geometry, shape: tuple[int, ...]
 ) -> Float[Array, "*shape"]:
-    """The probe's intensity summed over all positions."""
-    grid = _grid(shape, geometry)
-    visits = jnp.zeros(grid, probe.real.dtype).at[tuple(geometry.corners.T)].add(geometry.used)
+    """The probe's intensity summed over all positions.
+
+    A fraction of a pixel counts: at the rim of a sharp probe it can double the dose, and steps there would overshoot.
+    """
+    grid, corners, shares = _grid(shape, geometry), geometry.corners, geometry.used
+    if geometry.shifts is not None:
+        around = np.indices([2] * len(shape), np.int32).reshape(len(shape), -1).T[:, None]
+        fractions = jnp.clip(geometry.shifts, 0, 1)
+        corners = (corners + around) % np.array(grid, np.int32)
+        shares = shares * jnp.where(around, fractions, 1 - fractions).prod(axis=2)
+    visits = jnp.zeros(grid, probe.real.dtype).at[*jnp.unstack(corners, axis=-1)].add(shares)
     dose = jnp.fft.ifftn(jnp.fft.fftn(visits) * jnp.fft.fftn(abs2(probe).sum(axis=0), grid)).real
     return jnp.maximum(dose[*map(slice, shape)], 0)
 

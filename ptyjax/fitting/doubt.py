@@ -3,51 +3,55 @@
 import dataclasses
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex
+from jaxtyping import Bool, Complex
 
-from ..numerics.control import jit_hastily
 from . import all_frames, trials
 from .all_frames import Limits
-from .coverage import dose_map, lit_region
-from .short_lags import follow_short_lags, overlap_of
+from .lighting import evidence_a_pixel, lit_of, overlap_of
+from .short_lags import follow_short_lags
 from .state import CLOSE, FLAT, Fit, Job
 from .statistics import Statistics
 
 # There is doubt when less than this much evidence stands behind a lit pixel,
 _EVIDENCE = 300.0
+# (under electrons, where the probe is held and the error is about one over its root, less than this)
+_HELD_EVIDENCE = 12.0
 # or when fewer frames than this share it, along each axis.
 _OVERLAP = 2.5
 # Detail between these two Gaussian widths is compared, in pixels.
 _FINE, _COARSE = 1.0, 12.0
-_LIMITS = Limits(40, 1e-3)
+_LIMITS, _HELD_LIMITS = Limits(40, 1e-3), Limits(40, 1e-5)
 
 
 def disagreement(job: Job, fit: Fit, found: Statistics) -> float | None:
-    """How far the image is from one fitted anew to half of the pixels, as a share of its contrast. None if not in doubt.
+    """How far the image is from one fitted anew to half of the pixels, over its contrast. None if not in doubt.
 
     Half the pixels give twice the noise, of which the whole shares one half. So this is about the image's own error.
     """
-    lit, flat = _lit_and_flat(fit)
-    if trials.DEBUG or os.environ.get("D"): print(f"   U {float(found.unexplained):.3f} ev {float(found.evidence)/np.asarray(lit).sum():.0f} ov {overlap_of(fit):.1f}")
-    sure = float(found.evidence) > _EVIDENCE * np.asarray(lit).sum() and overlap_of(fit) > _OVERLAP**lit.ndim
+    lit, x = lit_of(fit), np.asarray(fit.estimate.object)
+    held = job.setting.scan._calibration is not None
+    sure = evidence_a_pixel(fit, found) > (_HELD_EVIDENCE if held else _EVIDENCE) and overlap_of(fit) > _OVERLAP**lit.ndim
     if sure or not np.isfinite(float(found.misfit)):
         return None
-    aside = job.aside(fit, CLOSE)
-    aside = dataclasses.replace(aside, on_pass=lambda _, *rest, report=aside.on_pass: report("checking", *rest))
+    report = job.aside(fit, CLOSE).on_pass
+    aside = dataclasses.replace(job, on_pass=lambda _, *rest: report("checking", *rest), is_trial=True)
+    flat = jnp.asarray(np.full_like(x, np.abs(x[:, lit]).mean()))
     half = fit._replace(estimate=fit.estimate._replace(object=flat), likelihood=fit.likelihood.leaving_out(0.5))
-    half = trials.at_length(aside, follow_short_lags(aside, half, FLAT))
-    half = all_frames.descend(aside, half, "checking", _LIMITS, CLOSE)
-    return relative_difference(*(np.asarray(f.estimate.object).prod(axis=0) for f in (fit, half)), np.asarray(lit))
+    half = _under_electrons(aside, half) if held else _under_light(aside, half)
+    return relative_difference(x.prod(axis=0), np.asarray(half.estimate.object).prod(axis=0), lit)
 
-import os
 
-@jit_hastily
-def _lit_and_flat(fit: Fit) -> tuple[Bool[Array, "*shape"], Complex[Array, "slices *shape"]]:
-    x = fit.estimate.object
-    lit = lit_region(dose_map(fit.estimate.probe, fit.geometry, x.shape[1:]))
-    return lit, jnp.ones_like(x) * jnp.mean(jnp.abs(x), where=lit)
+def _under_light(job: Job, flat: Fit) -> Fit:
+    return all_frames.descend(job, trials.at_length(job, follow_short_lags(job, flat, FLAT)), "", _LIMITS, CLOSE)
+
+
+def _under_electrons(job: Job, flat: Fit) -> Fit:
+    """The calibration holds the probe, so only the object need be found again."""
+    held = follow_short_lags(job, flat._replace(free=jax.tree.map(np.zeros_like, flat.free)), FLAT)
+    return all_frames.descend(job, held, "", _HELD_LIMITS, CLOSE)
 
 
 def relative_difference(
@@ -57,7 +61,7 @@ def relative_difference(
     own, theirs = _detail(x, lit), _detail(other, lit)
     with np.errstate(invalid="ignore", divide="ignore"):
         shares = [np.linalg.norm(part(own - theirs)) / np.linalg.norm(part(own)) for part in (np.imag, np.asarray)]
-    return float(np.nan_to_num(np.fmin(*shares), nan=1.0))
+    return float(np.nan_to_num(np.fmin.reduce(shares), nan=1.0))
 
 
 def _detail(x: Complex[np.ndarray, "*shape"], lit: Bool[np.ndarray, "*shape"]) -> Complex[np.ndarray, " lit"]:

@@ -70,7 +70,11 @@ def _shadow(
         free = list(itertools.combinations_with_replacement(range(axes), 2)) if axes == 2 else [(..., ...)]
         grid = np.zeros((points ** len(free), axes, axes), mean.dtype)
         for (a, b), values in zip(free, np.indices([points] * len(free)).reshape(len(free), -1), strict=True):
-            unit = np.eye(axes) if a is ... else np.maximum(*(np.outer(*np.eye(axes)[o]) for o in ([a, b], [b, a])))
+            unit = (
+                np.eye(axes)
+                if a is ...
+                else np.maximum(*(np.outer(*np.eye(axes)[np.array(o)]) for o in ([a, b], [b, a])))
+            )
             grid += (2 * values[:, None, None] / (points - 1) - 1) * unit
         inverses = centre + reach * grid
 

@@ -70,6 +70,7 @@ def half_turned(job: Job, fit: Fit) -> Fit:
 
 @jit_hastily
 def _half_turned(estimate: Estimate, geometry: Geometry) -> dict[str, Any]:
+    assert geometry.shifts is not None
     places = geometry.corners + geometry.shifts
     probe = jnp.fft.fftshift(jnp.fft.ifft2(jnp.conj(jnp.fft.fft2(jnp.fft.ifftshift(estimate.probe, (1, 2))))), (1, 2))
     shifts = places.max(axis=0) + places.min(axis=0) - places - geometry.corners
@@ -84,7 +85,7 @@ def _settled(estimate: Estimate, geometry: Geometry, setting: Setting) -> tuple[
         effects.append(fixed)
     estimate = Estimate(waves.object, estimate.probe if geometry.fixed_probe else waves.probe, tuple(effects))
     moves = moved_by(None, effects)
-    if moves is None:
+    if moves is None or geometry.shifts is None:
         return estimate, geometry
     shape, shifts = np.array(estimate.object.shape[1:]), geometry.shifts + moves
     whole = jnp.floor(shifts)

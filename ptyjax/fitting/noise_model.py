@@ -1,6 +1,5 @@
 """Which likelihood suits the noise that the frames show."""
 
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,11 +22,6 @@ _ROUGH_SHARE = 0.1
 _FEW_PHOTONS = 5.0
 # So it is in the dark field, which shows once the fit is within this many times the noise.
 _MODEL_HOLDS = 1.12
-
-
-def is_sparse(seen: Survey) -> Any:
-    """Whether even bright pixels hold only a few photons."""
-    return scalar(seen.level) < _FEW_PHOTONS * scalar(seen.photon)
 
 
 def first_likelihood(seen: Survey, reach: float = 0) -> Likelihood:

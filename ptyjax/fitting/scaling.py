@@ -71,7 +71,7 @@ def measure_scaling(fit: Fit, frames: Frames, freedom: Freedom) -> Scaling:
 
     squares = count_up(_SAMPLES, add_sample, zero, (fit, frames))
     settings = Freedom(*(scalar(value, dtype) for value in freedom))
-    return _scaling(fit, plain, squares, np.asarray(frames.parts / _SAMPLES / 2, dtype), settings)
+    return _scaling(fit, plain, squares, scalar(frames.parts / _SAMPLES / 2, dtype), settings)
 
 
 _add_squares = jax.jit(lambda squares, gradient: squares + gradient**2)
@@ -132,7 +132,9 @@ def _scaling(fit: Fit, plain: Scales, squares: Float[Array, " n"], factor: Array
             if name in curvatures.per_frame:  # One sample of a frame says little, so all frames are taken as alike.
                 return rate(_FRAME_RATE) * jnp.broadcast_to(divide(1, curvature.mean(axis=0)), curvature.shape)
             least = curvatures._stiffness * len(geometry.used) * math.prod(geometry.detector) / curvature.size
-            return rate(_EFFECT_RATE) / fraction * divide(1, jnp.maximum(curvature, jnp.maximum(curvature.mean(), least)))
+            return (
+                rate(_EFFECT_RATE) / fraction * divide(1, jnp.maximum(curvature, jnp.maximum(curvature.mean(), least)))
+            )
 
         return map_fields(lambda name, curvature: gate * free * square(name, curvature), curvatures)
 

@@ -7,13 +7,11 @@ and a Gaussian window on the lags is a blur of the frames. So blurred frames are
 import math
 from typing import Any
 
-import numpy as np
-
-from ..numerics.control import is_eager, jit_hastily, scalar, when
+from ..numerics.control import is_eager, scalar, when
 from ..numerics.elementary import is_concrete
 from .all_frames import Limits, descend
-from .coverage import dose_map, overlap
 from .estimate import Estimate
+from .lighting import overlap_of
 from .noise_model import first_likelihood
 from .scaling import Freedom
 from .state import Fit, Job, Origin, some_parts
@@ -47,17 +45,6 @@ def follow_short_lags(job: Job, whole: Fit, origin: Origin) -> Fit:
         return fit.estimate
 
     return whole._replace(estimate=when(is_strong(job, origin), stages, whole.estimate))
-
-
-@jit_hastily
-def _overlap(fit: Fit) -> Any:
-    probe = fit.estimate.probe
-    return overlap(dose_map(probe, fit.geometry, fit.estimate.object.shape[1:]), probe, fit.geometry)
-
-
-def overlap_of(fit: Fit) -> float:
-    """How many frames share a typical photon's pixel."""
-    return float(np.nan_to_num(_overlap(fit), nan=1.0))
 
 
 def thinned(job: Job, fit: Fit, fewest_parts: int = 1) -> tuple[Job, Fit]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import optax
@@ -86,7 +86,9 @@ class Job:
 
     def aside(self, fit: Fit, origin: Origin) -> "Job":
         """For a fit that may be thrown away. Meanwhile this one counts as the best."""
-        return dataclasses.replace(self, on_pass=lambda name, value, *_: self.on_pass(name, value, fit, origin, True), is_trial=True)
+        return dataclasses.replace(
+            self, on_pass=lambda name, value, *_: self.on_pass(name, value, fit, origin, True), is_trial=True
+        )
 
 
 def some_parts(job: Job, fit: Fit, parts: int) -> tuple[Job, Fit]:

@@ -100,14 +100,18 @@ def _add(context: tuple[Estimate, Geometry, Likelihood], total: _Sums, batch: Ba
 
     # The frames that show the noise are the same however they are batched.
     stride = max(1, len(geometry.used) * model[0].size // _NOISE_PIXELS)
-    chosen = (random_bits(batch.index, (), np.uint32(0)) >> 8) % stride == 0
+    chosen = (random_bits(batch.index, (), jnp.uint32(0)) >> 8) % stride == 0
 
     def add_noise(n: Array, pools: tuple[Array, Array]) -> tuple[Array, Array]:
         return when(chosen[n], lambda p: jax.tree.map(jnp.add, p, _pools(model[n], error[n], weight[n])), pools)
 
-    pools = jax.lax.fori_loop(0, len(model), add_noise, (total.whole, total.differences))
+    whole, differences = jax.lax.fori_loop(0, len(model), add_noise, (total.whole, total.differences))
     return _Sums(
-        total.norms + norms, *pools, total.by_pixel + by_pixel, total.by_frame.at[:, batch.index].add(by_frame)
+        total.norms + norms,
+        whole,
+        differences,
+        total.by_pixel + by_pixel,
+        total.by_frame.at[:, batch.index].add(by_frame),
     )
 
 

@@ -13,8 +13,9 @@ from ..numerics.control import is_eager, jit_hastily, pick, scalar, when
 from . import all_frames, outliers, small_batches, trials
 from .all_frames import Limits
 from .estimate import misfit_and_gradient
+from .flatten import flattened
 from .gauge import adapted, half_turned, level, recentre, settled
-from .noise_model import counted_likelihood, is_sparse, matched_likelihood
+from .noise_model import counted_likelihood, matched_likelihood
 from .short_lags import follow_short_lags, is_strong, thinned
 from .state import CLOSE, FLAT, NO_PROBE, ROUGH, Fit, Job, Origin
 from .statistics import Statistics, statistics
@@ -47,12 +48,10 @@ def run(job: Job, starts: list[Fit], origin: Origin) -> tuple[Fit, Statistics]:
 
 
 def count_photons(job: Job, fit: Fit) -> Fit:
-    """Until the noise is known, the least count is taken for one photon."""
+    """Until the noise is known, the least count is taken for one photon. Single electrons matter from the start."""
     fit = fit._replace(prior_weight=scalar(job.survey.photon) / 2)
-    if job.plan.likelihood not in (None, "poisson"):
-        return fit
-    counted = job.setting.scan._calibration is not None or is_sparse(job.survey)
-    return fit._replace(likelihood=pick(counted, counted_likelihood(job.survey), fit.likelihood))
+    counted = job.setting.scan._calibration is not None and job.plan.likelihood in (None, "poisson")
+    return fit._replace(likelihood=counted_likelihood(job.survey)) if counted else fit
 
 
 def best_start(job: Job, starts: list[Fit], thick: bool = False) -> Fit:
@@ -65,12 +64,11 @@ def best_start(job: Job, starts: list[Fit], thick: bool = False) -> Fit:
         some, fit = thinned(job.aside(starts[0], NO_PROBE), start, _FEWEST_PARTS)
         fit = trials.briefly(some, _free(job, fit, wanted), "first probe", from_flat=True)
         misfits.append(float(misfit_and_gradient(fit.estimate, fit.geometry, fit.likelihood, some.frames)[0]))
-    if trials.DEBUG: print(np.round(np.array(misfits) / min(misfits), 2))
     return starts[int(np.argmin(np.nan_to_num(misfits, nan=np.inf)))]
 
 
 def settle_half_turn(job: Job, fit: Fit, origin: Origin) -> Fit:
-    """A thick specimen's contrast can mislead calibration about the half turn, but its slices fit only one way round."""
+    """Thickness can mislead calibration about the half turn, but slices fit only one way round."""
     known, kinds = job.setting.scan._calibration, {type(effect) for effect in fit.estimate.effects}
     in_doubt = known is not None and not {"rotation", "defocus"} & set(known._stated) and {Slices, Raster} <= kinds
     if not (in_doubt and origin == FLAT and is_eager(fit)) or is_strong(job, origin):
@@ -104,7 +102,11 @@ def _wishes(job: Job, fit: Fit) -> list[tuple[Effect, bool | None]]:
 
 def mend_frames(job: Job, fit: Fit, found: Statistics) -> tuple[Fit, Statistics]:
     """Fit without the few frames that the others contradict, and put back those that were only in the wrong place."""
-    if not is_eager(fit) or fit.geometry.periodic or not len(strays := outliers.find(found)):
+    if not is_eager(fit) or fit.geometry.periodic or not len(outliers.find(found)):
+        return fit, found
+    # A frame at the dim rim of the scan may merely be late.
+    fit = settled(job, all_frames.descend(job, fit, "checking frames", Limits(_BRIEF, 0), CLOSE))
+    if not len(strays := outliers.find(found := measure(job, fit))):
         return fit, found
     for _ in range(_MENDING_ROUNDS):
         fit, found = read_noise(job, _approach(job, outliers.without(fit, strays), ROUGH))
@@ -135,7 +137,7 @@ def fix_gauge(job: Job, fit: Fit, first: Fit) -> Fit:
 
 def add_effects(job: Job, fit: Fit, found: Statistics) -> tuple[Fit, Statistics]:
     """If the fit is above the noise, find what the model lacks, and finish with that."""
-    if not trials.are_due(job, found):
+    if not trials.are_due(job, fit, found):
         return fit, found
     if (better := trials.try_effects(job, fit, found)) is not None:
         fit, found = read_noise(job, better)
@@ -154,7 +156,10 @@ def refine(job: Job, fit: Fit, found: Statistics, patiently: bool = False) -> tu
     if job.setting.scan._calibration is not None and len(fit.estimate.object) > 1:
         limits = limits._replace(passes=_THICK_PASSES)
     fit = settled(job, all_frames.descend(job, adapted(fit), "refining", limits, CLOSE))
-    if job.plan.free_probe and fit.geometry.shifts is None and not _is_held(fit):  # With fractions, a ramp is not quite a symmetry.
+    if job.plan.free_probe and job.setting.scan._calibration is not None and is_eager(fit):
+        fit = flattened(fit)
+    elif job.plan.free_probe and fit.geometry.shifts is None and not _is_held(fit):
+        # With fractional positions a ramp is not quite a symmetry.
         fit = fit._replace(estimate=level(fit.estimate, fit.geometry, job.plan.raster_period))
     return fit, measure(job, fit)
 

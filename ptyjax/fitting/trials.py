@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..effects.source import Source
 from ..model.effect import Effect, Setting, Waves
 from ..numerics.control import jit_hastily
 from . import all_frames, small_batches
 from .all_frames import Limits
 from .estimate import misfit_and_gradient
 from .gauge import settled, with_room
+from .lighting import evidence_a_pixel
 from .state import CLOSE, ROUGH, Fit, Job, some_parts
 from .statistics import Statistics
 
@@ -21,8 +23,11 @@ from .statistics import Statistics
 HELD_OUT = 0.1
 # Below this many times the noise, there is nothing left to explain.
 _AT_NOISE = 1.03
-# But a finite source costs little misfit, and shows mostly as this share of the dark field going unexplained.
-_LACKING = 0.03
+# But a finite source costs little misfit, and shows mostly as dark field that goes unexplained. So does a prior, but
+# only for a share below this over the root of a pixel's evidence.
+_LACKING, _LEAST_LACKING = 3.0, 0.06
+# A few slices stand for many layers of atoms only roughly, and leave up to this share unexplained.
+SLICES_MISS = 0.05
 # An effect must gain this share of what lies above the noise, and this many times what chance gives.
 _OF_EXCESS, _OF_CHANCE = 0.2, 3.0
 # With this share of such a gain, an effect that grows slowly is given more time.
@@ -36,16 +41,24 @@ _BRIEF, _LONG = 12, 100
 _SHARE_A_PROGRAM = 2**24
 
 
-def are_due(job: Job, found: Statistics) -> bool:
+def are_due(job: Job, fit: Fit, found: Statistics) -> bool:
     """Whether there is something to try, and something to explain."""
-    if DEBUG: print("lacking", found.lacking, found.noise_ratio)
-    dark_field = job.setting.scan._calibration is not None and float(found.lacking) > _LACKING and not job.plan.enough
-    return bool(job.plan.trials) and (float(found.noise_ratio) > max(_AT_NOISE, job.plan.enough) or dark_field)
+    if not job.plan.trials or _is_above_noise(job, fit, found):
+        return bool(job.plan.trials)
+    if job.setting.scan._calibration is None or job.plan.enough:
+        return False
+    return float(found.lacking) > max(_LACKING / math.sqrt(evidence_a_pixel(fit, found) + 1), _LEAST_LACKING)
+
+
+def _is_above_noise(job: Job, fit: Fit, found: Statistics) -> bool:
+    rough = job.setting.scan._calibration is not None and len(fit.estimate.object) > 1
+    return float(found.noise_ratio) > max(_AT_NOISE, job.plan.enough) and float(found.unexplained) >= rough * SLICES_MISS
 
 
 def try_effects(job: Job, fit: Fit, found: Statistics) -> Fit | None:
     """The fit with the effects that it needs, or None if it has them."""
     waiting = [e for e in job.plan.trials if _is_new(e, fit) and e._is_worth_trying(fit.estimate.waves, job.setting)]
+    waiting = [effect for effect in waiting if _is_above_noise(job, fit, found) or isinstance(effect, Source)]
     if not waiting:
         return None
     idle = [effect for effect in waiting if effect._may_idle and _pixels(job) <= _SHARE_A_PROGRAM]
@@ -97,7 +110,6 @@ class _Bench:
     def _merit(self, trial: Fit, control: float, noise: float) -> float:
         """The gain, over the least that counts."""
         gain = control - held_out_misfit(self.some, trial)
-        if DEBUG: print("  ", round(gain / control, 4), round(noise / control, 3), round(self.chance,4), end="")
         return gain / max(_OF_EXCESS * (control - noise), self.chance * control)
 
     def merit(self, effect: Effect, noise: float) -> float:
@@ -107,7 +119,6 @@ class _Bench:
         return self.merits[id(effect)]
 
     def _measured(self, effect: Effect, noise: float) -> float:
-        if DEBUG: print("\n", type(effect).__name__, end="")
         scout = effect._scout(self.start.estimate.waves)
         if scout is not None and self._merit(self._tried(scout), self.control, noise) < _PROMISING:
             return 0.0
@@ -127,7 +138,6 @@ class _Bench:
 def _pixels(job: Job) -> int:
     return len(job.setting.used) * job.survey.mean.size
 
-import os; DEBUG = os.environ.get("V")
 
 def briefly(job: Job, fit: Fit, name: str, from_flat: bool = False) -> Fit:
     """A fixed, small amount of fitting."""

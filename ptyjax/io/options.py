@@ -55,7 +55,9 @@ class Options:
     focus_distance: Any = _quantity("geometry", "length", "near field in a cone beam: from the focus to the sample")
 
     probe: File | None = _option("probe", "an .npy array, or an earlier result", "FILE")
-    semi_angle: Any = _quantity("probe", "angle", "of a focused probe, such as 20mrad; electrons then calibrate the rest")
+    semi_angle: Any = _quantity(
+        "probe", "angle", "of a focused probe, such as 20mrad; electrons then calibrate the rest"
+    )
     aperture: Any = _quantity("probe", "length", "or the beam through a hole of this diameter")
     defocus: Any = _quantity("probe", "length", "positive if the focus is downstream of the sample", signed=True)
 
@@ -80,7 +82,12 @@ def parse(given: dict[str, Any]) -> Options:
         numeric = "type" in details or details.get("signed") is False
         if numeric and not all(number > 0 for number in (value if "nargs" in details else [value])):
             raise InputError(f"{flag(name)} must be positive, not {given[name]}")
-    for rivals in (("energy", "voltage", "wavelength"), ("probe", "semi_angle", "aperture"), ("positions", "step"), ("pixel_size", "pixel_angle")):
+    for rivals in (
+        ("energy", "voltage", "wavelength"),
+        ("probe", "semi_angle", "aperture"),
+        ("positions", "step"),
+        ("pixel_size", "pixel_angle"),
+    ):
         if len(clash := [flag(name) for name in rivals if name in values]) > 1:
             raise InputError(f"give only one of {' and '.join(clash)}")
     for name, convert in (

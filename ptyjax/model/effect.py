@@ -103,6 +103,10 @@ class Effect(eqx.Module):
         """Whether the first mode may change through this effect alone."""
         return False
 
+    def _tilted(self, tilts: Float[Any, "frames axes"]) -> Self | None:
+        """With further tilts of the beam, in detector pixels and in proportion to the position, if it can hold them."""
+        return None
+
     def _onward(self, window: tuple[int, ...], gaps: float) -> Complex[Array, "*window"] | None:
         """Its factor on the wave's spectrum, over so many gaps between slices."""
         return None

@@ -11,9 +11,9 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, Shaped
 
 from ..errors import InputError
 from ..numerics.elementary import abs2, complex_type, divide, filtered_by, is_concrete
-from .checks import as_numbers, as_window, per_axis, require_detector, require_finite, require_fit
+from .checks import as_length, as_numbers, as_window, per_axis, require_detector, require_finite, require_fit
 from .effect import Effect
-from .propagation import NearField, Propagator, shift_ramp
+from .propagation import NearField, Propagator, shift_ramp, slice_propagator
 from .scan import Scan, full_scan, split_positions
 
 Shape = tuple[int, ...]
@@ -120,12 +120,25 @@ def expose(
 
 
 def simulate_frames(
-    x: Complex[Array, "*shape"], probe: Complex[Array, "modes *window"], scan: Scan, detector: Shape
+    x: Complex[Array, "*shape"], probe: Complex[Array, "modes *window"], scan: Scan, detector: Shape, spacing: Any = None
 ) -> Float[Array, "frames *detector"]:
-    """All frames of an object whose index 0 is the scan's origin, zero frequency first."""
+    """All frames of an object whose index 0 is the scan's origin, zero frequency first. With a spacing, it has slices."""
     corners, shifts = split_positions(scan, x.real.dtype)
-    patches = cut_patches(extend(x[None], probe.shape[1:], scan.periodic), corners, probe.shape[1:])
-    return expose(patches, probe, shifts, scan.propagator, detector)
+    slices, effects = (x[None], ()) if spacing is None else (x, (_Gaps(_gaps(spacing, scan).astype(x.real.dtype)),))
+    patches = cut_patches(extend(slices, probe.shape[1:], scan.periodic), corners, probe.shape[1:])
+    return expose(patches, probe, shifts, scan.propagator, detector, effects)
+
+
+class _Gaps(Effect):
+    spacings: Float[Array, " axes"]
+
+    def _onward(self, window: Shape, gaps: float) -> Complex[Array, "*window"]:
+        return slice_propagator(window, gaps * self.spacings)
+
+
+def _gaps(spacing: Any, scan: Scan) -> Float[Array, " axes"]:
+    assert scan.wavelength is not None and scan.pixel_size is not None
+    return (scan.wavelength / scan.pixel_size) * (spacing / scan.pixel_size)
 
 
 def to_stored(frames: Shaped[Array, "*frames"], scan: Scan) -> Shaped[Array, "*frames"]:
@@ -149,6 +162,7 @@ def measure(
     scan: Scan | None = None,
     *,
     frequencies: int | Shape | None = None,
+    slice_spacing: Float[ArrayLike, ""] | None = None,
 ) -> Float[Array, "..."]:
     """The noiseless intensities y[s, k] = |DFT(window · x[s : s + δ])[k]|², in the precision of `x`.
 
@@ -158,17 +172,25 @@ def measure(
         scan: Without one, every cyclic shift is taken and the result has the shape x.shape + detector. With one, the
             result is (frames, *detector), and the scan's positions are indices into `x`.
         frequencies: The detector's size K on each axis, from δ up. By default 2δ − 1, or δ in the near field.
+        slice_spacing: In metres. Then `x` has one more axis in front, for slices, with the entrance first. The scan must
+            have a wavelength and a pixel size.
     """
-    x, probe, detector = prepare_exposure(x, window, scan, frequencies)
-    return _measure(x, probe, scan, detector)
+    x, probe, detector, spacing = prepare_exposure(x, window, scan, frequencies, slice_spacing)
+    return _measure(x, probe, scan, detector, spacing)
 
 
 def prepare_exposure(
-    x: Any, window: Any, scan: Scan | None, frequencies: int | Shape | None
-) -> tuple[Complex[Array, "*shape"], Complex[Array, "modes *window"], Shape]:
-    """Check the arguments of `measure`, and return the object, the probe and the detector's shape."""
+    x: Any, window: Any, scan: Scan | None, frequencies: int | Shape | None, spacing: Any = None
+) -> tuple[Complex[Array, "*shape"], Complex[Array, "modes *window"], Shape, Float[Array, ""] | None]:
+    """Check the arguments of `measure`, and return the object, the probe, the detector's shape and the spacing."""
     x = as_numbers("object", x)
     require_finite("object", x)
+    if spacing is not None:
+        if scan is None or x.ndim != len(scan.origin) + 1 or not len(x):
+            raise InputError("'slice_spacing' needs a scan, and an object with one more axis than its positions")
+        scan._depth_unit()
+        _, probe, detector, _ = prepare_exposure(x[0], window, scan, frequencies)
+        return x.astype(complex_type(x)), probe, detector, as_length("slice_spacing", spacing)
     probe = as_window(window, x)
     probe = probe if probe.ndim == x.ndim + 1 > 1 else probe[None]
     window_shape = probe.shape[1:]
@@ -179,15 +201,15 @@ def prepare_exposure(
     require_detector(detector, window_shape, near)
     if scan is not None:
         _require_covered(x.shape, window_shape, scan)
-    return x.astype(complex_type(x)), probe, detector
+    return x.astype(complex_type(x)), probe, detector, None
 
 
 @eqx.filter_jit
-def _measure(x: Array, probe: Array, scan: Scan | None, detector: Shape) -> Array:
+def _measure(x: Array, probe: Array, scan: Scan | None, detector: Shape, spacing: Array | None) -> Array:
     if scan is None:
         return simulate_frames(x, probe, full_scan(x.shape), detector).reshape(x.shape + detector)
-    x = jnp.roll(x, -scan.origin, range(x.ndim))
-    return to_stored(simulate_frames(x, probe, scan, detector), scan)
+    x = jnp.roll(x, -scan.origin, range(-len(detector), 0))
+    return to_stored(simulate_frames(x, probe, scan, detector, spacing), scan)
 
 
 def _require_covered(shape: Shape, window_shape: Shape, scan: Scan) -> None:

@@ -24,7 +24,7 @@ def pupil(u: Float[Any, "2 *points"], aberrations: Float[Any, " 5"], edge: Any) 
     """The probe's spectrum. Aberrations are in radians at the rim, and the rim is `edge` wide."""
     terms = aberration_terms(u[0], u[1])
     inside = sqrt(jnp.clip((1 - sqrt(terms[0])) / edge + 0.5, 0, 1))
-    return inside * cis(sum(term * aberrations[n] for n, term in enumerate(terms)))
+    return inside * cis(jnp.asarray(sum(term * aberrations[n] for n, term in enumerate(terms))))
 
 
 _pupil = jit_hastily(pupil)

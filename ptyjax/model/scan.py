@@ -1,5 +1,6 @@
 """Where the frames were taken, and how they are laid out."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -106,6 +107,15 @@ class Scan(eqx.Module):
 
     def _calibrated(self, calibration: Calibration | None) -> "Scan":
         return eqx.tree_at(lambda scan: scan._calibration, self, calibration, is_leaf=lambda value: value is None)
+
+    def _widened(self, span: tuple[int, ...]) -> "Scan":
+        """With room for more positions than it has, so that it shares its compiled programs with a larger scan."""
+        wider = copy.copy(self)
+        object.__setattr__(wider, "_span", span)
+        return wider
+
+    def _is_widened(self) -> bool:
+        return not self.periodic and bool(np.any(self.positions.max(axis=0) // 1 + 1 < self._span))
 
     def _depth_unit(self) -> Float[Array, ""]:
         """The distance over which λz is a pixel's area."""

@@ -62,8 +62,8 @@ def add_scale_bar(axes: "Axes", columns: int, pixel_size: Float[np.ndarray, " 2"
     wanted = columns * float(pixel_size[1]) / 5
     decade = 10.0 ** np.floor(np.log10(wanted))
     length = max(step * decade for step in (1, 2, 5) if step * decade <= wanted * 1.001)
-    size = length / pixel_size[1]
-    axes.add_artist(AnchoredSizeBar(axes.transData, size, format_length(length), "lower left", size_vertical=size / 20))
+    size, label = length / pixel_size[1], f"{length / 1e-10:.3g} Å" if pixel_size[1] < 1e-10 else format_length(length)
+    axes.add_artist(AnchoredSizeBar(axes.transData, size, label, "lower left", size_vertical=size / 20))
     axes.set_aspect(float(pixel_size[0] / pixel_size[1]))
 
 

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,6 +16,7 @@ from ..io.writing.atomic import replacing
 from ..solvers.result import Result
 from .fitted import fitted_panels
 from .panels import add_scale_bar, colour_limits, new_figure, show_complex, show_real
+from .slices import slice_panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +28,7 @@ def plot(result: Result, resolution: Resolution | None = None) -> "Figure":
 
     With a resolution, its ring correlation is drawn too.
     """
-    panels = [functools.partial(_show_rings, resolution)] * (resolution is not None) + fitted_panels(result)
+    panels: list[Callable] = [*([] if resolution is None else [functools.partial(_show_rings, resolution)]), *slice_panels(result), *fitted_panels(result)]
     rows = 2 if len(panels) <= 4 else 3
     # Fixed margins and plain tick labels save time, which every run spends on this picture.
     figure, grid = new_figure(rows, math.ceil((4 + len(panels)) / rows), 4.2 if not panels else 3.5, fitted=False)
@@ -37,7 +38,8 @@ def plot(result: Result, resolution: Resolution | None = None) -> "Figure":
         axes.remove() if panel is None else panel(axes)
     x, lit = np.asarray(result.object), None if result.lit is None else np.asarray(result.lit)
     show_real(amplitude, np.abs(x), "amplitude", "gray", lit)
-    show_real(phase, unwrapped_phase(result), "phase (rad)", "cividis", lit)
+    title = "phase (rad)" if result.slices is None else "phase, summed over the slices (rad)"
+    show_real(phase, unwrapped_phase(result), title, "cividis", lit)
     if result.pixel_size is not None and x.ndim == 2:
         for axes in (amplitude, phase):
             add_scale_bar(axes, x.shape[1], np.asarray(result.pixel_size))

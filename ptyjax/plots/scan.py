@@ -5,10 +5,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..electrons.pictures import first_pictures
 from ..io.dataset import Dataset
+from ..io.preparing.microscope import changed
+from ..model.microscope import Calibration
 from ..model.propagation import NearField
-from ..model.stack import in_chunks
-from .panels import new_figure, show_real
+from ..model.stack import as_stack, in_chunks
+from .panels import add_scale_bar, new_figure, show_complex, show_real
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,8 +42,15 @@ def census(data: Dataset) -> Census:
 
 
 def plot_scan(data: Dataset, counted: Census) -> "Figure":
-    """The mean frame, one frame with its bad pixels left blank, and the counts at each position."""
-    figure, ((mean, one, places),) = new_figure(1, 3)
+    """The mean frame, one frame with its bad pixels left blank, and the counts at each position.
+
+    A calibrated cube also gets its first images.
+    """
+    figure, grid = new_figure(1, 3) if data.calibration is None else new_figure(2, 4, 3.5)
+    mean, one, places = grid[-1, :3]
+    if data.calibration is not None:
+        _show_cube(grid[0], data, data.calibration)
+        show_complex(grid[1, 3], np.asarray(data.probe), "probe")
     frames, positions = data.intensities, data.scan.positions
     floor, totals = 1e-4 * counted.mean.max(), counted.totals
     show_real(mean, np.log10(np.maximum(counted.mean, floor)), "log₁₀ of the mean frame", "viridis")
@@ -54,3 +64,12 @@ def plot_scan(data: Dataset, counted: Census) -> "Figure":
         places.invert_yaxis()
     figure.colorbar(dots, ax=places, shrink=0.8)
     return figure
+
+
+def _show_cube(row: np.ndarray, data: Dataset, known: Calibration) -> None:
+    frames = data.intensities
+    frames = frames if data.scan.centered else changed(frames, lambda some: np.fft.fftshift(some, (1, 2)))
+    titles = ("bright field", "dark field", "integrated centre of mass (rad)", "single sideband (rad)")
+    for axes, title, image in zip(row, titles, first_pictures(as_stack(frames), known), strict=True):
+        show_real(axes, image, title)
+        add_scale_bar(axes, image.shape[1], np.full(2, known.step))

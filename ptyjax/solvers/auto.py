@@ -18,13 +18,13 @@ from ..effects.modes import Modes, orthogonal_modes
 from ..effects.motion import Motion
 from ..effects.positions import Positions
 from ..effects.priors import OwnPrior, Penalty, Prior
-from ..effects.raster import raster_of
 from ..effects.pupil import Pupil
+from ..effects.raster import raster_of
 from ..effects.slices import Slices, require_room, require_spacing
-from ..effects.specimen import Specimen
 from ..effects.source import Source
-from ..effects.tilt import Tilt
+from ..effects.specimen import Specimen
 from ..effects.tails import Tails
+from ..effects.tilt import Tilt
 from ..effects.varying_probe import VaryingProbe
 from ..errors import InputError
 from ..fitting.state import LikelihoodName, Plan
@@ -79,8 +79,8 @@ class Auto(Solver):
         frame_scale: Whether to fit each frame's beam intensity.
         likelihood: "poisson", "gaussian", or "amplitude" for the misfit of square roots.
         effects: Your own instances of `Effect`, to fit with the rest.
-        priors: Any of `TotalVariation`, `Smoothness`, `PhaseOnly` and `NonNegativePhase`, or functions of the object and
-            the probe that return minus a log probability.
+        priors: Any of `TotalVariation`, `Smoothness`, `PhaseOnly` and `NonNegativePhase`, or functions of the object
+            and the probe that return minus a log probability.
         optimizer: An optax optimiser for the steps on small batches.
         seed: Of the random batches.
     """
@@ -131,7 +131,9 @@ class Auto(Solver):
             raise InputError("'tails' needs a probe that is refined, and frames in the far field")
         modes = self.modes or (len(start.probe) if start is not None and free else given)
         if modes > given and not free:
-            raise InputError(f"'modes' is {modes}, but 'window' has {given}: only a probe that is refined can gain modes")
+            raise InputError(
+                f"'modes' is {modes}, but 'window' has {given}: only a probe that is refined can gain modes"
+            )
         period = raster.steps if raster and max(raster.steps) > 1 and not self.refine_positions else None
         priors = [p if isinstance(p, Prior) else OwnPrior(jax.tree_util.Partial(p)) for p in self.priors]
         known = problem.scan._calibration
@@ -143,7 +145,7 @@ class Auto(Solver):
         usual = None if known is None else False  # Under a calibrated electron beam these are not tried.
         optional = [
             (Slices(2), False if self.slices else None),
-            (Tilt(), self.tilt if slices else False),
+            (Tilt(), bool(slices) and (free if self.tilt is None else self.tilt)),  # Its trial would cost more than it does.
             (Source(), self.source if known is not None or self.source else False),
             (Pupil(holds=False), False if known is None else None),
             (Positions(), self.refine_positions),

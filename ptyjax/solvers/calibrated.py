@@ -17,7 +17,9 @@ def with_microscope(result: Result, scan: Scan) -> Result:
     if scan._calibration is None or not result._is_finite():
         return result
     found, dtype = refined(scan._calibration, result), result.misfit.dtype
-    values = {name: jnp.asarray(np.asarray(getattr(found, name), dtype)) for name in ("rotation", "defocus", "pixel_size")}
+    values = {
+        name: jnp.asarray(np.asarray(getattr(found, name), dtype)) for name in ("rotation", "defocus", "pixel_size")
+    }
     if result.slice_spacing is not None and "thickness fitted" in " ".join(result.choices):
         values["slice_spacing"] = result.slice_spacing * (found.pixel_size / scan._calibration.pixel_size).prod().item()
     return result._with(**values)

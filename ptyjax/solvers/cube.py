@@ -29,7 +29,7 @@ def solve_cube(problem: Problem, name: str, epsilon: Float[Array, ""] | None, co
     frames, tilts = problem.stack or problem.frames, (cells - cells.mean(axis=0)) @ known.descan
     step = frames_in_a_chunk(problem.detector) if problem.stack else len(frames)
     parts = [
-        correlations(_centred(problem.sample, frames[n : n + step]), tilts[n : n + step], lattice)
+        correlations(_centred(problem.sample, jnp.asarray(frames[n : n + step])), tilts[n : n + step], lattice)
         for n in range(0, len(frames), step)
     ]
     corner = scan.positions[0] - known._cells[0] @ known._steps()
@@ -51,4 +51,6 @@ def _on_raster(parts: list[Array], cells: np.ndarray, raster: tuple[int, int]) -
     """A place without a frame, or without light, gets the mean."""
     values = jnp.concatenate(parts, axis=1)
     mean = values.mean(axis=1, keepdims=True)
-    return jnp.tile(mean[..., None], raster).at[:, cells[:, 0], cells[:, 1]].set(jnp.where(values[0] == 0, mean, values))
+    return (
+        jnp.tile(mean[..., None], raster).at[:, cells[:, 0], cells[:, 1]].set(jnp.where(values[0] == 0, mean, values))
+    )

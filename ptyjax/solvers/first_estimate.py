@@ -87,7 +87,7 @@ def _look(
     flat = jnp.ones((1, *problem.shape), normal.probe.dtype)
     estimate = Estimate(flat, units.light * normal.probe, tuple(effect._sized(setting) for effect in effects))
     fit = Fit(estimate, dataclasses.replace(geometry, used=used), first_likelihood(seen), (), 0 * unit)
-    sample = Resident(counts, numbers.astype(jnp.int32), table)
+    sample = Resident(counts, jnp.asarray(numbers, jnp.int32), table)
     return conversion, Prepared(None, sample, seen, setting, units, fit)  # type: ignore[arg-type]
 
 
@@ -129,7 +129,11 @@ def _resumed(
     probe = flat.probe if geometry.fixed_probe else (probe * (light / size)).astype(dtype)
     x = (x * (size / jnp.sqrt(units.counts) / light) ** (1 / len(x))).astype(dtype)
     pairs = [(effect._resumed(entries, setting), effect) for effect in flat.effects]
-    pairs += [(kept, kept) for effect in trials if not effect._only_warns and (kept := effect._sized(setting)._resumed(entries, setting))]
+    pairs += [
+        (kept, kept)
+        for effect in trials
+        if not effect._only_warns and (kept := effect._sized(setting)._resumed(entries, setting))
+    ]
     pairs.sort(key=lambda pair: pair[1]._order)
     effects = tuple(new or old for new, old in pairs)
     if not any(new is not None and new._onward(probe.shape[1:], 1) is not None for new, _ in pairs):

@@ -21,6 +21,7 @@ from ..fitting.noise_model import likelihood_words
 from ..fitting.short_lags import is_strong
 from ..fitting.state import FLAT, NO_PROBE, Fit, Job, Origin, Plan
 from ..fitting.statistics import Statistics, statistics
+from ..fitting.trials import SLICES_MISS
 from ..fitting.variables import is_constrained
 from ..model.effect import Effect, Setting
 from ..model.forward import at_entrance, moved_by, to_stored
@@ -86,7 +87,11 @@ def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Lis
     fit, judged = steps.run(job, starts if eager else starts[:1], origin)
     if is_concrete(problem, plan):
         result = result_of(fit, judged)
-        return _checked(result, disagreement(job, fit, judged)) if eager and not (plan.brief or job.findings.is_thick) else result
+        return (
+            _checked(result, disagreement(job, fit, judged))
+            if eager and not (plan.brief or job.findings.is_thick)
+            else result
+        )
     traced = prepare(problem, plan)
     return result_of(differentiable(fit, traced.frames, traced.fit.estimate), judged, traced)
 
@@ -128,7 +133,10 @@ def _choices(job: Job, fit: Fit, origin: Origin) -> tuple[str, ...]:
         "short lags first" * bool(is_strong(job, origin)),
     ]
     said += [effect._words(fit.estimate.waves) for effect in effects]
-    fates = {"left out: the others contradict them": job.findings.left_out, "moved to where they fit": job.findings.put_back}
+    fates = {
+        "left out: the others contradict them": job.findings.left_out,
+        "moved to where they fit": job.findings.put_back,
+    }
     said += [f"frame(s) {some_of(frames)} {fate}" for fate, frames in fates.items() if frames]
     return (*filter(None, said), *likelihood_words(fit.likelihood, job.survey))
 
@@ -146,7 +154,7 @@ def _as_result(
         if not concrete or free or effect._is_worth_keeping(setting)
     ]
     result = result._with(solver=name, history=history)._with_fitted({k: v for own in kept for k, v in own.items()})
-    if not (concrete and (moved or fit.geometry.has_margin)) or problem.scan.periodic:
+    if not (concrete and (moved or fit.geometry.has_margin or problem.scan._is_widened())) or problem.scan.periodic:
         return result
     positions = np.asarray(result.positions)
     low, high = np.floor([positions.min(axis=0), positions.max(axis=0)]).astype(int)
@@ -173,16 +181,20 @@ def _result(
         size = 1 / jnp.mean(jnp.abs(x), where=lit)
         scaled = at_entrance(probe, estimate.effects, count) * (jnp.sqrt(unit) / size)
     coarse = isinstance(scan.propagator, FarField) and not has_all_lags(problem.detector, problem.window_shape)
-    above = (judged.noise_ratio > _NOISE_RATIO) & ((judged.unexplained > _SOME_MISSED) | geometry.fixed_probe)
+    some = _SOME_MISSED if count == 1 else SLICES_MISS
+    above = (judged.noise_ratio > _NOISE_RATIO) & ((judged.unexplained > some) | geometry.fixed_probe)
     status = {
         Status.NOT_FINITE: ~(jnp.isfinite(judged.misfit) & jnp.isfinite(x).all() & jnp.isfinite(probe).all()),
         Status.ABOVE_NOISE: (above | (judged.unexplained > _MUCH_MISSED)) & (judged.misfit > _EXACT),
         Status.LOW_OVERLAP: overlap(dose, probe, geometry) < _LEAST_OVERLAP**x.ndim,
-        Status.UNDERSAMPLED: coarse & (edge_share(probe, tuple(map(max, problem.detector, probe.shape[1:]))) > _MOST_AT_EDGE),
+        Status.UNDERSAMPLED: coarse
+        & (edge_share(probe, tuple(map(max, problem.detector, probe.shape[1:]))) > _MOST_AT_EDGE),
     }
     shifts = moved_by(geometry.shifts, estimate.effects)
     positions = geometry.corners + (0 if shifts is None else shifts) if moved or geometry.has_margin else scan.positions
-    slices = estimate.object if is_constrained(estimate) else jax.vmap(fix_global_phase, (0, None))(estimate.object, lit)
+    slices = (
+        estimate.object if is_constrained(estimate) else jax.vmap(fix_global_phase, (0, None))(estimate.object, lit)
+    )
     slices = slices * size ** (1 / count)
     result = Result(
         object=slices.prod(axis=0),

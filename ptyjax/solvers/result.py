@@ -50,8 +50,8 @@ _ADVICE = {
         "projection. Give --slices, such as --slices 8, or Auto(slices=8)."
     ),
     Status.COARSE_STEP: (
-        "The step is above λ / 4α, too coarse for a direct method, so fine detail is folded or lost. The default solver "
-        "has no such limit."
+        "The step is above λ / 4α, too coarse for a direct method, so fine detail is folded or lost. The default "
+        "solver has no such limit."
     ),
     Status.LOST_DIAGONALS: "The threshold removed whole diagonals, which cannot be completed. Try a smaller epsilon.",
     Status.UNFINISHED: "This is a fit in progress. Go on from it with --resume, or with start=.",
@@ -176,7 +176,7 @@ class Result(eqx.Module):
     def _cut(self, inner: tuple[slice, ...]) -> "Result":
         """With a part of the object."""
         whole = {name: values for name in ("object", "lit", "slices") if (values := getattr(self, name)) is not None}
-        host = np.asarray if is_concrete(whole) else jnp.asarray
+        host: Any = np.asarray if is_concrete(whole) else jnp.asarray
         return self._with(**{name: jnp.asarray(host(values)[..., *inner]) for name, values in whole.items()})
 
     def _stack(self) -> Complex[Array, "slices *shape"]:

@@ -110,9 +110,13 @@ def _empad(file: IO[bytes], name: str, root: ElementTree.Element | None) -> Stor
     )
     count = _whole_frames(file, 4 * _EMPAD_ROWS * _EMPAD_SIDE)
     told = {"voltage": number("iom_measurements/high_voltage"), "rows": rows, "columns": columns}
-    view = number(*(f"iom_measurements/{key}" for key in ("full_scan_field_of_view/x", "optics.get_full_scan_field_of_view")))
+    view = number(
+        *(f"iom_measurements/{key}" for key in ("full_scan_field_of_view/x", "optics.get_full_scan_field_of_view"))
+    )
     if rows and columns:
-        told["step"] = view / (number("iom_measurements/full_scan_field_of_view/scale_factor") or 1) / max(rows, columns)
+        told["step"] = (
+            view / (number("iom_measurements/full_scan_field_of_view/scale_factor") or 1) / max(rows, columns)
+        )
     return _records("EMPAD", file, 0, 0, "<f4", (count, _EMPAD_ROWS, _EMPAD_SIDE), told, np.s_[:, :_EMPAD_SIDE])
 
 

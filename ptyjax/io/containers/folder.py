@@ -41,7 +41,9 @@ class Parts:
         self._parts, first = list(parts.values()), next(iter(parts.values()))
         for name, part in parts.items():
             if (part.shape[1:], part.dtype) != (first.shape[1:], first.dtype):
-                raise InputError(f"'{name}' is {part.dtype} {part.shape}, but the first part is {first.dtype} {first.shape}")
+                raise InputError(
+                    f"'{name}' is {part.dtype} {part.shape}, but the first part is {first.dtype} {first.shape}"
+                )
         self._starts = np.cumsum([0, *(part.shape[0] for part in self._parts)]).tolist()
         self.shape, self.dtype = (self._starts[-1], *first.shape[1:]), first.dtype
 

@@ -22,7 +22,9 @@ def open_gatan(path: Path, file: IO[bytes]) -> Store:
     if length > file.seek(0, 2):
         raise InputError(f"is cut short: it has {file.tell():,} bytes, and its header says {length:,}")
     reader = optional_module("rsciio.digitalmicrograph", "a Gatan file")
-    image = max(reader.file_reader(str(path), lazy=True, order="C", chunks=-1), key=lambda i: math.prod(i["data"].shape))
+    image = max(
+        reader.file_reader(str(path), lazy=True, order="C", chunks=-1), key=lambda i: math.prod(i["data"].shape)
+    )
     tags, shape, dtype = image["original_metadata"]["ImageList"]["TagGroup0"], image["data"].shape, image["data"].dtype
     offset = tags["ImageData"]["Data"]["offset"]
     mapped(file, np.dtype(dtype), offset, shape)

@@ -36,7 +36,7 @@ def open_hdf5(file: Path | IO[bytes], matlab: bool, stack: contextlib.ExitStack)
         if not waiting:
             break
         path, node, ancestors = waiting.pop(0)
-        attributes = functools.partial(dict, node.attrs)
+        attributes: functools.partial[dict] = functools.partial(dict, node.attrs)
         if isinstance(node, h5py.Dataset) and node.shape is not None:
             source = functools.cache(functools.partial(_readable, path, node, matlab))
             arrays[path] = Stored(node.shape[:: -1 if matlab else 1], node.dtype, source, attributes)

@@ -40,7 +40,8 @@ def _open(path: Path, stack: contextlib.ExitStack, verify: bool) -> Store:
         raise InputError("is not a regular file")
     file: IO[bytes] = stack.enter_context(path.open("rb"))
     if file.read(3) == b"BZh":
-        file = unpacked(stack.enter_context(bz2.open(path)), stack)
+        with bz2.open(path) as packed:
+            file = unpacked(packed, stack)
     file.seek(0)
     head = file.read(2056)
     file.seek(0)

@@ -57,7 +57,7 @@ class Store:
                 found = self.arrays[key].source()[()] if math.prod(self.arrays[key].shape) == 1 else None
             else:
                 found = self.groups.get(group, dict)().get(name)
-        if np.size(found) == 1 and np.asarray(found).dtype.kind in "buif":
+        if found is not None and np.size(found) == 1 and np.asarray(found).dtype.kind in "buif":
             return float(np.ravel(found)[0]) if np.isfinite(found).all() else None
         return as_text(found) or None
 

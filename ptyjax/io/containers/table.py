@@ -109,11 +109,15 @@ def _header(titles: list[list[str]]) -> list[str]:
     names, units = titles[0], [cell.strip("()[]") for cell in titles[1]]
     if len(units) < len(names) and len(set(units)) == 1:  # Spaces cannot show which columns have none.
         units = len(names) * units[:1]
-    return [f"{name} [{unit}]" if unit.strip("-") else name for name, unit in itertools.zip_longest(names, units, fillvalue="")]
+    return [
+        f"{name} [{unit}]" if unit.strip("-") else name
+        for name, unit in itertools.zip_longest(names, units, fillvalue="")
+    ]
 
 
 def _is_row_of_units(above: list[str], cells: list[str]) -> bool:
     unknown = _names_both_axes(above) and not _names_both_axes(cells) and len(cells) == len(above)
+    unknown = unknown and not any(map(_NUMBER.fullmatch, cells))
     return unknown or any(_is_unit(cell.strip("()[]")) and not _axes(cell) for cell in cells)
 
 

@@ -97,7 +97,9 @@ def _positions(store: Store, basis: Float[np.ndarray, "2 3"]) -> Float[np.ndarra
 
 def _tilt(store: Store, basis: Float[np.ndarray, "2 3"]) -> float:
     """The angle between the sample's surface and the detector, in degrees."""
-    normal, cosines = (optional(store, f"entry_1/sample_1/geometry_1/{key}") for key in ("surface_normal", "orientation"))
+    normal, cosines = (
+        optional(store, f"entry_1/sample_1/geometry_1/{key}") for key in ("surface_normal", "orientation")
+    )
     if (normal is None or normal.size != 3) and cosines is not None and cosines.size in (6, 9):
         normal = np.cross(*cosines.real.reshape(-1, 3)[:2])
     if normal is None or normal.size != 3 or not normal.any():

@@ -11,7 +11,7 @@ _DETECTOR, _FRAMES = "entry/instrument/detector", "entry/data/data_*"
 
 
 def describe(store: Store, options: Options) -> Description | None:
-    """The numbered parts follow one another. A detector for electrons knows nothing of the beam or the camera length."""
+    """The numbered parts follow one another. An electron detector knows nothing of the beam or the camera length."""
     keys = sorted(key for key in (*store.arrays, *store.broken) if re.fullmatch(r"entry/data/data_\d+", key))
     if not keys:
         return None

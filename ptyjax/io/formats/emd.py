@@ -13,8 +13,12 @@ _PRISMATIC = "4DSTEM_simulation"
 
 def describe(store: Store, options: Options) -> Description | None:
     """The only data cube in the file, or the one that is named. Of Prismatic's depths, the last."""
-    cubes = [key for key, array in store.arrays.items() if key.endswith(("/data", "/datacube")) and len(array.shape) == 4]
-    cubes = [key for key in cubes if key.startswith("datacube_root/") or f"{key.rsplit('/', 1)[0]}/dim1" in store.arrays]
+    cubes = [
+        key for key, array in store.arrays.items() if key.endswith(("/data", "/datacube")) and len(array.shape) == 4
+    ]
+    cubes = [
+        key for key in cubes if key.startswith("datacube_root/") or f"{key.rsplit('/', 1)[0]}/dim1" in store.arrays
+    ]
     depths = sorted(key for key in cubes if key.startswith(_PRISMATIC) and "CBED_array_depth" in key)
     key = chosen_among(depths[-1:] if depths and options.data is None else cubes, options.data)
     if key is None:

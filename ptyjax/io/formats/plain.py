@@ -25,7 +25,9 @@ def describe(store: Store, options: Options) -> Description:
             else "the key 'intensities' is missing, and no array has three axes"
         )
         raise InputError(f"{doubt}: name one with --data. The file holds {listing(store, stacks)}")
-    found = Description(_NAMES.get(store.kind, store.kind), stacks[0] if options.data is None else named_frames(store, options.data))
+    found = Description(
+        _NAMES.get(store.kind, store.kind), stacks[0] if options.data is None else named_frames(store, options.data)
+    )
 
     shape = store.arrays[found.frames].shape
     counts = {*shape, shape[0] * shape[1], shape[-1] * shape[-2]} if len(shape) > 2 else set()

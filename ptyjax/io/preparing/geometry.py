@@ -117,7 +117,10 @@ def _beam(found: Description, options: Options) -> tuple[float | None, bool]:
     if volts := options.voltage or (electrons and options.energy):
         return electron_wavelength(volts), True
     if options.energy or options.wavelength or not found.voltage:
-        return PLANCK_EV_METRES / options.energy if options.energy else options.wavelength or found.wavelength, electrons
+        return (
+            PLANCK_EV_METRES / options.energy if options.energy else options.wavelength or found.wavelength,
+            electrons,
+        )
     return electron_wavelength(found.voltage), True
 
 
@@ -136,13 +139,15 @@ def instrument(found: Description, options: Options, detector: tuple[int, ...], 
     angle = pitch / distance if pitch is not None and distance else found.pixel_angle
     frequency = angle / wavelength if angle is not None and wavelength else found.pixel_frequency
     frequency = None if frequency is None else (frequency * np.ones(len(detector)))
-    frequency = frequency[::-1] if frequency is not None and transposed and (pitch is None or not distance) else frequency
+    frequency = (
+        frequency[::-1] if frequency is not None and transposed and (pitch is None or not distance) else frequency
+    )
     if options.pixel_angle:
         if wavelength is None:
             raise InputError("--pixel-angle needs --voltage, --energy or --wavelength")
         frequency = options.pixel_angle / wavelength
     elif options.pixel_size or (found.pixel_size is not None and not (options.distance or options.detector_pixel)):
-        sizes = (options.pixel_size or found.pixel_size) * np.ones(len(detector))
+        sizes = np.full(len(detector), options.pixel_size or found.pixel_size, float)
         return dataclasses.replace(known, pixel_size=sizes[:: -1 if transposed else 1])
     return known if frequency is None else dataclasses.replace(known, pixel_size=1 / (frequency * np.array(detector)))
 

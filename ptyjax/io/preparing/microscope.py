@@ -21,12 +21,16 @@ def can_be_calibrated(found: Description, options: Options, known: Instrument) -
 
 
 def calibration_of(
-    frames: Stack | np.ndarray, cells: Int[np.ndarray, "frames 2"], found: Description, options: Options, known: Instrument
+    frames: Stack | np.ndarray,
+    cells: Int[np.ndarray, "frames 2"],
+    found: Description,
+    options: Options,
+    known: Instrument,
 ) -> Calibration:
     """For centred frames. What the file or the user states is kept."""
-    assert known.wavelength and found.step
     may_mirror = options.orientation is None and not found.orientation
     angle = options.semi_angle or found.semi_angle
+    assert known.wavelength and found.step and angle
     stated = Stated(known.wavelength, angle, found.step, known.pixel_size, found.rotation, options.defocus, may_mirror)
     return calibrate_frames(frames, cells, stated, found.notes)
 

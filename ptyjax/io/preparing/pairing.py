@@ -51,12 +51,15 @@ def _places(
         theirs = f"the raster of {raster[0]} x {raster[1]}" if raster else "'positions'"
         way = f"--frames START:STOP, such as 0:{min(count, listed)}, picks those that belong together"
         if raster and count % raster[0] == 0 and count > listed:
-            way += f"; if lines end with flyback, give --raster {raster[0]} {count // raster[0]} and --region : :{raster[1]}"
+            flags = f"--raster {raster[0]} {count // raster[0]} and --region : :{raster[1]}"
+            way += f"; if lines end with flyback, give {flags}"
         raise InputError(f"'{found.frames}' has {count} frames, but {theirs} has {listed}: {way}")
     return chosen
 
 
-def _raster(found: Description, options: Options, stored: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[slice, ...] | None]:
+def _raster(
+    found: Description, options: Options, stored: tuple[int, ...]
+) -> tuple[tuple[int, ...], tuple[slice, ...] | None]:
     """Make positions from a step and a rotation, and return the raster as it is stored, and the part that is wanted."""
     step, found.position_unit = options.step or (found.step, "m")
     if step is None:
@@ -103,5 +106,7 @@ def without_strays(positions: Float[np.ndarray, "frames axes"], notes: list[str]
             raise InputError("'positions' holds NaN or infinite values")
         return positions
     numbers = np.arange(len(good))
-    notes.append(f"the position of frame(s) {some_of(numbers[~good])} is far from the scan, and was put between its neighbours")
+    notes.append(
+        f"the position of frame(s) {some_of(numbers[~good])} is far from the scan, and was put between its neighbours"
+    )
     return np.stack([np.interp(numbers, numbers[good], along[good]) for along in positions.T], axis=1)

@@ -38,9 +38,13 @@ def first_probe(
             raise InputError("a probe from the optics needs --energy, --voltage or --wavelength")
         build, pixel = focused_probe if options.semi_angle else aperture_probe, known.require_pixel_size("that probe")
         size: Any = shape
-        return np.asarray(build(size, pixel, known.wavelength, options.semi_angle or options.aperture, options.defocus or 0.0))
+        return np.asarray(
+            build(size, pixel, known.wavelength, options.semi_angle or options.aperture, options.defocus or 0.0)
+        )
     if options.defocus is not None:
-        raise InputError("--defocus needs --semi-angle or --aperture; without a probe, the defocus is found from the data")
+        raise InputError(
+            "--defocus needs --semi-angle or --aperture; without a probe, the defocus is found from the data"
+        )
     if options.probe is None and found.probe is None:
         return None
     given = Earlier(found.probe) if options.probe is None else _read(Path(options.probe))  # type: ignore[arg-type]
@@ -51,8 +55,14 @@ def first_probe(
     window = probe.shape[-found.axes :]
     modes = probe.reshape(-1, *window)
     if given.detector and len(window) == len(given.detector) == len(shape):
-        as_stored = resampling is not None and window == stored and (given.pixel_size is None or known.pixel_size is None)
-        if not as_stored and (fitted := to_scan(dataclasses.replace(given, probe=modes), known.pixel_size, shape, found.notes)) is not modes:
+        as_stored = (
+            resampling is not None and window == stored and (given.pixel_size is None or known.pixel_size is None)
+        )
+        if (
+            not as_stored
+            and (fitted := to_scan(dataclasses.replace(given, probe=modes), known.pixel_size, shape, found.notes))
+            is not modes
+        ):
             return fitted
     return probe if resampling is None or window == shape else resampling.probe(modes, known.near_field)
 
@@ -67,7 +77,7 @@ def _read(path: Path) -> Earlier:
 
 
 def _modes_first(probe: Inexact[np.ndarray, "..."], frame: tuple[int, ...]) -> Inexact[np.ndarray, "..."]:
-    """MATLAB lists modes after the window, and fold_slice then the probe's variations, of which the first is its mean."""
+    """MATLAB lists modes after the window, and fold_slice then the probe's variations, with its mean first."""
     if len(frame) != 2 or probe.ndim not in (3, 4) or probe.shape[-2:] == frame:
         return probe
     if probe.shape[:2] == frame or max(probe.shape[2:]) < min(probe.shape[:2]):
@@ -84,12 +94,15 @@ def to_scan(
     zooms = np.ones(len(shape)) if unknown else pixel_size / earlier.pixel_size  # type: ignore[operator]
     if np.abs(zooms - 1).max() < _SAME and (window == shape or (earlier.detector == shape and window < shape)):
         return probe
-    for zoom, old, new in zip(zooms, window, shape, strict=True):  # Each product takes the first axis, and puts it last.
+    for zoom, old, new in zip(
+        zooms, window, shape, strict=True
+    ):  # Each product takes the first axis, and puts it last.
         k, places = np.fft.fftfreq(old), old // 2 + zoom * (np.arange(new) - new // 2)
         waves = np.exp(2j * np.pi * np.outer(k, places)) * (np.abs(k) * zoom <= 0.5 + _SAME)[:, None]
         probe = np.tensordot(np.fft.fft(probe, axis=1), waves * (np.abs(places - (old - 1) / 2) <= old / 2), (1, 0))
     pixels = "; its pixel was taken to be the same"
     if not unknown:
-        pixels = ", and from a pixel of {} to {}".format(*(format_length(p.max()) for p in (earlier.pixel_size, pixel_size)))  # type: ignore[union-attr]
+        before, after = (format_length(np.max(p)) for p in (earlier.pixel_size, pixel_size) if p is not None)
+        pixels = f", and from a pixel of {before} to {after}"
     notes.append(f"the probe was resampled from a window of {window} to {shape}{pixels}")
     return (probe * (np.linalg.norm(earlier.probe) / np.linalg.norm(probe))).astype(np.result_type(earlier.probe, "c8"))

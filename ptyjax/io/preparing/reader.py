@@ -37,7 +37,9 @@ class Reader:
         sample = np.concatenate(list(source.chunks(chosen[few], dtype)))
         self.rows = slice(None) if found.periodic else rows_of_counts(sample)
         if cut := source.detector[0] - len(sample[0, self.rows]):
-            found.notes.append(f"the {'first' if self.rows.start else 'last'} {cut} row(s) of a frame hold no counts, and were cut")
+            found.notes.append(
+                f"the {'first' if self.rows.start else 'last'} {cut} row(s) of a frame hold no counts, and were cut"
+            )
         self._mark(sample[:, self.rows], found, options)
         sample = self._clean(sample)
         assert found.positions is not None
@@ -100,11 +102,15 @@ class Reader:
         if masked.mean() > 0.5:
             light = np.maximum(np.nan_to_num(sample), 0).mean(axis=0) * ~self.faults.dead
             if light[masked].sum() > 0.9 * light.sum():
-                raise InputError("'mask' hides most pixels and nearly all the light: it must be true on the bad pixels only")
+                raise InputError(
+                    "'mask' hides most pixels and nearly all the light: it must be true on the bad pixels only"
+                )
         if extra := int(np.sum(self.faults.dead & ~masked)):
             found.notes.append(f"{extra} pixel(s) hold a dead pixel's mark in every frame, and were masked")
         if self.dark is not None:
-            found.notes.append("the dark frame was subtracted" if options.dark else "the file's dark frame was subtracted")
+            found.notes.append(
+                "the dark frame was subtracted" if options.dark else "the file's dark frame was subtracted"
+            )
         if flat is not None:
             works = np.isfinite(flat) & (flat > 0)
             if works.mean() < 0.5:

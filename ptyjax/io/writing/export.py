@@ -19,7 +19,7 @@ from .results import hdf5_bytes
 
 
 def export(result: Result, path: str | os.PathLike, data: Dataset | None = None) -> None:
-    """Write a result as `.tif` (amplitude, then unwrapped phase, of each slice) or as `.cxi`, which holds the scan `data` too."""
+    """Write `.tif` (amplitude, then unwrapped phase, of each slice), or `.cxi`, which holds the scan `data` too."""
     path = Path(path)
     require_exportable(path, result.object.ndim, data)
     with replacing(path) as file:
@@ -54,7 +54,11 @@ def _tiff(result: Result) -> memoryview:
     if result.slices is not None:
         layers = [result._with(object=layer) for layer in result.slices]
         pages = np.array([[np.abs(layer.object), unwrapped_phase(layer)] for layer in layers], np.float32)
-        metadata |= {"axes": "ZCYX", "Labels": len(layers) * metadata["Labels"], "spacing": 1e6 * float(np.asarray(result.slice_spacing))}
+        metadata |= {
+            "axes": "ZCYX",
+            "Labels": len(layers) * metadata["Labels"],
+            "spacing": 1e6 * float(np.asarray(result.slice_spacing)),
+        }
     buffer = io.BytesIO()
     tifffile.imwrite(buffer, pages, imagej=True, resolution=resolution, metadata=metadata)
     return buffer.getbuffer()

@@ -21,9 +21,19 @@ from ..containers.store import reading
 from .atomic import replacing
 
 FORMAT_VERSION = 1
-_SUFFIXES = (".h5", ".hdf5", ".npz")
+SUFFIXES = (".h5", ".hdf5", ".npz")
 _ALWAYS = ("object", "probe", "positions", "misfit", "noise", "noise_ratio", "status", "history")
-_ARRAYS: tuple[str, ...] = (*_ALWAYS, "epsilon", "residual", "read_noise", "gain", "lit", "frame_scale", "background", "pixel_size")
+_ARRAYS: tuple[str, ...] = (
+    *_ALWAYS,
+    "epsilon",
+    "residual",
+    "read_noise",
+    "gain",
+    "lit",
+    "frame_scale",
+    "background",
+    "pixel_size",
+)
 _ARRAYS += ("unexplained", "disagreement", "residual_by_frame", "residual_by_pixel")
 _ARRAYS += ("slices", "slice_spacing", "rotation", "defocus")
 _TEXTS = ("solver", "choices", "settings")
@@ -36,8 +46,8 @@ _UNITS |= {"slice_spacing": "m", "rotation": "rad", "defocus": "m"}
 
 def require_result_name(path: Path) -> None:
     """Refuse a name that does not say which format to write."""
-    if path.suffix.lower() not in _SUFFIXES:
-        raise InputError(f"{path}: a result's name must end in {', '.join(_SUFFIXES)}")
+    if path.suffix.lower() not in SUFFIXES:
+        raise InputError(f"{path}: a result's name must end in {', '.join(SUFFIXES)}")
 
 
 def save_result(

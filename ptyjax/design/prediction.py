@@ -1,0 +1,100 @@
+"""The error that the default solver will leave, from the information in the frames and the solver's own prior."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..numerics.elementary import abs2, frequency_grid, sqrt
+from .experiment import Experiment
+from .information import frequencies, information
+from .specimens import RINGS, Ensemble
+
+# The share of all frequencies that lies in each ring. Beyond one half only the corners are left.
+_AREAS = 2 * RINGS * np.gradient(RINGS) * (np.pi - 4 * np.arccos(np.minimum(0.5 / RINGS, 1)))
+# The information that is assumed where it matters little: a third of the most.
+_TYPICAL = 0.3
+_CURVATURE = (2 * np.sin(np.pi * np.minimum(RINGS, 0.5))) ** 4
+
+
+class Prediction(NamedTuple):
+    """For the phase. Each spectrum has a value for each of `RINGS`."""
+
+    error: Float[Array, ""]
+    """The RMS error in the band, over the specimen's own RMS there."""
+    information: Float[Array, " rings"]
+    """Over the most that any measurement can have."""
+    transfer: Float[Array, " rings"]
+    """The share of the specimen that comes through."""
+    noise: Float[Array, " rings"]
+
+
+def band_pass(radii: Float[Array, "*points"], band: Float[Array, " 2"]) -> Float[Array, "*points"]:
+    """The difference of two Gaussians, whose widths are in pixels."""
+    return jnp.exp(-2 * (np.pi * band[0] * radii) ** 2) - jnp.exp(-2 * (np.pi * band[1] * radii) ** 2)
+
+
+@jax.jit
+def predict(experiment: Experiment, specimen: Ensemble, band: Float[Array, " 2"]) -> Prediction:
+    """Differentiable in all that a design may vary."""
+    dose = experiment.dose * experiment.pixel_size * experiment.pixel_size / _edge_loss(experiment)
+    power, q = specimen.power[0], frequencies(experiment.detector)
+    prior = _prior(power, dose) if experiment.voltage is not None else 0 * power
+    found = information(experiment, specimen, dose, _doubt(experiment, 1 / (4 * dose * _TYPICAL + 1 / power)))
+    radii = np.linalg.norm(q, axis=1)
+    # Below the window's lowest frequency, only the deflection of the whole beam is left.
+    shares = np.minimum(RINGS / radii[0], 1) ** 2 / jnp.interp(RINGS, radii, 1 / (found + 1e-7))
+    data = 4 * dose * shares
+    transfer = data / (data + prior) * jnp.interp(RINGS, radii, _fringe_contrast(experiment))
+    noise, weights = data / (data + prior) ** 2, _AREAS * band_pass(jnp.asarray(RINGS), band) ** 2
+    missed = (1 - transfer) ** 2 + _taken_by_the_probe(experiment)
+    return Prediction(sqrt(jnp.sum(weights * (noise + missed * power)) / jnp.sum(weights * power)), shares, transfer, noise)
+
+
+def _edge_loss(experiment: Experiment) -> Float[Array, ""]:
+    """Near the edge of the scan a wide beam spends some of its dose outside. The noise is so many times higher for it."""
+    light, half = abs2(experiment.probe()), (experiment.field + experiment.step) / experiment.pixel_size / 2
+    places, loss = np.linspace(0.02, 0.98, 25)[:, None] * (experiment.field / experiment.pixel_size / 2), 1.0
+    for axis, side in enumerate(experiment.detector):
+        offsets = places - (np.arange(side) - side // 2)
+        inside = jax.nn.sigmoid(2 * (half - offsets)) * jax.nn.sigmoid(2 * (half + offsets))
+        loss *= jnp.mean(1 / jnp.sum(inside * light.sum(axis=1 - axis), axis=1))
+    return jnp.asarray(loss)
+
+
+def _prior(power: Float[Array, " rings"], dose: Float[Array, ""]) -> Float[Array, " rings"]:
+    """The precision of the prior on the curvature, with the weight at which a fit's own rule settles."""
+
+    def update(_: Array, weight: Array) -> Array:
+        kept = 2 * dose / (2 * dose + weight * _CURVATURE)
+        return jnp.sum(_AREAS * kept) / jnp.sum(_AREAS * _CURVATURE * kept**2 * (power + 1 / (2 * dose)))
+
+    return _CURVATURE * jax.lax.fori_loop(0, 12, update, dose / 10)
+
+
+def _doubt(experiment: Experiment, variance: Float[Array, " rings"]) -> Float[Array, "rows columns"]:
+    """The variance of the wave on the detector, for an object with this spectrum of errors."""
+    rows, columns = frequency_grid(experiment.detector, float)
+    spectrum = jnp.interp(jnp.hypot(rows, columns), RINGS, variance) / np.prod(experiment.detector)
+    beam = abs2(jnp.fft.fft2(experiment.probe(), norm="ortho"))
+    return jnp.abs(jnp.fft.ifft2(jnp.fft.fft2(spectrum) * jnp.fft.fft2(beam)).real)
+
+
+def _fringe_contrast(experiment: Experiment) -> Float[Array, " frequencies"]:
+    """Two rays that meet the specimen far apart give fine fringes, which a detector's pixel partly averages away."""
+    (rays, share), shape = experiment._rays(), np.array(experiment.detector)
+
+    def at(offset: Array) -> Array:
+        apart = (rays - jnp.roll(rays, offset, (1, 2))) / shape[:, None, None]
+        both = sqrt(share * jnp.roll(share, offset, (0, 1)) + 1e-20)
+        return 1 - jnp.sum(both * (1 - jnp.exp(-(np.pi**2) / 6 * jnp.sum(apart**2, axis=0))))
+
+    return jax.lax.map(at, np.round(frequencies(experiment.detector) * shape).astype(int))
+
+
+def _taken_by_the_probe(experiment: Experiment) -> Float[Array, " rings"]:
+    """What repeats with a raster could as well be in the unknown probe. That is one frequency in as many as frames."""
+    beyond = jax.nn.sigmoid(6 * jnp.log(RINGS * (experiment.step / experiment.pixel_size) / 0.6))
+    return (not experiment.spiral) * beyond * (experiment.step / experiment.field) ** 2
