@@ -20,8 +20,12 @@ from ..units import format_length
 
 # Unless it is given, the thickness starts at this many depths of field.
 FIRST_DEPTHS = 3.0
-# Slices are taken to be alike over this many. That prior weighs no more than this many photons for each real one.
-_ALIKE, _STRONGEST = 5.0, 1.0
+# Slices are taken to be alike over no more than this many. That prior weighs at most this many photons for a real one.
+_ALIKE, _STRONGEST = 10.0, 1.0
+# One gap's weight is within this factor of the usual one.
+_UNEVEN = 3.0
+# Two slices are related if the contrast is this many times their squared difference.
+_RELATED = 2.5
 # A fit holds the object about this many times.
 _COPIES, _MOST = 12, 200
 # Of λ times the thickness: in squared pixels, and in those times the window's side.
@@ -43,7 +47,7 @@ class Slices(Effect):
     midway: bool = eqx.field(static=True, default=True)
     aspect: Float[Array, " axes"] = None  # type: ignore[assignment]
     """A pixel's area over the square of each side."""
-    smoothing: Float[Array, ""] = None  # type: ignore[assignment]
+    smoothing: Float[Array, " gaps"] = None  # type: ignore[assignment]
     """The weight of the squared differences between neighbouring slices."""
     held, _order, _stiffness, _only_warns = ("first", "aspect", "smoothing"), Order.DEPTH, 1e-4, True
 
@@ -63,10 +67,11 @@ class Slices(Effect):
         aspect = sides.prod() ** (2 / len(sides)) / sides**2
         zero = jnp.zeros((), dtype)
         first, growth = (zero, zero) if self.first is None else (jnp.asarray(self.first, dtype), self.growth)
-        return Slices(self.count, first, growth, self.midway, aspect, zero)
+        return Slices(self.count, first, growth, self.midway, aspect, jnp.zeros(self.count - 1, dtype))
 
     def _penalty(self, waves: Waves) -> Float[Array, ""]:
-        return self.smoothing * abs2(jnp.diff(waves.object, axis=0)).sum()
+        steps = abs2(jnp.diff(waves.object, axis=0)).sum(axis=range(1, waves.object.ndim))
+        return jnp.sum(self.smoothing[: len(steps)] * steps)
 
     def _settled(self, waves: Waves, setting: Setting) -> tuple["Slices", Waves]:
         """A factor can go from one slice to another. Each gets the one that makes it most like the last."""
@@ -75,13 +80,19 @@ class Slices(Effect):
         return self, waves._replace(object=x.at[1:].multiply(turns))
 
     def _adapted(self, waves: Waves, photons: Float[Array, "*shape"], lit: Array) -> "Slices":
-        """Neighbours may differ by the specimen's own contrast, times their distance over a few depths of field."""
-        x = waves.object
+        """Neighbours may differ by the specimen's own contrast, times their distance over a few depths of field.
+
+        Where two have come to differ more than the others there is an interface, and if all have, separate layers.
+        """
+        if len(x := waves.object) == 1:
+            return self
         steps = [abs2(x - jnp.roll(x, max(min(waves.probe.shape[1:]) // 8, 1), axis)) for axis in range(1, x.ndim)]
-        contrast = jnp.mean(jnp.stack(steps), where=lit) / 2
-        weight = divide((_ALIKE * depth_of_field(waves.probe) / self.spacing) ** 2, 2 * contrast)
-        most = _STRONGEST * jnp.mean(photons, where=lit)
-        return dataclasses.replace(self, smoothing=jnp.where(len(x) > 1, jnp.minimum(weight, most), 0))
+        contrast = jnp.mean(jnp.stack(steps), where=lit) + 1e-9
+        gaps = jnp.mean(abs2(jnp.diff(x, axis=0)), range(1, x.ndim), where=lit) + 1e-3 * contrast
+        usual = (_ALIKE * depth_of_field(waves.probe) / self.spacing) ** 2 / contrast
+        usual = jnp.minimum(usual, _STRONGEST * jnp.mean(photons, where=lit))
+        usual = usual * jnp.minimum(contrast / gaps.min() / _RELATED, 1) ** 4
+        return dataclasses.replace(self, smoothing=usual * jnp.clip(gaps.mean() / gaps, 1 / _UNEVEN, _UNEVEN))
 
     def _freed(self, waves: Waves, setting: Setting) -> tuple["Slices", Waves]:
         first = jnp.where(self.first > 0, self.first, FIRST_DEPTHS * depth_of_field(waves.probe) / self.count)

@@ -27,7 +27,9 @@ class Specimen(Prior):
         return Specimen(jnp.zeros(2, setting.unit.dtype))
 
     def _penalty(self, waves: Waves) -> Float[Array, ""]:
-        return jnp.sum(self.weight * len(waves.object) * _squares(waves.object, 1.0).sum(axis=(1, 2, 3)))
+        """What slices of atoms seem to absorb is mostly the error of slicing, so they are held far closer to none."""
+        factors = np.array([1, len(waves.object) ** 2], self.weight.dtype) * len(waves.object)
+        return jnp.sum(self.weight * factors * _squares(waves.object, 1.0).sum(axis=(1, 2, 3)))
 
     def _adapted(self, waves: Waves, photons: Float[Array, "*shape"], lit: Array) -> "Specimen":
         x, dose = waves.object, jnp.mean(photons, where=lit)

@@ -9,6 +9,9 @@ from ..model.propagation import separable_phase
 
 # A drift of fewer pixels than this, through the whole depth, is not worth a word.
 _NOTICED = 0.3
+# Sheared slices give the same frames as a tilt. So it shows only where the slices are alike, as along columns of atoms,
+# and is fitted unasked only under electrons, from this many slices up.
+COLUMNS = 4
 
 
 class Tilt(Effect):

@@ -25,8 +25,9 @@ _COARSE, _FINE = 1e-2, 2e-4
 # In double precision a fit with a fixed probe goes on until its implicit derivative is accurate.
 _EXACT = 1e-13
 _MOST_PASSES, _BRIEF = 400, 15
-# A few slices stand for many layers of atoms only roughly, and further passes would fit that error.
-_THICK_PASSES = 6
+# A few slices stand for many layers of atoms only roughly, and further passes would fit that error. Above so many
+# times the noise, all would.
+_THICK_PASSES, _ROUGH_MODEL = 6, 1.5
 _MENDING_ROUNDS = 3
 # First probes are compared after this many steps a pass, or more.
 _FEWEST_PARTS = 16
@@ -154,7 +155,7 @@ def refine(job: Job, fit: Fit, found: Statistics, patiently: bool = False) -> tu
     else:  # A probe that must be refined belongs to a real instrument, which no model fits down to the noise.
         limits = Limits(_MOST_PASSES, _FINE, 1 / (scalar(found.noise_ratio) ** 2 + 1e-12))
     if job.setting.scan._calibration is not None and len(fit.estimate.object) > 1:
-        limits = limits._replace(passes=_THICK_PASSES)
+        limits = limits._replace(passes=_THICK_PASSES * (scalar(found.noise_ratio) < _ROUGH_MODEL))
     fit = settled(job, all_frames.descend(job, adapted(fit), "refining", limits, CLOSE))
     if job.plan.free_probe and job.setting.scan._calibration is not None and is_eager(fit):
         fit = flattened(fit)

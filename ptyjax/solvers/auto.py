@@ -24,7 +24,7 @@ from ..effects.slices import Slices, require_room, require_spacing
 from ..effects.source import Source
 from ..effects.specimen import Specimen
 from ..effects.tails import Tails
-from ..effects.tilt import Tilt
+from ..effects.tilt import COLUMNS, Tilt
 from ..effects.varying_probe import VaryingProbe
 from ..errors import InputError
 from ..fitting.state import LikelihoodName, Plan
@@ -138,14 +138,16 @@ class Auto(Solver):
         priors = [p if isinstance(p, Prior) else OwnPrior(jax.tree_util.Partial(p)) for p in self.priors]
         known = problem.scan._calibration
         # A probe that is free in every pixel can imitate a background, which hides the evidence. So it gets one.
-        background = ((free and known is None) or None) if self.background is None else self.background
-        wishes = [(Modes(modes), free), (FrameScale(), self.frame_scale), (Background(), background)]
+        # But a background would hide the evidence for depth.
         slices = self._slices(problem, start, free, modes)
+        background = ((free and known is None and not slices) or None) if self.background is None else self.background
+        wishes = [(Modes(modes), free), (FrameScale(), self.frame_scale), (Background(), background)]
         wishes += [(effect, True) for effect in (*self.effects, *priors, *slices, *self._microscope(problem, free))]
+        count = slices[0].count if slices else 1
         usual = None if known is None else False  # Under a calibrated electron beam these are not tried.
         optional = [
             (Slices(2), False if self.slices else None),
-            (Tilt(), bool(slices) and (free if self.tilt is None else self.tilt)),  # Its trial would cost more than it does.
+            (Tilt(), known is not None and free and count >= COLUMNS if self.tilt is None else self.tilt),
             (Source(), self.source if known is not None or self.source else False),
             (Pupil(holds=False), False if known is None else None),
             (Positions(), self.refine_positions),
@@ -170,7 +172,7 @@ class Auto(Solver):
         effects = [*descan_of(known), turns, Pupil() if whole else None, None if self.priors else Specimen()]
         return [effect for effect in effects if effect is not None]
 
-    def _slices(self, problem: Problem, start: Result | None, free: bool, modes: int) -> list[Effect]:
+    def _slices(self, problem: Problem, start: Result | None, free: bool, modes: int) -> list[Slices]:
         """As many as are asked for, or as an earlier result has."""
         count = self.slices or (1 if start is None else len(start._stack()))
         if count == 1:
