@@ -32,6 +32,8 @@ _EXPORTS = {
     "analysis.unwrap": ["unwrapped_phase"],
     "analysis.resolution": ["Resolution", "resolution"],
     "design.bound": ["cramer_rao", "estimate_error"],
+    "design.experiment": ["Experiment"],
+    "design.search": ["design_experiment", "predict_error"],
     "design.tuning": ["Design", "design_window", "tune_epsilon"],
     "io.dataset": ["Dataset"],
     "io.load": ["load"],
@@ -46,6 +48,8 @@ if TYPE_CHECKING:
     from .analysis.resolution import Resolution, resolution
     from .analysis.unwrap import unwrapped_phase
     from .design.bound import cramer_rao, estimate_error
+    from .design.experiment import Experiment
+    from .design.search import design_experiment, predict_error
     from .design.tuning import Design, design_window, tune_epsilon
     from .effects.priors import NonNegativePhase, PhaseOnly, Smoothness, TotalVariation
     from .electrons.calibration import calibrate

@@ -47,8 +47,13 @@ def parse_quantity(value: float | str, kind: str, name: str) -> float:
     return float(value)
 
 
-def format_length(metres: float) -> str:
-    """A length to three digits, in the unit that suits it."""
+def length_unit(metres: float, atomic: bool = False) -> tuple[str, float]:
+    """The unit that suits a length, and its size. Among atoms the smallest is the ångström."""
     units = (("m", 1.0), ("mm", 1e-3), ("µm", 1e-6), ("nm", 1e-9))
-    name, size = next((unit for unit in units if abs(metres) >= 0.9995 * unit[1]), ("Å", 1e-10))
+    return next((unit for unit in units if abs(metres) >= 0.9995 * unit[1]), ("Å", 1e-10) if atomic else ("pm", 1e-12))
+
+
+def format_length(metres: float, atomic: bool = False) -> str:
+    """A length to three digits, in the unit that suits it."""
+    name, size = length_unit(metres, atomic)
     return f"{metres / size:.3g} {name}"

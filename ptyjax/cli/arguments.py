@@ -12,6 +12,22 @@ from .. import __version__
 from ..io.options import Options, flag
 
 SOLVERS = ("auto", "blockpr", "completion", "wirtinger")
+# The flags that describe an experiment to be designed.
+INSTRUMENT = {
+    "voltage": "for electrons, such as 80kV",
+    "energy": "for X-rays, such as 8keV",
+    "wavelength": "or for any light",
+    "detector": "its side, in pixels",
+    "pixel_size": "the object's pixel, such as 0.25A",
+    "semi_angle": "such as 25mrad",
+    "step": "between frames",
+    "defocus": "(default: none)",
+    "field": "the side of the scanned area (default: the window's)",
+    "spiral": "the frames lie on a spiral, and not on a raster",
+}
+_SWITCH = {"action": argparse.BooleanOptionalAction}
+_VARIED = "defocus, step, semi-angle, astigmatism, coma or spherical, such as defocus=0nm:30nm"
+_SPECIMEN = "atoms, cells, chip, an image of the phase in radians, or a result"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -57,7 +73,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("reconstruct", "turn a scan into an object, a probe and a picture", _reconstruct),
         ("info", "say what a scan's file holds, and how it is understood", _info),
         ("compare", "run every solver on one scan, for a table and a picture", _compare),
-        ("design", "design a window that lowers the error at the same dose", _design),
+        ("design", "find the experiment, or the window, with the least error at the same dose", _design),
         ("simulate", "write a simulated scan", _simulate),
         ("demo", "simulate a scan and picture every solver's answer beside the truth", _demo),
     ):
@@ -138,20 +154,40 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     _add_scan(parser)
 
 
+def _dose(text: str) -> float | str:
+    """A number, or text with a unit."""
+    return text if "/" in text else float(text)
+
+
 def _design(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
-        "-o", "--output", type=Path, default=Path("window.npy"), help="(default: window.npy); a .png is saved beside it"
+        "source",
+        type=Path,
+        nargs="?",
+        metavar="RESULT",
+        help="start from this result's experiment, or a design's .json",
     )
+    add("-o", "--output", type=Path, help="(default: experiment.json, or window.npy); a .png is saved beside it")
+    add("--vary", nargs="+", metavar="NAME=LOW:HIGH", help=f"{_VARIED}; or phase-plate=POINTS")
+    add("--specimen", help=_SPECIMEN)
+    add("--band", nargs=2, metavar=("FINE", "COARSE"), help="the detail to judge (default: 1 and 12 pixels)")
+    objectives = "what is lowered (default: bound for an experiment, and auto's error for a window)"
+    add("--objective", choices=["bound", *SOLVERS], help=objectives)
+    noise = parser.add_mutually_exclusive_group().add_argument
+    noise("--dose", type=_dose, help="on a unit of area, such as 4000/A2; for a window, photons a frame")
+    noise("--snr", type=float, default=40.0, metavar="DB", help="Gaussian noise, for a window (default: 40)")
+    add = parser.add_argument_group("the experiment", "These overrule what a result shows.").add_argument
+    for name, meaning in INSTRUMENT.items():
+        add(flag(name), help=meaning, **{"detector": {"type": positive}, "spiral": _SWITCH}.get(name, {}))  # type: ignore[arg-type]
+    add("--mask", type=Path, metavar="FILE", help="true in the bad pixels of a centred frame")
+    parser = parser.add_argument_group("a window for the paper's scan, if no experiment is given")  # type: ignore[assignment]
+    add = parser.add_argument
     add("--start", type=Path, metavar="FILE", help="the window to improve (.npy); by default a Gaussian")
     add("--size", type=positive, default=8, help="the Gaussian's side (default: 8)")
     objects = parser.add_mutually_exclusive_group().add_argument
     objects("--shape", type=positive, nargs="+", default=[64], metavar="D", help="draw white objects (default: 64)")
     objects("--objects", type=Path, metavar="FILE", help="a stack of objects (.npy)")
-    noise = parser.add_mutually_exclusive_group().add_argument
-    noise("--snr", type=float, default=40.0, metavar="DB", help="Gaussian noise (default: 40)")
-    noise("--dose", type=float, metavar="PHOTONS", help="Poisson noise")
-    add("--objective", choices=["bound", *SOLVERS], default="auto", help="what is lowered (default: auto's error)")
     add("--epsilon", type=float, metavar="E", help="threshold of blockpr or completion (default: 0)")
     add("--constraint", choices=["complex", "real", "nonnegative", "phase"], default="complex")
     add("--steps", type=positive, default=300)
@@ -160,7 +196,9 @@ def _design(parser: argparse.ArgumentParser) -> None:
 
 def _simulate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
+    add("experiment", type=Path, nargs="?", metavar="EXPERIMENT.json", help="carry out what `ptyjax design` found")
     add("-o", "--output", type=Path, required=True, metavar="SCAN.npz")
+    add("--specimen", help=f"for that experiment: {_SPECIMEN} (default: the design's)")
     add("--shape", type=positive, nargs="+", default=[64, 64], metavar="D", help="the object's shape (default: 64 64)")
     add("--object", choices=["specimen", "white"], default="specimen", help="natural-looking, or the paper's")
     add("--phase-range", type=float, default=3.0, metavar="RAD", help="the specimen's range of phase (default: 3)")

@@ -3,6 +3,7 @@
 import functools
 import sys
 from argparse import Namespace
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -20,12 +21,23 @@ from ..model.windows import gaussian_window
 from ..plots.design import plot_design
 from ..plots.result import save_picture
 from ..solvers.auto import Auto
+from . import experiment
+from .arguments import INSTRUMENT
 from .report import print_lines
 from .solving import choose_solver
 
 
 def run(arguments: Namespace) -> None:
-    """Design a window, and write it with a picture of what it gains."""
+    """Design an experiment, or else a window for the paper's scan."""
+    if arguments.source or any(getattr(arguments, name) for name in ("vary", "specimen", "band", "mask", *INSTRUMENT)):
+        return experiment.design(arguments)
+    if isinstance(arguments.dose, str):
+        raise InputError("a window's --dose is a number of photons a frame. For an experiment, give --vary")
+    arguments.output, arguments.objective = arguments.output or Path("window.npy"), arguments.objective or "auto"
+    return _design_window(arguments)
+
+
+def _design_window(arguments: Namespace) -> None:
     picture = arguments.output.with_suffix(".png")
     if arguments.output.suffix != ".npy":
         raise InputError(f"{arguments.output}: a window's name must end in .npy")

@@ -45,7 +45,10 @@ def reconstruct_series(arguments: Namespace) -> None:
         except Exception as error:  # Whatever one scan does, the rest of the shift's work must not be lost.
             reason = (explain(error) or [f"{type(error).__name__}: {printable(str(error))}"])[0]
             print(f"ptyjax: {reason}", file=sys.stderr, flush=True)
-            rows, failures = [*rows, (str(scan), "failed", "", "", "", str(reason).removeprefix(f"{scan}: "))], failures + 1
+            rows, failures = (
+                [*rows, (str(scan), "failed", "", "", "", str(reason).removeprefix(f"{scan}: "))],
+                failures + 1,
+            )
             continue
         carried.learn(result)
         residual = result.misfit if result.residual is None else result.residual

@@ -5,6 +5,7 @@ from argparse import Namespace
 import jax
 import numpy as np
 
+from ..errors import InputError
 from ..io.dataset import Dataset, write_scan
 from ..io.writing.atomic import require_writable
 from ..model.checks import require_fit
@@ -18,6 +19,12 @@ from .report import describe_scan, print_lines
 
 def run(arguments: Namespace) -> None:
     """Write a simulated scan, with its truth."""
+    if arguments.experiment:
+        from . import experiment
+
+        return experiment.simulate(arguments)
+    if arguments.specimen:
+        raise InputError("--specimen is for an experiment from `ptyjax design`; otherwise see --object")
     require_writable([arguments.output])
     data = simulate(arguments)
     write_scan(arguments.output, data)

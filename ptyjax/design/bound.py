@@ -72,7 +72,9 @@ def _from_noise(
         scan = full_scan(x.shape)
     else:
         covered = tuple(map(slice, scan.object_shape(probe.shape[1:])))
-        x, where = jax.tree.map(lambda v: jnp.roll(v, -scan.origin, range(-len(detector), 0))[..., *covered], (x, where))
+        x, where = jax.tree.map(
+            lambda v: jnp.roll(v, -scan.origin, range(-len(detector), 0))[..., *covered], (x, where)
+        )
     if snr is not None:
         noise = noise_level(simulate_frames(x, probe, scan, detector, spacing), snr)
     read_noise, gain = 0.0 if noise is None else noise, 0.0 if dose is None else 1 / dose

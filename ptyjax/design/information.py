@@ -49,7 +49,9 @@ def information(
     """
     shape, count = experiment.detector, len(specimen.patches)
     lattice = _ALIASES * (experiment.pixel_size / experiment.step)
-    waves = jnp.fft.fft2(experiment.probe() * specimen.patches * tilt_ramp(lattice * np.array(shape), shape), norm="ortho")
+    waves = jnp.fft.fft2(
+        experiment.probe() * specimen.patches * tilt_ramp(lattice * np.array(shape), shape), norm="ortho"
+    )
     patch, row, column = np.nonzero(np.tensordot([1, 1, 3], np.indices((count, *shape)), 1) % _STRIDE == 0)
     own = waves[_OWN, patch, row, column]
     good = ~jnp.fft.ifftshift(experiment.mask)[row, column]

@@ -50,11 +50,13 @@ def predict(experiment: Experiment, specimen: Ensemble, band: Float[Array, " 2"]
     transfer = data / (data + prior) * jnp.interp(RINGS, radii, _fringe_contrast(experiment))
     noise, weights = data / (data + prior) ** 2, _AREAS * band_pass(jnp.asarray(RINGS), band) ** 2
     missed = (1 - transfer) ** 2 + _taken_by_the_probe(experiment)
-    return Prediction(sqrt(jnp.sum(weights * (noise + missed * power)) / jnp.sum(weights * power)), shares, transfer, noise)
+    return Prediction(
+        sqrt(jnp.sum(weights * (noise + missed * power)) / jnp.sum(weights * power)), shares, transfer, noise
+    )
 
 
 def _edge_loss(experiment: Experiment) -> Float[Array, ""]:
-    """Near the edge of the scan a wide beam spends some of its dose outside. The noise is so many times higher for it."""
+    """At the scan's edge a wide beam spends some of its dose outside. The noise is so many times higher for it."""
     light, half = abs2(experiment.probe()), (experiment.field + experiment.step) / experiment.pixel_size / 2
     places, loss = np.linspace(0.02, 0.98, 25)[:, None] * (experiment.field / experiment.pixel_size / 2), 1.0
     for axis, side in enumerate(experiment.detector):

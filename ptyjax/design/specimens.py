@@ -45,7 +45,9 @@ def chip(rng: np.random.Generator, side: int, pixel: float) -> Complex[np.ndarra
     """Straight wires of 2 to 5 pixels, which cross, and delay the phase by up to 1.5 radians."""
     thickness = np.zeros((side, side))
     for row, column, width, length in rng.integers([0, 0, 2, 5], [side, side, 6, 45], (side**2 // 160 + 1, 4)):
-        (thickness if rng.random() < 0.5 else thickness.T)[row : row + width, column : column + length] += rng.uniform(1, 3)
+        (thickness if rng.random() < 0.5 else thickness.T)[row : row + width, column : column + length] += rng.uniform(
+            1, 3
+        )
     return _matter(thickness, 1.5)
 
 
@@ -75,11 +77,16 @@ def own_part(specimen: Any, pixel: float) -> Complex[np.ndarray, "rows columns"]
     if image.dtype.kind != "c":
         image = 1j * image
     else:
-        phase = unwrapped_phase(specimen) if isinstance(specimen, Result) else np.unwrap(np.unwrap(np.angle(image)), axis=0)
+        phase = (
+            unwrapped_phase(specimen) if isinstance(specimen, Result) else np.unwrap(np.unwrap(np.angle(image)), axis=0)
+        )
         image = np.log(np.abs(image) + 1e-3 * np.abs(image).mean() + 1e-30) + 1j * phase
     if isinstance(specimen, Result):
         image = image if specimen.lit is None else image[_largest_square(np.asarray(specimen.lit))]
-        if specimen.pixel_size is not None and np.abs((zoom := np.asarray(specimen.pixel_size) / pixel) - 1).max() > 0.02:
+        if (
+            specimen.pixel_size is not None
+            and np.abs((zoom := np.asarray(specimen.pixel_size) / pixel) - 1).max() > 0.02
+        ):
             image = ndimage.zoom(image, zoom)
     if min(image.shape) < _SMALLEST:
         raise InputError(f"'specimen' shows only {image.shape} pixels, too few to learn from: choose a kind")
@@ -108,7 +115,9 @@ class Ensemble(NamedTuple):
 
 def ensemble_of(specimen: Any, window: tuple[int, ...], pixel: float, seed: int = 0) -> Ensemble:
     """Random patches, and the spectra."""
-    image = logarithm_of(specimen, 4 * max(window), pixel, seed) if isinstance(specimen, str) else own_part(specimen, pixel)
+    image = (
+        logarithm_of(specimen, 4 * max(window), pixel, seed) if isinstance(specimen, str) else own_part(specimen, pixel)
+    )
     wide = np.exp(np.pad(image, [(n // 2, n - n // 2) for n in window], "symmetric"))
     corners = np.random.default_rng(seed).integers(0, image.shape, (PATCHES, 2))
     patches = np.stack([wide[row : row + window[0], column : column + window[1]] for row, column in corners])

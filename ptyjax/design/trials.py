@@ -1,20 +1,24 @@
 """Simulated trials of an experiment, with those for training kept apart from those for judging."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray
 
 from ..errors import InputError
+from ..fitting.coverage import dose_map, lit_region
+from ..fitting.estimate import geometry_of
 from ..model.checks import as_numbers, require_signal
 from ..model.forward import measure
 from ..model.metrics import relative_error
 from ..model.noise import add_poisson_noise, noise_level, require_one_noise
+from ..model.scan import Scan
 from ..numerics.elementary import complex_type
-from ..solvers.auto import reconstruct
+from ..solvers.auto import Auto, reconstruct
 from ..solvers.problem import Solver
 from .bound import cramer_rao
 
@@ -33,11 +37,24 @@ class Trials(eqx.Module):
     reference: Inexact[Array, "*window"]
     snr: Float[Array, ""] | None
     dose: Float[Array, ""] | None
+    scan: Scan | None
+    lit: Bool[Array, "*covered"] | None
+    """Of the part of an object that an open scan covers."""
+    frequencies: int | tuple[int, ...] | None = eqx.field(static=True)
 
     def __init__(
-        self, objects: Objects, reference: Inexact[Array, "*window"], snr: float | None, dose: float | None
+        self,
+        objects: Objects,
+        reference: Inexact[Array, "*window"],
+        snr: float | None,
+        dose: float | None,
+        scan: Scan | None = None,
+        frequencies: int | tuple[int, ...] | None = None,
     ) -> None:
         require_one_noise(snr=snr, dose=dose)
+        if not isinstance(scan, Scan | None):
+            raise InputError(f"'scan' must be a Scan, not {type(scan).__name__}")
+        self.scan, self.frequencies, self.lit = scan, frequencies, None
         if callable(objects):
             self.objects = objects
         else:
@@ -51,7 +68,24 @@ class Trials(eqx.Module):
                 require_signal("objects", one)
         self.reference = reference
         self.snr, self.dose = (None if level is None else jnp.asarray(level, float) for level in (snr, dose))
-        measure(self._draw(jax.random.key(0), False), reference)
+        self._measure(self._draw(jax.random.key(0), False), reference)
+        if scan is not None and not scan.periodic:
+            geometry = geometry_of(scan, reference.shape, reference.real.dtype, True)
+            self.lit = lit_region(dose_map(reference[None], geometry, scan.object_shape(reference.shape)))
+
+    def _measure(self, x: Complex[Array, "*shape"], window: Inexact[Array, "*window"]) -> Float[Array, "..."]:
+        return measure(x, window, self.scan, frequencies=self.frequencies)
+
+    def _covered(self, x: Complex[Array, "*shape"]) -> Complex[Array, "*covered"]:
+        if self.scan is None:
+            return x
+        shape = self.scan.object_shape(self.reference.shape)
+        return jnp.roll(x, -self.scan.origin, range(x.ndim))[*map(slice, shape)]
+
+    def _placed(self, part: Bool[Array, "*covered"], shape: tuple[int, ...]) -> Bool[Array, "*shape"]:
+        assert self.scan is not None
+        whole = jnp.pad(part, [(0, n - m) for n, m in zip(shape, part.shape, strict=True)])
+        return jnp.roll(whole, self.scan.origin, range(part.ndim))
 
     def _draw(self, key: PRNGKeyArray, held_out: bool) -> Complex[Array, "*shape"]:
         if callable(self.objects):
@@ -69,21 +103,29 @@ class Trials(eqx.Module):
         def trial(key: PRNGKeyArray) -> Array:
             object_key, noise_key = jax.random.split(key)
             x = self._draw(object_key, held_out)
-            noise = None if self.snr is None else noise_level(measure(x, self.reference), self.snr)
+            noise = None if self.snr is None else noise_level(self._measure(x, self.reference), self.snr)
             if not isinstance(objective, Solver):
-                return cramer_rao(x, window, noise=noise, dose=self.dose)
-            y = measure(x, window)
+                where = None if self.lit is None else self._placed(self.lit, x.shape)
+                settings: dict[str, Any] = {"noise": noise, "dose": self.dose, "frequencies": self.frequencies}
+                return cramer_rao(x, window, self.scan, where=where, **settings)
+            y = self._measure(x, window)
             if noise is not None:
                 y = y + noise * jax.random.normal(noise_key, y.shape, y.dtype)
             if self.dose is not None:
                 y = add_poisson_noise(noise_key, y, self.dose)
-            return relative_error(reconstruct(y, window, objective).object, x)
+            held = isinstance(objective, Auto) and self.lit is not None
+            solver = dataclasses.replace(objective, fixed_probe=True) if held else objective  # type: ignore[call-arg]
+            return relative_error(reconstruct(y, window, solver, scan=self.scan).object, self._covered(x), self.lit)
 
         return jax.lax.map(trial, keys)
 
-    @eqx.filter_jit
     def judge(
         self, window: Inexact[Array, "*window"], objective: Objective, key: PRNGKeyArray, held_out: bool = True
     ) -> Float[Array, ""]:
         """The objective's mean. One key gives the same objects and noise for every window and solver."""
-        return self.errors(window, objective, jax.random.split(key, _JUDGING_TRIALS), held_out).mean()
+        is_cube = self.scan is not None and self.scan._calibration is not None  # Its calibration sets shapes.
+        errors = Trials.errors if is_cube else _errors
+        return errors(self, window, objective, jax.random.split(key, _JUDGING_TRIALS), held_out).mean()
+
+
+_errors = eqx.filter_jit(Trials.errors)

@@ -12,9 +12,11 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
 from ..errors import InputError
 from ..model.checks import as_numbers, per_axis, require_signal
+from ..model.scan import Scan
 from ..numerics.elementary import cis, norm, select
 from ..solvers.direct import BlockPR, SubspaceCompletion
 from ..solvers.problem import Solver
+from .experiment import Experiment
 from .trials import Objective, Objects, Trials
 
 Constraint = Literal["complex", "real", "nonnegative", "phase"]
@@ -35,7 +37,9 @@ class Design(eqx.Module):
     """The geometric mean of the error on each step's training batch."""
     epsilon: Float[Array, ""] | None = None
     parameters: Any = None
-    """Those of the window's family, if there is one."""
+    """Those of the window's family, if there is one, or those of an experiment that were varied."""
+    experiment: Experiment | None = None
+    """From `design_experiment`. `before` and `after` are then predicted errors."""
 
     @property
     def gain(self) -> Float[Array, ""]:
@@ -54,6 +58,8 @@ def tune_epsilon(
     batch: int = 8,
     optimizer: optax.GradientTransformation | None = None,
     key: PRNGKeyArray | None = None,
+    scan: Scan | None = None,
+    frequencies: int | tuple[int, ...] | None = None,
 ) -> Design:
     """Find the ε with the least mean error, by following its gradient through the smooth gate.
 
@@ -67,7 +73,7 @@ def tune_epsilon(
     if not isinstance(solver, BlockPR | SubspaceCompletion) or solver.epsilon is None or solver.epsilon <= 0:
         raise InputError("'solver' must be BlockPR or SubspaceCompletion, with a positive epsilon to start from")
     given = _as_start(window)
-    trials, (train, _, judge) = Trials(objects, given, snr, dose), _keys(key)
+    trials, (train, _, judge) = Trials(objects, given, snr, dose, scan, frequencies), _keys(key)
 
     def experiment(logarithm: Array) -> tuple[Array, Objective]:
         return given, solver._with(jnp.exp(logarithm), smooth=True)
@@ -91,6 +97,8 @@ def design_window(
     batch: int = 4,
     optimizer: optax.GradientTransformation | None = None,
     key: PRNGKeyArray | None = None,
+    scan: Scan | None = None,
+    frequencies: int | tuple[int, ...] | None = None,
 ) -> Design:
     """Find the window with the least mean error. It keeps the norm of the first, so the dose stays the same.
 
@@ -106,6 +114,8 @@ def design_window(
         steps: The optimiser's steps, each on `batch` fresh trials.
         optimizer: Any optax optimiser that needs only gradients. By default Adam with a decaying rate.
         key: The source of all randomness.
+        scan: As for `measure`, and so is `frequencies`. On an open scan the error is that of the pixels which the first
+            window lights, and the default solver is given the window as it is.
     """
     if not isinstance(objective, Solver) and objective != "bound":
         raise InputError(f"'objective' must be a solver or 'bound', not {objective!r}")
@@ -118,7 +128,7 @@ def design_window(
     else:
         shape, parameters = family, jax.tree.map(lambda v: jnp.asarray(v, float), start)
         first = _as_start(family(parameters))
-    trials = Trials(objects, first, snr, dose)
+    trials = Trials(objects, first, snr, dose, scan, frequencies)
 
     def experiment(parameters: Any) -> tuple[Array, Objective]:
         window = shape(parameters)

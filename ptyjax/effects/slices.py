@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..machine import free_memory
 from ..model.effect import Effect, Order, Setting, Waves
 from ..model.propagation import depth_of_field, slice_propagator
-from ..numerics.elementary import abs2, divide, is_concrete, phasor
+from ..numerics.elementary import abs2, is_concrete, phasor
 from ..units import format_length
 
 # Unless it is given, the thickness starts at this many depths of field.

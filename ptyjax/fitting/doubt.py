@@ -33,7 +33,9 @@ def disagreement(job: Job, fit: Fit, found: Statistics) -> float | None:
     """
     lit, x = lit_of(fit), np.asarray(fit.estimate.object)
     held = job.setting.scan._calibration is not None
-    sure = evidence_a_pixel(fit, found) > (_HELD_EVIDENCE if held else _EVIDENCE) and overlap_of(fit) > _OVERLAP**lit.ndim
+    sure = (
+        evidence_a_pixel(fit, found) > (_HELD_EVIDENCE if held else _EVIDENCE) and overlap_of(fit) > _OVERLAP**lit.ndim
+    )
     if sure or not np.isfinite(float(found.misfit)):
         return None
     report = job.aside(fit, CLOSE).on_pass

@@ -16,7 +16,9 @@ def flattened(fit: Fit) -> Fit:
     """The same frames from an object without either. The first slice gives them to the probe that falls on it."""
     (x, probe, effects), geometry = fit.estimate, fit.geometry
     x, window = np.array(x), np.array(probe.shape[1:])
-    places = np.asarray(geometry.corners) + (0 if geometry.shifts is None else np.asarray(geometry.shifts)) + window // 2
+    places = (
+        np.asarray(geometry.corners) + (0 if geometry.shifts is None else np.asarray(geometry.shifts)) + window // 2
+    )
     bends = any(effect._tilted(0 * places) is not None for effect in effects)
     pixels = np.indices(x.shape[1:]) - places.mean(axis=0)[:, None, None]
     if not np.isfinite(x).all():
@@ -41,7 +43,9 @@ def _terms(rows: np.ndarray, columns: np.ndarray) -> Float[np.ndarray, "5 rows c
 
 
 def _surface(
-    x: Complex[np.ndarray, "rows columns"], terms: Float[np.ndarray, "n rows columns"], lit: Bool[np.ndarray, "rows columns"]
+    x: Complex[np.ndarray, "rows columns"],
+    terms: Float[np.ndarray, "n rows columns"],
+    lit: Bool[np.ndarray, "rows columns"],
 ) -> Float[np.ndarray, " n"]:
     """Least squares on the steps of the phase, which do not wrap, and then on what is left of the phase."""
     pairs = lit[1:] & lit[:-1], lit[:, 1:] & lit[:, :-1]

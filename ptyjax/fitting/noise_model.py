@@ -1,6 +1,5 @@
 """Which likelihood suits the noise that the frames show."""
 
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float

@@ -52,7 +52,9 @@ def are_due(job: Job, fit: Fit, found: Statistics) -> bool:
 
 def _is_above_noise(job: Job, fit: Fit, found: Statistics) -> bool:
     rough = job.setting.scan._calibration is not None and len(fit.estimate.object) > 1
-    return float(found.noise_ratio) > max(_AT_NOISE, job.plan.enough) and float(found.unexplained) >= rough * SLICES_MISS
+    return (
+        float(found.noise_ratio) > max(_AT_NOISE, job.plan.enough) and float(found.unexplained) >= rough * SLICES_MISS
+    )
 
 
 def try_effects(job: Job, fit: Fit, found: Statistics) -> Fit | None:

@@ -120,9 +120,13 @@ def expose(
 
 
 def simulate_frames(
-    x: Complex[Array, "*shape"], probe: Complex[Array, "modes *window"], scan: Scan, detector: Shape, spacing: Any = None
+    x: Complex[Array, "*shape"],
+    probe: Complex[Array, "modes *window"],
+    scan: Scan,
+    detector: Shape,
+    spacing: Any = None,
 ) -> Float[Array, "frames *detector"]:
-    """All frames of an object whose index 0 is the scan's origin, zero frequency first. With a spacing, it has slices."""
+    """All frames, zero frequency first, of an object or slices whose index 0 is the scan's origin."""
     corners, shifts = split_positions(scan, x.real.dtype)
     slices, effects = (x[None], ()) if spacing is None else (x, (_Gaps(_gaps(spacing, scan).astype(x.real.dtype)),))
     patches = cut_patches(extend(slices, probe.shape[1:], scan.periodic), corners, probe.shape[1:])
@@ -172,8 +176,8 @@ def measure(
         scan: Without one, every cyclic shift is taken and the result has the shape x.shape + detector. With one, the
             result is (frames, *detector), and the scan's positions are indices into `x`.
         frequencies: The detector's size K on each axis, from δ up. By default 2δ − 1, or δ in the near field.
-        slice_spacing: In metres. Then `x` has one more axis in front, for slices, with the entrance first. The scan must
-            have a wavelength and a pixel size.
+        slice_spacing: In metres. Then `x` has one more axis in front, for slices, with the entrance first. The scan
+            must have a wavelength and a pixel size.
     """
     x, probe, detector, spacing = prepare_exposure(x, window, scan, frequencies, slice_spacing)
     return _measure(x, probe, scan, detector, spacing)

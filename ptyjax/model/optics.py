@@ -20,6 +20,11 @@ def electron_wavelength(voltage: float) -> float:
     return PLANCK_EV_METRES / (volts * (volts + 2 * _ELECTRON_EV)) ** 0.5
 
 
+def electron_voltage(wavelength: float) -> float:
+    """The inverse of `electron_wavelength`."""
+    return (_ELECTRON_EV**2 + (PLANCK_EV_METRES / wavelength) ** 2) ** 0.5 - _ELECTRON_EV
+
+
 def focused_probe(
     shape: int | tuple[int, int],
     pixel_size: Float[ArrayLike, " #axes"],

@@ -28,7 +28,11 @@ def plot(result: Result, resolution: Resolution | None = None) -> "Figure":
 
     With a resolution, its ring correlation is drawn too.
     """
-    panels: list[Callable] = [*([] if resolution is None else [functools.partial(_show_rings, resolution)]), *slice_panels(result), *fitted_panels(result)]
+    panels: list[Callable] = [
+        *([] if resolution is None else [functools.partial(_show_rings, resolution)]),
+        *slice_panels(result),
+        *fitted_panels(result),
+    ]
     rows = 2 if len(panels) <= 4 else 3
     # Fixed margins and plain tick labels save time, which every run spends on this picture.
     figure, grid = new_figure(rows, math.ceil((4 + len(panels)) / rows), 4.2 if not panels else 3.5, fitted=False)

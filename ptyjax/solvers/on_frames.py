@@ -214,6 +214,7 @@ def _result(
         gain=unit * judged.gain,
         lit=lit,
         pixel_size=scan.pixel_size,
+        wavelength=scan.wavelength,
         unexplained=judged.unexplained,
         residual_by_frame=judged.by_frame,
         residual_by_pixel=to_stored(jnp.sqrt(unit) * judged.by_pixel, scan),

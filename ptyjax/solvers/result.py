@@ -144,6 +144,8 @@ class Result(eqx.Module):
     """Of an electron microscope's raster, in radians, as `--rotation` means it."""
     defocus: Float[Array, ""] | None = None
     """Of its probe, in metres, as `--defocus` means it, at the entrance of the specimen."""
+    wavelength: Float[Array, ""] | None = None
+    """In metres, if the scan gave it."""
     _moved: bool = eqx.field(static=True, default=False)
     """Whether the positions were refined."""
     _stages_left: int = eqx.field(static=True, default=0)

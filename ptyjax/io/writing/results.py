@@ -35,13 +35,13 @@ _ARRAYS: tuple[str, ...] = (
     "pixel_size",
 )
 _ARRAYS += ("unexplained", "disagreement", "residual_by_frame", "residual_by_pixel")
-_ARRAYS += ("slices", "slice_spacing", "rotation", "defocus")
+_ARRAYS += ("slices", "slice_spacing", "rotation", "defocus", "wavelength")
 _TEXTS = ("solver", "choices", "settings")
 _REQUIRED = (*_ALWAYS, *_TEXTS, "detector", "positions_refined", "short_lag_stages_left")
 _KEYS = (*_ARRAYS, *_REQUIRED, "in_small_batches")
 _EFFECT = "effect."
 _UNITS = {"positions": "pixel", "pixel_size": "m", "phase": "rad", "probe": "sqrt(count)", "background": "count"}
-_UNITS |= {"slice_spacing": "m", "rotation": "rad", "defocus": "m"}
+_UNITS |= {"slice_spacing": "m", "rotation": "rad", "defocus": "m", "wavelength": "m"}
 
 
 def require_result_name(path: Path) -> None:

@@ -1,0 +1,96 @@
+"""The experiment that gave a result, read from its probe and its positions."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex, Float
+from scipy import ndimage, spatial
+
+from ..errors import InputError
+from ..model.optics import electron_voltage
+from ..solvers.result import Result
+from .experiment import Experiment
+
+# No X-ray microscope works below this wavelength, and no electron microscope above it.
+_SHORTEST_LIGHT = 9e-12
+# The aperture's rim is where its intensity has fallen to this share.
+_RIM = 0.35
+
+
+def experiment_of(result: Result, centered: bool = True, **stated: Any) -> Experiment:
+    """`stated` holds arguments of `Experiment`, which overrule what the result shows."""
+    result = result._narrowed()
+    if result.object.ndim != 2 or result.pixel_size is None or result.probe.shape[1:] != result._detector:
+        raise InputError(
+            "a design needs a far-field result with two axes, a pixel size, and a probe as wide as a frame"
+        )
+    beam = {key: stated.pop(key) for key in ("voltage", "energy", "wavelength") if key in stated}
+    if not beam and result.wavelength is None:
+        raise InputError("the result does not record its wavelength: give --energy, --voltage or --wavelength")
+    if not beam:
+        wavelength = float(np.asarray(result.wavelength))
+        beam = {"voltage": electron_voltage(wavelength)} if wavelength < _SHORTEST_LIGHT else {"wavelength": wavelength}
+    pixels, shape = np.asarray(result.pixel_size, float), result._detector
+    if np.ptp(pixels) > 0.05 * pixels.mean():
+        raise InputError(f"a design needs square pixels, and the result's are {pixels[0]:.3g} by {pixels[1]:.3g} m")
+    pixel, (step, is_raster) = pixels.mean(), _step(np.asarray(result.positions, float))
+    wavelength = float(Experiment(detector=shape, pixel_size=1, semi_angle=1, step=1, dose=1, **beam).wavelength)
+    pupil, reach, fresnel = _pupil(np.asarray(result.probe[0], complex))
+    gain = float(np.asarray(1.0 if result.gain is None else result.gain)) or 1.0
+    counts = float(np.sum(np.abs(np.asarray(result.probe, complex)) ** 2)) / gain
+    found = {
+        "detector": shape,
+        "pixel_size": pixel,
+        "semi_angle": reach * wavelength / pixel,
+        "step": step * pixel,
+        "dose": counts / (step * pixel) ** 2,
+        "field": step * pixel * len(result.positions) ** 0.5,
+        "defocus": fresnel * pixel**2 / wavelength if result.defocus is None else float(result.defocus),
+        "spiral": not is_raster,
+        "pupil": pupil,
+    }
+    if result.residual_by_pixel is not None:
+        unseen = np.asarray(result.residual_by_pixel) == 0
+        found["mask"] = None if unseen.all() else unseen if centered else np.fft.fftshift(unseen)
+    changes = {name: stated.pop(name) for name in ("semi_angle",) if name in stated}
+    return Experiment(**found | beam | stated).replace(**changes)
+
+
+def _step(positions: Float[np.ndarray, "frames 2"]) -> tuple[float, bool]:
+    """The root of the area that a frame has to itself, and whether the frames lie on a lattice."""
+    try:
+        hull = spatial.ConvexHull(positions)
+    except spatial.QhullError:
+        raise InputError("a design needs a result whose frames cover an area") from None
+    # The hull lacks a border of half a step: count · step² = area + perimeter · step / 2 + step².
+    count, half = len(positions) - 1, hull.area / 4
+    step = (half + (half**2 + count * hull.volume) ** 0.5) / count
+    tree = spatial.KDTree(positions)
+    middle = np.argmin(np.linalg.norm(positions - positions.mean(axis=0), axis=1))
+    shift = positions[tree.query(positions[middle], 2)[1][1]] - positions[middle]
+    return float(step), bool(np.median(tree.query(positions + 2 * shift)[0]) < 0.1 * step)
+
+
+def _pupil(probe: Complex[np.ndarray, "rows columns"]) -> tuple[Complex[np.ndarray, "rows columns"], float, float]:
+    """The centred spectrum in focus, its radius in cycles a pixel, and λ times the defocus in squared pixels."""
+    spectrum, sides = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(probe))), np.array(probe.shape)[:, None, None]
+    middle = np.round(ndimage.center_of_mass(np.abs(spectrum) ** 2)).astype(int)
+    spectrum = np.roll(spectrum, sides.ravel() // 2 - middle, (0, 1))
+    k = (np.indices(probe.shape) - sides // 2) / sides
+    terms, weights = np.stack([np.pi * np.sum(k**2, axis=0), *k], axis=-1), np.zeros(3)
+    design = np.concatenate([np.diff(terms, axis=axis).reshape(-1, 3) for axis in (0, 1)])
+
+    def steps(weights: np.ndarray) -> np.ndarray:
+        rest = spectrum * np.exp(-1j * terms @ weights)
+        return np.r_[(rest[1:] * rest[:-1].conj()).ravel(), (rest[:, 1:] * rest[:, :-1].conj()).ravel()]
+
+    for _ in range(3):
+        size = np.abs(now := steps(weights))
+        weights += np.linalg.lstsq(size[:, None] * design, size * np.angle(now))[0]
+    power = np.abs(spectrum) ** 2
+    bright = ndimage.binary_fill_holes(power > _RIM * np.sum(power**2) / power.sum())
+    return (
+        spectrum * np.exp(-1j * terms @ weights) / power.max() ** 0.5,
+        float(bright.mean() / np.pi) ** 0.5,
+        weights[0],
+    )

@@ -1,0 +1,63 @@
+"""An experiment carried out in simulation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ..model.forward import measure
+from ..model.noise import add_poisson_noise
+from ..model.scan import Scan
+from ..numerics.elementary import filtered, norm, squared_frequency
+from ..solvers.auto import Auto, reconstruct
+from .experiment import Experiment
+from .prediction import band_pass
+from .specimens import logarithm_of
+
+# A solver's error is found on a scan of at most this many steps a side.
+_SIDE = 14
+# Frames are simulated about this many pixels at a time.
+_PIXELS = 2**22
+
+
+def object_for(experiment: Experiment, scan: Scan, specimen: Any, seed: int) -> Complex[np.ndarray, "rows columns"]:
+    """The specimen's transmission, as large as the scan."""
+    rows, columns = scan.object_shape(experiment.detector)
+    return np.exp(logarithm_of(specimen, max(rows, columns), float(experiment.pixel_size), seed)[:rows, :columns])
+
+
+def rehearse(
+    experiment: Experiment, specimen: Any, seed: int
+) -> tuple[Float[np.ndarray, "frames rows columns"], Scan, Complex[np.ndarray, "height width"]]:
+    """Counts, their scan, and the true object."""
+    scan, probe, rng = experiment.scan(), experiment.probe(), np.random.default_rng(seed)
+    x, counts = object_for(experiment, scan, specimen, seed), float(experiment.dose * experiment.step**2)
+    frames, each = [], max(_PIXELS // probe.size, 1)
+    for first in range(0, len(scan.positions), each):
+        some = scan._with_positions(scan.positions[first : first + each])
+        ideal = np.asarray(measure(x, probe, some, frequencies=experiment.detector), float)
+        frames.append((rng.poisson(counts * ideal) * ~experiment.mask).astype(np.float32))
+    return np.concatenate(frames), scan, x
+
+
+def solver_error(near: Experiment, specimen: Any, band: Float[np.ndarray, " 2"]) -> Callable[[Experiment], Array]:
+    """The error in the band of a fit with a known probe, as a differentiable function of the probe alone."""
+    small = near.replace(field=min(near.field, _SIDE * near.step))
+    scan = small.scan()
+    x, counts = jnp.asarray(object_for(small, scan, specimen, 0)), float(near.dose * near.step**2)
+    middle = np.ix_(*(np.arange(k // 2, k // 2 + n) for k, n in zip(near.detector, scan._span, strict=True)))
+    passed = band_pass(jnp.sqrt(squared_frequency(scan._span, float)), jnp.asarray(band))
+
+    def in_band(wave: Array) -> Array:
+        return norm(filtered(jnp.angle(wave[middle] * jnp.conj(wave[middle].sum())), passed))
+
+    def error(experiment: Experiment) -> Array:
+        probe = experiment.probe()
+        y = add_poisson_noise(jax.random.key(0), measure(x, probe, scan, frequencies=near.detector), counts)
+        solver = Auto(fixed_probe=True, background=False, frame_scale=False)
+        return in_band(reconstruct(y, probe, solver, scan=scan).object * jnp.conj(x)) / in_band(x)
+
+    return error
