@@ -11,6 +11,8 @@ from jaxtyping import Bool, Complex
 from . import all_frames, trials
 from .all_frames import Limits
 from .lighting import evidence_a_pixel, lit_of, overlap_of
+from .likelihood import Likelihood
+from .noise_model import first_likelihood
 from .short_lags import follow_short_lags
 from .state import CLOSE, FLAT, Fit, Job
 from .statistics import Statistics
@@ -23,6 +25,7 @@ _HELD_EVIDENCE = 12.0
 _OVERLAP = 2.5
 # Detail between these two Gaussian widths is compared, in pixels.
 _FINE, _COARSE = 1.0, 12.0
+_MOST_SHIFT = 3.0
 _LIMITS, _HELD_LIMITS = Limits(40, 1e-3), Limits(40, 1e-5)
 
 
@@ -47,7 +50,13 @@ def disagreement(job: Job, fit: Fit, found: Statistics) -> float | None:
 
 
 def _under_light(job: Job, flat: Fit) -> Fit:
-    return all_frames.descend(job, trials.at_length(job, follow_short_lags(job, flat, FLAT)), "", _LIMITS, CLOSE)
+    rough = trials.at_length(job, follow_short_lags(job, flat._replace(likelihood=_rough(job)), FLAT), from_flat=True)
+    return all_frames.descend(job, rough._replace(likelihood=flat.likelihood), "", _LIMITS, CLOSE)
+
+
+def _rough(job: Job) -> Likelihood:
+    """Far from the answer, a Poisson likelihood would throw the steps."""
+    return first_likelihood(job.survey).leaving_out(0.5)
 
 
 def _under_electrons(job: Job, flat: Fit) -> Fit:
@@ -59,14 +68,15 @@ def _under_electrons(job: Job, flat: Fit) -> Fit:
 def relative_difference(
     x: Complex[np.ndarray, "*shape"], other: Complex[np.ndarray, "*shape"], lit: Bool[np.ndarray, "*shape"]
 ) -> float:
-    """Of the phases, or of the whole logarithms if those agree better. A factor and a ramp do not count."""
-    own, theirs = _detail(x, lit), _detail(other, lit)
+    """Of the phases, or of the whole logarithms if those agree better. A factor, a ramp and a shift do not count."""
+    own = _detail(x, lit)
+    own, theirs = own[lit], _aligned(_detail(other, lit), own)[lit]
     with np.errstate(invalid="ignore", divide="ignore"):
         shares = [np.linalg.norm(part(own - theirs)) / np.linalg.norm(part(own)) for part in (np.imag, np.asarray)]
     return float(np.nan_to_num(np.fmin.reduce(shares), nan=1.0))
 
 
-def _detail(x: Complex[np.ndarray, "*shape"], lit: Bool[np.ndarray, "*shape"]) -> Complex[np.ndarray, " lit"]:
+def _detail(x: Complex[np.ndarray, "*shape"], lit: Bool[np.ndarray, "*shape"]) -> Complex[np.ndarray, "*shape"]:
     """The logarithm in the band, integrated from its slopes, which do not wrap."""
     grids = np.meshgrid(*map(np.fft.fftfreq, x.shape), indexing="ij", sparse=True)
     size, spectrum = np.abs(x) / np.abs(x[lit]).mean(), np.zeros(x.shape, complex)
@@ -78,4 +88,15 @@ def _detail(x: Complex[np.ndarray, "*shape"], lit: Bool[np.ndarray, "*shape"]) -
     squared = functools.reduce(np.add, [k**2 for k in grids])
     band = np.exp(-2 * (np.pi * _FINE) ** 2 * squared) - np.exp(-2 * (np.pi * _COARSE) ** 2 * squared)
     stiffness = functools.reduce(np.add, [4 * np.sin(np.pi * k) ** 2 for k in grids])
-    return np.fft.ifftn(spectrum * band / np.maximum(stiffness, 1e-12))[lit]
+    return np.fft.ifftn(spectrum * band / np.maximum(stiffness, 1e-12))
+
+
+def _aligned(image: Complex[np.ndarray, "*shape"], to: Complex[np.ndarray, "*shape"]) -> Complex[np.ndarray, "*shape"]:
+    """Moved by at most a few pixels, since an unknown probe can take the object with it."""
+    spectrum = np.fft.fftn(np.nan_to_num(image))
+    match, offsets = spectrum * np.fft.fftn(np.nan_to_num(to)).conj(), np.linspace(-_MOST_SHIFT, _MOST_SHIFT, 61)
+    ramps = [np.exp(2j * np.pi * np.outer(np.fft.fftfreq(side), offsets)) for side in image.shape]
+    for ramp in ramps:  # Each product takes the first axis, and puts it last.
+        match = np.tensordot(match, ramp, (0, 0))
+    best = np.unravel_index(match.real.argmax(), match.shape)
+    return np.fft.ifftn(spectrum * functools.reduce(np.multiply.outer, [r[:, n] for r, n in zip(ramps, best, strict=True)]))

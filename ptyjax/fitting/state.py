@@ -27,6 +27,8 @@ class Plan(eqx.Module):
     """For each effect, True if it is asked for, or None to leave that to the data."""
     trials: tuple[Effect, ...] = ()
     """Those that are tried in turn, if the fit stays above the noise."""
+    spare: tuple[type, ...] = eqx.field(static=True, default=())
+    """The kinds of effect that are fitted as a precaution, and dropped if the fit reaches the noise without them."""
     free_probe: bool = eqx.field(static=True, default=False)
     modes: int = eqx.field(static=True, default=1)
     likelihood: LikelihoodName | None = eqx.field(static=True, default=None)

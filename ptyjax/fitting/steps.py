@@ -29,6 +29,8 @@ _MOST_PASSES, _BRIEF = 400, 15
 # times the noise, all would.
 _THICK_PASSES, _ROUGH_MODEL = 6, 1.5
 _MENDING_ROUNDS = 3
+# Only within this many times the noise is a fit tried without its spare effects.
+_NEAR_NOISE = 1.25
 # First probes are compared after this many steps a pass, or more.
 _FEWEST_PARTS = 16
 
@@ -45,7 +47,8 @@ def run(job: Job, starts: list[Fit], origin: Origin) -> tuple[Fit, Statistics]:
     fit, found = mend_frames(job, fit, found)
     fit = fix_gauge(job, fit, first)
     fit, found = refine(job, fit, found)
-    return add_effects(job, fit, found)
+    fit, found = add_effects(job, fit, found)
+    return drop_spare(job, fit, found)
 
 
 def count_photons(job: Job, fit: Fit) -> Fit:
@@ -145,6 +148,14 @@ def add_effects(job: Job, fit: Fit, found: Statistics) -> tuple[Fit, Statistics]
     elif job.findings.is_thick or _is_held(fit):
         return fit, found
     return refine(job, fit, found, patiently=True)
+
+
+def drop_spare(job: Job, fit: Fit, found: Statistics) -> tuple[Fit, Statistics]:
+    """An effect that is not needed does harm: a background takes over the dark field, and with it the fine detail."""
+    if not (job.plan.spare and is_eager(fit) and float(found.noise_ratio) < _NEAR_NOISE):
+        return fit, found
+    bare = trials.without_spare(job.aside(fit, CLOSE), fit)
+    return (fit, found) if bare is None else refine(job, bare, found, patiently=True)
 
 
 def refine(job: Job, fit: Fit, found: Statistics, patiently: bool = False) -> tuple[Fit, Statistics]:

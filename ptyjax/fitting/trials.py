@@ -34,6 +34,8 @@ _OF_EXCESS, _OF_CHANCE = 0.2, 3.0
 _PROMISING = 0.35
 # Trials use this many pixels of a larger scan, but no fewer parts of it than this.
 _ENOUGH_PIXELS, _FEWEST_PARTS = 2**21, 16
+# A spare effect must gain this share of the misfit, beyond what one value for each detector pixel gains by chance.
+_SPARE_GAIN = 0.02
 _STAGE = "trying effects"
 # Passes on all frames, for a scan with too few frames for small batches.
 _BRIEF, _LONG = 12, 100
@@ -80,6 +82,25 @@ def try_effects(job: Job, fit: Fit, found: Statistics) -> Fit | None:
             idle = [other for other in idle if type(other) is not type(effect)]
             bench = _Bench(job.aside(best, ROUGH), best, idle)
     return best
+
+
+def without_spare(job: Job, fit: Fit) -> Fit | None:
+    """The fit with its spare effects idle, or None if they gain more than their freedom alone would."""
+    is_spare = [isinstance(effect, job.plan.spare) for effect in fit.estimate.effects]
+    pairs = zip(fit.estimate.effects, is_spare, strict=True)
+    effects = tuple(_idling(effect, fit.estimate.waves, job.setting)[0] if spare else effect for effect, spare in pairs)
+    free = tuple(np.asarray(was) * (not spare) for was, spare in zip(fit.free, is_spare, strict=True))
+    bare = fit._replace(estimate=fit.estimate._replace(effects=effects), free=free)  # type: ignore[arg-type]
+    most = _misfit(job, fit) * (1 + _SPARE_GAIN + 2 / float(np.sum(fit.geometry.used)))
+    for passes, leeway in ((_BRIEF // 2, 1.5), (2 * _BRIEF, 1.0)):
+        bare = settled(job, all_frames.descend(job, bare, _STAGE, Limits(passes, 1e-3), CLOSE))
+        if not (misfit := _misfit(job, bare)) < leeway * most or misfit < most:
+            break
+    return bare if misfit < most else None
+
+
+def _misfit(job: Job, fit: Fit) -> float:
+    return float(misfit_and_gradient(fit.estimate, fit.geometry, fit.likelihood, job.frames)[0])
 
 
 @dataclasses.dataclass
@@ -148,17 +169,17 @@ def briefly(job: Job, fit: Fit, name: str, from_flat: bool = False) -> Fit:
     return settled(job, all_frames.descend(job, fit, name, Limits(_BRIEF, 0), ROUGH))
 
 
-def at_length(job: Job, fit: Fit, name: str = _STAGE) -> Fit:
+def at_length(job: Job, fit: Fit, name: str = _STAGE, from_flat: bool = False) -> Fit:
     """Fitting for as long as it gains much."""
     if small_batches.are_worthwhile(job):
-        return small_batches.descend(job, fit, name, ROUGH, warm_up=False)
+        return small_batches.descend(job, fit, name, ROUGH, warm_up=from_flat)
     return settled(job, all_frames.descend(job, fit, name, Limits(_LONG, 5e-3), ROUGH))
 
 
 def held_out_misfit(job: Job, fit: Fit) -> float:
     """The misfit of the pixels that the fit leaves out, or infinity if it is not finite."""
-    others = fit.likelihood.leaving_out(-fit.likelihood.left_out)
-    return float(np.nan_to_num(misfit_and_gradient(fit.estimate, fit.geometry, others, job.frames)[0], nan=np.inf))
+    others = fit._replace(likelihood=fit.likelihood.leaving_out(-fit.likelihood.left_out))
+    return float(np.nan_to_num(_misfit(job, others), nan=np.inf))
 
 
 def _is_new(effect: Effect, fit: Fit) -> bool:

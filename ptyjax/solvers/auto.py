@@ -160,7 +160,8 @@ class Auto(Solver):
         wishes = [wish for wish in wishes if wish[1] is not False] + [wish for wish in optional if wish[1]]
         effects, wanted = zip(*sorted(wishes, key=lambda wish: wish[0]._order), strict=True) if wishes else ((), ())
         trials = tuple(effect for effect, wish in optional if wish is None and free)
-        return Plan(effects, wanted, trials, free, modes, self.likelihood, period, self.optimizer, self.seed)
+        spare = (Background,) if background and self.background is None else ()
+        return Plan(effects, wanted, trials, spare, free, modes, self.likelihood, period, self.optimizer, self.seed)
 
     def _microscope(self, problem: Problem, free: bool) -> list[Effect]:
         """What the calibration of an electron microscope calls for."""

@@ -100,6 +100,7 @@ def _checked(result: Result, difference: float | None) -> Result:
     if difference is None:
         return result
     status = np.int32(result.status) | np.int32(Status.UNRELIABLE * (difference > _DISAGREEMENT))
+    status &= ~np.int32(Status.LOW_OVERLAP * (difference < _DISAGREEMENT / 2))  # The second fit shows that it was enough.
     return result._with(status=jnp.asarray(status), disagreement=jnp.asarray(result.misfit.dtype.type(difference)))
 
 
