@@ -36,14 +36,11 @@ def mrc(path, cube):
 
 
 def blockfile(path, cube):
-    """By another package's writer."""
-    axes = [
-        dict(size=n, scale=1.0, offset=0, units="nm" if a < 2 else "cm", navigate=a < 2)
-        for a, n in enumerate(cube.shape)
-    ]
-    attributes = {"_lazy": False}
-    signal = dict(data=cube.astype("u1"), axes=axes, metadata={}, original_metadata={}, attributes=attributes)
-    pytest.importorskip("rsciio.blockfile").file_writer(str(path), signal)
+    head = b"IMGBLO" + struct.pack("<HIIIHHHHHddI", 258, 4096, 4126, 0, 16, 0, 5, 6, 0, 1.0, 1.0, 200000)
+    records = (
+        struct.pack("<HI", 0x55AA, n) + frame.tobytes() for n, frame in enumerate(cube.astype("u1").reshape(30, -1))
+    )
+    path.write_bytes(head.ljust(4126, b"\0") + b"".join(records))
 
 
 def gatan(path, cube):

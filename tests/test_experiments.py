@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import reference as ref
 import scoring
+from scipy import signal
 
 import ptyjax as pj
 from ptyjax.cli.main import main
@@ -66,7 +67,10 @@ def test_design_simulate_reconstruct_and_design_again(tmp_path, monkeypatch, cap
     assert main("simulate best.json -o scan.npz --seed 1".split()) == 0
     assert main("reconstruct scan.npz -o result.npz -q".split()) == 0
     scan = dict(np.load("scan.npz"))
-    case = dict(truth=np.angle(scan["truth"])[None], true_positions=scan["true_positions"] + 16, true_pixel=1)
+    fine = functools.reduce(
+        lambda x, axis: signal.resample(x, 2 * x.shape[axis], axis=axis), (0, 1), np.angle(scan["truth"])
+    )
+    case = dict(truth=fine[None], true_positions=scan["true_positions"] + 16, true_pixel=0.5)
     assert 0.6 < best["predicted_error"] / scoring.phase_error(case, dict(np.load("result.npz"))) < 1.5
 
     again = pj.design_experiment(pj.load_result("result.npz"), {"defocus": ("-1mm", "0nm"), "step": ("80nm", "200nm")})

@@ -20,8 +20,8 @@ def sound():
 
 @pytest.fixture
 def load(tmp_path):
-    def load(frames, positions=POSITIONS, more=(), **options):
-        np.savez(tmp_path / "scan.npz", intensities=frames, positions=positions, centered=True, **dict(more))
+    def load(counts, positions=POSITIONS, more=(), **options):
+        np.savez(tmp_path / "scan.npz", intensities=counts, positions=positions, centered=True, **dict(more))
         return pj.load(tmp_path / "scan.npz", **options)
 
     return load

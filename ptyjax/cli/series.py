@@ -108,6 +108,7 @@ def _is_current(path: Path, arguments: Namespace) -> Result | None:
         entries, now = read_entries(path), json.loads(json.dumps(settings_of(arguments), default=str))
         earlier, scan = json.loads(entries["settings"]), arguments.scan
         changed = np.max([part.stat().st_mtime for part in (scan, *(scan.iterdir() if scan.is_dir() else ()))])
+        now["centered"] = earlier["centered"] if now["centered"] is None else now["centered"]  # As it was found.
         same = Path(earlier["scan"]).name == scan.name and decisive(earlier) == decisive(now)
         if same and path.stat().st_mtime >= changed:
             return result_from(entries)

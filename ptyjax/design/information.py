@@ -18,7 +18,7 @@ from .experiment import Experiment
 from .specimens import RINGS, Ensemble
 
 # The aliases of a frequency that are kept. It is itself in the middle, and reversing the list changes their signs.
-_ALIASES = np.indices((3, 3)).reshape(2, -1).T - 1
+_ALIASES = np.indices((3, 3), np.int32).reshape(2, -1).T - 1
 _OWN = len(_ALIASES) // 2
 _FREQUENCIES, _HIGHEST = 44, 0.48
 # Each patch stands for one in so many of the detector's pixels.
@@ -30,7 +30,7 @@ def _offsets(detector: tuple[int, ...]) -> Int[np.ndarray, "frequencies 2"]:
     """Detector pixels on a spiral, each further out than the last."""
     n = np.arange(_FREQUENCIES)
     radii = (min(detector) ** -0.5 + (_HIGHEST**0.5 - min(detector) ** -0.5) * n / n[-1]) ** 2
-    offsets = np.round(radii[:, None] * np.c_[np.cos(1.2 * n), np.sin(1.2 * n)] * detector).astype(int)
+    offsets = np.round(radii[:, None] * np.c_[np.cos(1.2 * n), np.sin(1.2 * n)] * detector).astype(np.int32)
     return offsets[np.unique(np.linalg.norm(offsets / detector, axis=1), return_index=True)[1]]
 
 

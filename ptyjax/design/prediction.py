@@ -16,6 +16,10 @@ from .specimens import RINGS, Ensemble
 _AREAS = 2 * RINGS * np.gradient(RINGS) * (np.pi - 4 * np.arccos(np.minimum(0.5 / RINGS, 1)))
 # The information that is assumed where it matters little: a third of the most.
 _TYPICAL = 0.3
+# A specimen is finer than any pixel, whose value is then uncertain by what a blur of a quarter pixel would change.
+_PIXEL_ERROR = 2 * (np.pi / 4 * RINGS) ** 2
+# About this share of the information is in the bright field.
+_BRIGHT = 0.55
 _CURVATURE = (2 * np.sin(np.pi * np.minimum(RINGS, 0.5))) ** 4
 
 
@@ -46,10 +50,10 @@ def predict(experiment: Experiment, specimen: Ensemble, band: Float[Array, " 2"]
     radii = np.linalg.norm(q, axis=1)
     # Below the window's lowest frequency, only the deflection of the whole beam is left.
     shares = np.minimum(RINGS / radii[0], 1) ** 2 / jnp.interp(RINGS, radii, 1 / (found + 1e-7))
-    data = 4 * dose * shares
+    data = 4 * dose * shares / (1 + 1 / _overlap(experiment))
     transfer = data / (data + prior) * jnp.interp(RINGS, radii, _fringe_contrast(experiment))
     noise, weights = data / (data + prior) ** 2, _AREAS * band_pass(jnp.asarray(RINGS), band) ** 2
-    missed = (1 - transfer) ** 2 + _taken_by_the_probe(experiment)
+    missed = (1 - transfer) ** 2 + _PIXEL_ERROR**2 + _taken_by_the_probe(experiment)
     return Prediction(
         sqrt(jnp.sum(weights * (noise + missed * power)) / jnp.sum(weights * power)), shares, transfer, noise
     )
@@ -64,6 +68,11 @@ def _edge_loss(experiment: Experiment) -> Float[Array, ""]:
         inside = jax.nn.sigmoid(2 * (half - offsets)) * jax.nn.sigmoid(2 * (half + offsets))
         loss *= jnp.mean(1 / jnp.sum(inside * light.sum(axis=1 - axis), axis=1))
     return jnp.asarray(loss)
+
+
+def _overlap(experiment: Experiment) -> Float[Array, ""]:
+    """How many frames share a pixel. The information is that of the mean frame, and few frames fall short of it."""
+    return (experiment.pixel_size / experiment.step) ** 2 / jnp.sum(abs2(experiment.probe()) ** 2)
 
 
 def _prior(power: Float[Array, " rings"], dose: Float[Array, ""]) -> Float[Array, " rings"]:
@@ -91,7 +100,7 @@ def _fringe_contrast(experiment: Experiment) -> Float[Array, " frequencies"]:
     def at(offset: Array) -> Array:
         apart = (rays - jnp.roll(rays, offset, (1, 2))) / shape[:, None, None]
         both = sqrt(share * jnp.roll(share, offset, (0, 1)) + 1e-20)
-        return 1 - jnp.sum(both * (1 - jnp.exp(-(np.pi**2) / 6 * jnp.sum(apart**2, axis=0))))
+        return 1 - _BRIGHT * jnp.sum(both * (1 - jnp.exp(-(np.pi**2) / 6 * jnp.sum(apart**2, axis=0))))
 
     return jax.lax.map(at, np.round(frequencies(experiment.detector) * shape).astype(int))
 

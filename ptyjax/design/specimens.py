@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..solvers.result import Result
 
 # Statistics are kept at these frequencies, in cycles a pixel.
-RINGS = np.geomspace(0.002, 0.7, 96)
+RINGS = np.geomspace(0.002, 0.7, 96, dtype=np.float32)
 PATCHES = 16
 _SMALLEST = 12
 

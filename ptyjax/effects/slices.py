@@ -49,7 +49,7 @@ class Slices(Effect):
     """A pixel's area over the square of each side."""
     smoothing: Float[Array, " gaps"] = None  # type: ignore[assignment]
     """The weight of the squared differences between neighbouring slices."""
-    held, _order, _stiffness, _only_warns = ("first", "aspect", "smoothing"), Order.DEPTH, 1e-4, True
+    held, _order, _stiffness, _only_warns = ("first", "aspect", "smoothing"), Order.DEPTH, 3e-3, True
 
     @property
     def spacing(self) -> Float[Array, ""]:

@@ -99,4 +99,6 @@ def _aligned(image: Complex[np.ndarray, "*shape"], to: Complex[np.ndarray, "*sha
     for ramp in ramps:  # Each product takes the first axis, and puts it last.
         match = np.tensordot(match, ramp, (0, 0))
     best = np.unravel_index(match.real.argmax(), match.shape)
-    return np.fft.ifftn(spectrum * functools.reduce(np.multiply.outer, [r[:, n] for r, n in zip(ramps, best, strict=True)]))
+    return np.fft.ifftn(
+        spectrum * functools.reduce(np.multiply.outer, [r[:, n] for r, n in zip(ramps, best, strict=True)])
+    )

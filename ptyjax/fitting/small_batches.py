@@ -14,7 +14,7 @@ from .estimate import Estimate, misfit_and_gradient
 from .gauge import adapted, settled
 from .scaling import Freedom, Scaling, measure_scaling
 from .state import Fit, Job, Origin
-from .variables import moved, pulled, size_of
+from .variables import moved, penalty, pulled, size_of
 
 # The variables are scaled by their curvature, so plain momentum does as well as Adam, with half the state.
 _MOMENTUM = optax.sgd(1.0, momentum=0.8, nesterov=True)
@@ -37,6 +37,8 @@ class Run(NamedTuple):
     scaling: Scaling
     misfit: Any
     heat: Any
+    earlier: tuple[Fit, Any]
+    """The fit and the misfit of one round before. A round can diverge in its last steps, too late to show."""
 
 
 def are_worthwhile(job: Job) -> bool:
@@ -49,6 +51,9 @@ def descend(job: Job, fit: Fit, name: str, origin: Origin, warm_up: bool) -> Fit
     run = begin(job, fit, Freedom(effects=not warm_up))
     if warm_up:
         run = rescaled(job, take_round(job, run, name, origin, 1))
+        run = run._replace(
+            earlier=(run.fit, run.misfit)
+        )  # The effects are now free, and a flat object would lose them.
     return take_round(job, while_gaining(job, run, name, origin), name, origin, _ROUND, cools=True).fit
 
 
@@ -62,7 +67,7 @@ def begin(job: Job, fit: Fit, freedom: Freedom) -> Run:
     """With full steps, and a misfit that the first round should stay below."""
     sample = scalar(misfit_and_gradient(fit.estimate, fit.geometry, fit.likelihood, job.frames, 0, 1)[0])
     misfit = scalar(_FIRST_RISE * job.frames.parts * sample, sample.dtype)
-    return Run(fit, _scaling(job, fit, freedom), misfit, np.ones((), sample.dtype))
+    return Run(fit, _scaling(job, fit, freedom), misfit, np.ones((), sample.dtype), (fit, misfit))
 
 
 def _scaling(job: Job, fit: Fit, freedom: Freedom) -> Scaling:
@@ -72,7 +77,14 @@ def _scaling(job: Job, fit: Fit, freedom: Freedom) -> Scaling:
 def rescaled(job: Job, run: Run) -> Run:
     """The curvature changes as the estimate does, and outside a trial, so do the priors."""
     fit = run.fit if job.is_trial else adapted(run.fit)
+    if fit is not run.fit:  # A heavier prior raises the objective, and that is no divergence.
+        run = run._replace(misfit=run.misfit + scalar(_penalty(fit)) - scalar(_penalty(run.fit)))
     return run._replace(fit=fit, scaling=_scaling(job, fit, Freedom()))
+
+
+@jit_hastily
+def _penalty(fit: Fit) -> Float[Array, ""]:
+    return fit.prior_weight * penalty(fit.estimate, fit.estimate)  # type: ignore[operator]
 
 
 def while_gaining(job: Job, run: Run, name: str, origin: Origin) -> Run:
@@ -111,8 +123,10 @@ def take_round(job: Job, run: Run, name: str, origin: Origin, passes: int, cools
 
     first = (fit.estimate, _no_memory(optimizer, size_of(fit.estimate, geometry), jnp.dtype(dtype)), run.misfit)
     estimate, _, misfit = count_up(passes, take_pass, first, scaling)
-    after = Run(settled(job, fit._replace(estimate=estimate)), scaling, misfit, run.heat)
-    return pick(misfit < _DIVERGED * run.misfit, after, run._replace(heat=run.heat / 2))
+    after = Run(settled(job, fit._replace(estimate=estimate)), scaling, misfit, run.heat, (fit, run.misfit))
+    return pick(
+        misfit < _DIVERGED * run.misfit, after, Run(run.earlier[0], scaling, run.earlier[1], run.heat / 2, run.earlier)
+    )
 
 
 @jit_hastily

@@ -72,7 +72,8 @@ class Screen:
         if not np.nansum(np.abs(frame)) or abs(np.nansum(frame, dtype=float)) < _CLOSED * np.median(totals):
             return "closed", (...,)
         # A neighbour that is wild itself vouches for nothing, unless several agree.
-        sound = np.mean(others > self.limit, axis=(1, 2)) < _WILD_FRAME / 4
+        # Bragg spots may cover much of a frame, but add no light.
+        sound = (np.mean(others > self.limit, axis=(1, 2)) < _WILD_FRAME / 4) | (totals < 1.5 * self.usual)
         seen = np.maximum(np.sort(others, axis=0)[-3], np.where(sound[:, None, None], others, 0).max(axis=0))
         wild = (frame > np.maximum(self.limit, _WILD * ndimage.maximum_filter(seen, 3))) | (frame < -self.limit.max())
         if wild.mean() > _WILD_FRAME:
