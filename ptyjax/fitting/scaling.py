@@ -102,6 +102,10 @@ def _scaling(fit: Fit, plain: Scales, squares: Float[Array, " n"], factor: Array
     stiff = (
         jax.tree.map(jnp.zeros_like, by_variable(squares)) if prior is None else by_variable(fit.prior_weight * prior)
     )
+    grid = field_grid(estimate, geometry)[1]
+    # One sample of a prior's curvature can be far below zero, which would make the coarsest steps boundless.
+    if prior is not None:
+        stiff = stiff._replace(object_fields=jnp.stack([_pooled(field, grid) for field in stiff.object_fields]).clip(0))
     measured = jax.tree.map(jnp.add, by_variable(factor * squares), stiff)
 
     x, probe, peak = estimate.object, estimate.probe, abs2(estimate.probe).sum(axis=0).max()
@@ -179,14 +183,23 @@ def _half_frequencies(shape: tuple[int, ...], dtype: Any) -> Float[Array, "*half
     return squared_frequency(shape, dtype)[..., : shape[-1] // 2 + 1]
 
 
-def _softness(curvature: Float[Array, "*half"], hard: Array, shape: tuple[int, ...], softest: float) -> Array:
-    """How many times less than `hard` a field's curvature is. It is pooled in half octaves, and never falls with k."""
+def _by_shell(values: Float[Array, "*half"], shape: tuple[int, ...]) -> tuple[Float[Array, " shells"], Array]:
+    """The means over half octaves of frequency, and the one in which each value lies."""
     shells = math.ceil(math.log2(len(shape) * max(shape) ** 2))
-    shell = jnp.log2(jnp.maximum(_half_frequencies(shape, curvature.dtype) * max(shape) ** 2, 1) * 1.001).astype(int)
-    sums, counts = (
-        jnp.zeros((2, shells + 1), curvature.dtype).at[:, shell].add(jnp.stack([curvature, 0 * curvature + 1]))
-    )
-    return divide(hard, jnp.maximum(jax.lax.cummax(divide(sums, counts)), softest * hard))[shell]
+    shell = jnp.log2(jnp.maximum(_half_frequencies(shape, values.dtype) * max(shape) ** 2, 1) * 1.001).astype(int)
+    sums, counts = jnp.zeros((2, shells + 1), values.dtype).at[:, shell].add(jnp.stack([values, 0 * values + 1]))
+    return divide(sums, counts), shell
+
+
+def _pooled(values: Float[Array, "*half"], shape: tuple[int, ...]) -> Float[Array, "*half"]:
+    means, shell = _by_shell(values, shape)
+    return means[shell]
+
+
+def _softness(curvature: Float[Array, "*half"], hard: Array, shape: tuple[int, ...], softest: float) -> Array:
+    """How many times less than `hard` a field's curvature is. It never falls with k."""
+    means, shell = _by_shell(curvature, shape)
+    return divide(hard, jnp.maximum(jax.lax.cummax(means), softest * hard))[shell]
 
 
 def _prior_curvature(estimate: Estimate, geometry: Geometry, plain: Scales) -> Float[Array, " n"] | None:
