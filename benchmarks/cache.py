@@ -1,7 +1,10 @@
 """Cases and their floors, kept in benchmarks/.cache, which can be deleted at any time."""
 
 import hashlib
+import os
 import pickle
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -9,6 +12,7 @@ import cases
 import floor
 import instrument_cases
 import numpy as np
+import scans
 import scipy
 
 FOLDER = Path(__file__).resolve().parent / ".cache"
@@ -45,6 +49,30 @@ def instrument_case(name, seed=0):
         return instrument_cases.CASES[name](np.random.default_rng(seed))
 
     return _kept(exposed, name, seed, sources=[instrument_cases.__file__])
+
+
+def _by_script(script, *arguments):
+    """What a generator writes. Those for electrons need abTEM, in the Python that PTYJAX_ABTEM_PYTHON names."""
+    path = FOLDER / f"{'_'.join(map(str, (script, *arguments)))}.npz"
+    if not path.exists():
+        FOLDER.mkdir(exist_ok=True)
+        python = os.environ.get("PTYJAX_ABTEM_PYTHON", sys.executable)
+        words = [str(path if word is None else word) for word in arguments]
+        if subprocess.run([python, FOLDER.parent / f"{script}.py", *words], capture_output=True).returncode:
+            raise scans.Unavailable(
+                f"{script}.py failed; for electrons, set PTYJAX_ABTEM_PYTHON to a Python with abTEM"
+            )
+    return dict(np.load(path))
+
+
+def electron_case(name, seed=0):
+    """One of `electron_cases.CASES`."""
+    return _by_script("electron_cases", name, None, seed)
+
+
+def design_case(kind, defocus, step, seed):
+    """One of `design_cases.KINDS`, at its high dose."""
+    return _by_script("design_cases", kind, f"{defocus:.4g}", f"{step:.4g}", seed, None)
 
 
 def noise_floor(case, iterations=60):

@@ -16,6 +16,7 @@ import scans
 import ptyjax as pj
 
 PICTURES = Path(__file__).resolve().parents[1] / "docs" / "pictures"
+NO_TRIALS = dict(modes=1, slices=1, refine_positions=False, motion=False, varying_probe=False, blur=False, tails=False)
 _beyond = []
 
 
@@ -35,17 +36,22 @@ def peak_bytes(process):
     return 1024 * int(found[1]) if found else 0
 
 
+def measured(words, environment=None):
+    """The seconds and the peak bytes of a new process."""
+    began = time.perf_counter()
+    process, memory = subprocess.Popen(words, stdout=subprocess.DEVNULL, env=environment), 0
+    while process.poll() is None:
+        memory = max(memory, peak_bytes(process))
+        time.sleep(0.02)
+    return time.perf_counter() - began, memory
+
+
 def command(path, flags, environment=None):
     """`ptyjax reconstruct` as a new process: its result, seconds and peak bytes."""
     with tempfile.TemporaryDirectory() as folder:
-        output, began = Path(folder) / "result.h5", time.perf_counter()
-        words = [sys.executable, "-m", "ptyjax", "reconstruct", path, "-o", output, "-q", *flags]
-        process, memory = subprocess.Popen(words, stdout=subprocess.DEVNULL, env=environment), 0
-        while process.poll() is None:
-            memory = max(memory, peak_bytes(process))
-            time.sleep(0.02)
-        spent = time.perf_counter() - began
-        return pj.load_result(output), spent, memory
+        output = Path(folder) / "result.h5"
+        cost = measured([sys.executable, "-m", "ptyjax", "reconstruct", path, "-o", output, "-q", *flags], environment)
+        return pj.load_result(output), *cost
 
 
 def arrays(result):

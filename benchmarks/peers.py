@@ -18,7 +18,7 @@ import cache
 import cases
 import jax
 import numpy as np
-from common import PICTURES, check, command, finish, parse, peak_bytes, tabulate
+from common import NO_TRIALS, PICTURES, check, command, finish, parse, peak_bytes, tabulate
 from matplotlib.figure import Figure
 
 import ptyjax as pj
@@ -37,6 +37,8 @@ RACES = {
     "star-no-background": ("siemens-star", {"background": False}, 0.110, (5, 2), "--adam 0.01", "--batch 16", 60),
 }
 PTYCHI_SECONDS = 25
+# The peers are given a model, so we try no further effects either.
+SAME_MODEL = "--modes 1 --slices 1 --no-refine-positions --no-motion --no-varying-probe --no-blur --no-tails".split()
 
 
 def install(with_ptychi):
@@ -72,7 +74,7 @@ def peer(script, path, most, flags, quality):
 
 def ours(case, path, model):
     """The whole fit is timed. Its curve comes from another run, with the clock stopped for scoring."""
-    data, solver, times = pj.load(path), pj.Auto(**model), []
+    data, solver, times = pj.load(path), pj.Auto(**NO_TRIALS | model), []
     jax.clear_caches()
     for _ in range(3):
         began = time.perf_counter()
@@ -98,7 +100,9 @@ def ours(case, path, model):
     data.reconstruct(solver, progress=note)
     curve.append([time.perf_counter() - began, score(result)])
     for _ in range(2):  # The first run fills the compilation cache.
-        process, memory = command(path, flags_of(model), os.environ | {"XDG_CACHE_HOME": str(path.parent)})[1:]
+        process, memory = command(
+            path, [*SAME_MODEL, *flags_of(model)], os.environ | {"XDG_CACHE_HOME": str(path.parent)}
+        )[1:]
     solving = min(times[1:])
     return {"curve": curve, "solver": solving, "compile": times[0] - solving, "process": process, "memory": memory}
 

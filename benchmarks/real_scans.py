@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import ptyjax as pj
 
-STEM = "--voltage 300kV --pixel-size 9.3A --step 31.25A --rotation -126deg --semi-angle 1.03mrad --defocus 13500nm"
+STEM = "--voltage 300kV --semi-angle 1.03mrad --step 31.25A"
 
 
 def solve(case, probe=None, positions=None, **options):
@@ -87,8 +87,8 @@ def blind():
 def measured():
     runs = {
         "X-ray, far field": (scans.STAR, "", 0.095),
-        "X-ray, near field": (scans.NEAR_FIELD, "--focus-distance 3.65mm --refine-positions", 0.037),
-        "Electrons": (scans.ELECTRONS, STEM, 0.158),
+        "X-ray, near field": (scans.NEAR_FIELD, "--focus-distance 3.65mm", 0.035),
+        "Electrons": (scans.ELECTRONS, STEM, 0.1605),
     }
     figure = Figure(figsize=(12, 4.4), layout="constrained")
     for axes, (title, (name, flags, most)) in zip(figure.subplots(1, 3), runs.items(), strict=True):

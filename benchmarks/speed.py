@@ -1,9 +1,9 @@
 """The cost of a pass, of a strong object, of starting, and of a scan larger than the memory that it may use."""
 
+import math
 import subprocess
 import sys
 import tempfile
-import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -16,10 +16,11 @@ import numpy as np
 from common import check, command, run, seconds
 
 import ptyjax as pj
-from ptyjax.fitting.estimate import misfit_and_gradient, zero_gradient
-from ptyjax.fitting.likelihood import Comparison, Likelihood
+from ptyjax.fitting.estimate import misfit_and_gradient
+from ptyjax.fitting.state import Job
+from ptyjax.fitting.steps import _free
 from ptyjax.machine import cores
-from ptyjax.solvers.first_estimate import fresh_estimate, prepare
+from ptyjax.solvers.first_estimate import fresh_fits, prepare
 from ptyjax.solvers.problem import pose
 
 
@@ -28,24 +29,48 @@ def arguments(name):
     return case["intensities"], case["probe"], pj.Scan(case["positions"], centered=case["centered"])
 
 
-def one_pass(name, pairs):
-    problem, stack = pose(*arguments(name)).sampled()
-    prepared, plan = prepare(problem, 1, stack), pj.Auto(fixed_probe=pairs == 1)._plan(problem, None)
-    (unknowns, geometry), frames = fresh_estimate(True, plan, prepared, 0), prepared.frames
-    likelihood = Likelihood(jnp.int32(Comparison.AMPLITUDE), *jnp.array([3e-4, 0, np.inf]))
-    zero, wall, busy = zero_gradient(unknowns), time.perf_counter, time.process_time
-    ours = seconds(lambda: misfit_and_gradient(unknowns, geometry, likelihood, frames, zero), 15)
-    began = wall(), busy()
-    seconds(lambda: misfit_and_gradient(unknowns, geometry, likelihood, frames, zero), 15)
-    used = (busy() - began[1]) / (wall() - began[0])
+def ready(y, probe, scan, **options):
+    """A pass of the gradient from a flat start, and the frames that it runs over."""
+    problem = pose(y, probe, scan).streamed()
+    plan = pj.Auto(**options)._plan(problem, None)
+    prepared = prepare(problem, plan)
+    job = Job(prepared.frames, prepared.survey, prepared.setting, plan, lambda *_: None)
+    fit = _free(job, fresh_fits(True, prepared)[0], [wish is True for wish in plan.wanted])
+    return lambda: misfit_and_gradient(fit.estimate, fit.geometry, fit.likelihood, job.frames)
 
-    # The bare transforms at their best: the same batches, staying in the cache, and a thread for each core.
-    waves, repeats = jnp.ones((frames.batch, *problem.detector), "complex64"), pairs * frames.batches // cores()
+
+def bare_transforms(shape, pairs):
+    """At their best: batches that stay in the cache, and a thread for each core."""
+    waves = jnp.ones((max(2**17 // math.prod(shape[1:]), 1), *shape[1:]), "complex64")
+    repeats = round(pairs * shape[0] / len(waves) / cores())
     bare = jax.jit(lambda w: jax.lax.fori_loop(0, repeats, lambda _, v: jnp.fft.ifft2(jnp.fft.fft2(v)), w))
     with ThreadPoolExecutor(cores()) as pool:
-        least = seconds(lambda: list(pool.map(lambda w: bare(w).block_until_ready(), [waves] * cores())), 15)
-    check(f"`{name}`: a pass ({1e9 * ours / stack.size:.1f} ns a pixel) / its bare FFTs", ours / least, 2)
-    check("and the share of the cores that it keeps busy", used / cores(), least=0.8)
+        return seconds(lambda: list(pool.map(lambda w: bare(w).block_until_ready(), [waves] * cores())), 7)
+
+
+def one_pass(name, pairs):
+    y, probe, scan = arguments(name)
+    ours = seconds(ready(y, probe, scan, fixed_probe=pairs == 1), 15)
+    check(
+        f"`{name}`: a pass ({1e9 * ours / y.size:.1f} ns a pixel) / its bare FFTs",
+        ours / bare_transforms(y.shape, pairs),
+        2,
+    )
+
+
+def slices():
+    case, times = cache.case("sparse-weak"), {}
+    scan = pj.Scan(case["positions"], centered=case["centered"], pixel_size=2e-8, wavelength=1e-10)
+    y = case["intensities"]
+    for count in (2, 8, 20):
+        times[count] = seconds(ready(y, case["probe"], scan, fixed_probe=True, slices=count))
+    rate = 1e9 * times[8] / y.size / 15
+    check(
+        f"8 slices: a pass ({rate:.1f} ns a pixel and pair of FFTs) / its bare FFTs",
+        times[8] / bare_transforms(y.shape, 15),
+        2,
+    )
+    check("20 slices / 2 slices", times[20] / times[2], 14)
 
 
 def passes():
@@ -100,4 +125,4 @@ def streaming():
 
 
 if __name__ == "__main__":
-    run(__doc__, passes, strong, start, streaming)
+    run(__doc__, passes, slices, strong, start, streaming)

@@ -5,12 +5,11 @@ import itertools
 import cache
 import numpy as np
 import scoring
-from common import arrays, check, run
+from common import NO_TRIALS, arrays, check, run
 
 import ptyjax as pj
 
 KINDS = ("zone-plate", "mirrors", "small-focus", "beamstop", "fly-scan")
-NO_TRIALS = dict(modes=1, refine_positions=False, motion=False, varying_probe=False, blur=False, tails=False)
 BY_FRAME = ("intensities", "positions", "true_positions")
 
 

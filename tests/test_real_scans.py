@@ -94,7 +94,7 @@ def test_positions_are_corrected(rng):
     np.testing.assert_array_equal(np.floor(result.positions.min(axis=0)), 0)
     np.testing.assert_array_equal(np.floor(result.positions.max(axis=0)) + 32, result.object.shape)
     assert ref.residual(counts, True, stored(result)) == pytest.approx(float(result.residual), rel=1e-3)
-    again = pj.reconstruct(counts, None, scan=scan(wrong), start=result)
+    again = pj.reconstruct(counts, None, pj.Auto(**NO_TRIALS), scan=scan(wrong), start=result)
     np.testing.assert_allclose(again.positions, result.positions, atol=1e-4)
 
 

@@ -73,7 +73,7 @@ class Carried:
         if not isinstance(solver, Auto) or start is not None:
             return data.reconstruct(solver, start=start, progress=progress)
         data, last = dataclasses.replace(data, scan=self._with_room(data.scan)), self.last
-        if last is None or solver.fixed_probe or data.scan.periodic or last.object.ndim != data.intensities.ndim - 1:
+        if last is None or solver.fixed_probe or data.scan.periodic or last.object.ndim != len(data.scan.origin):
             return data.reconstruct(solver, progress=progress)
         informed = _informed(solver, last, with_modes=data.calibration is not None)
         result = _with_probe(data, last).reconstruct(informed, progress=progress)

@@ -83,7 +83,7 @@ class Experiment(eqx.Module):
     def __init__(
         self,
         *,
-        detector: int | tuple[int, int],
+        detector: int | tuple[int, ...],
         pixel_size: Any,
         semi_angle: Any,
         step: Any,
@@ -177,7 +177,7 @@ class Experiment(eqx.Module):
             return jnp.exp(jax.nn.log_sigmoid(6 * inside) / 2) + 0j
         radius = self._pupil_angle * (self.pixel_size / self.wavelength)
         points = [n // 2 + radius * n * u for n, u in zip(self.detector, (rows, columns), strict=True)]
-        return _smoothly(self.pupil, *points, sharpness=1.0)
+        return _smoothly(self.pupil, points[0], points[1], sharpness=1.0)
 
     def _phase(self, rows: Float[Array, "*points"], columns: Float[Array, "*points"]) -> Float[Array, "*points"]:
         """That of the aberrations and the plate, at angles in units of the semi-angle."""
@@ -190,7 +190,7 @@ class Experiment(eqx.Module):
         if self.phase_plate is None:
             return 2 * np.pi * waves
         points = [(jnp.clip(u, -1.1, 1.1) + 1) / 2 * (len(self.phase_plate) - 1) for u in (rows, columns)]
-        return 2 * np.pi * waves + _smoothly(self.phase_plate, *points, sharpness=0.0)
+        return 2 * np.pi * waves + _smoothly(self.phase_plate, points[0], points[1], sharpness=0.0)
 
     def _rays(self) -> tuple[Float[Array, "2 rows columns"], Float[Array, "rows columns"]]:
         """Where the light of each detector pixel meets the specimen, in pixels, and its share of the beam."""

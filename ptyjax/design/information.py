@@ -6,6 +6,7 @@ confuses q only with q + G. So the Fisher matrix, averaged over patches of the s
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -84,7 +85,7 @@ def _smooth(power: Float[Array, " rings"]) -> Float[Array, " rings"]:
 def _left_for(index: int, fisher: Complex[Array, "n n"]) -> Float[Array, ""]:
     """The information about one unknown, when the others are unknown too."""
 
-    def eliminate(matrix: Array, n: Array) -> tuple[Array, None]:
+    def eliminate(matrix: Array, n: Any) -> tuple[Array, None]:
         return matrix - jnp.outer(matrix[:, n], matrix[n]) / matrix[n, n].real, None
 
     return jnp.abs(jax.lax.scan(eliminate, fisher, np.delete(np.arange(len(fisher)), index))[0][index, index].real)

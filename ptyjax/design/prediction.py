@@ -62,12 +62,12 @@ def predict(experiment: Experiment, specimen: Ensemble, band: Float[Array, " 2"]
 def _edge_loss(experiment: Experiment) -> Float[Array, ""]:
     """At the scan's edge a wide beam spends some of its dose outside. The noise is so many times higher for it."""
     light, half = abs2(experiment.probe()), (experiment.field + experiment.step) / experiment.pixel_size / 2
-    places, loss = np.linspace(0.02, 0.98, 25)[:, None] * (experiment.field / experiment.pixel_size / 2), 1.0
+    places, loss = np.linspace(0.02, 0.98, 25)[:, None] * (experiment.field / experiment.pixel_size / 2), jnp.ones(())
     for axis, side in enumerate(experiment.detector):
         offsets = places - (np.arange(side) - side // 2)
         inside = jax.nn.sigmoid(2 * (half - offsets)) * jax.nn.sigmoid(2 * (half + offsets))
         loss *= jnp.mean(1 / jnp.sum(inside * light.sum(axis=1 - axis), axis=1))
-    return jnp.asarray(loss)
+    return loss
 
 
 def _overlap(experiment: Experiment) -> Float[Array, ""]:

@@ -108,13 +108,13 @@ def _terms(place: Array, space: Space, error_of: Callable[[Experiment], Array]) 
 
 
 @eqx.filter_jit
-def predicted_terms(place: Array, space: Space, ensemble: Ensemble, band: Array) -> Terms:
+def predicted_terms(place: Any, space: Space, ensemble: Ensemble, band: Any) -> Terms:
     """At one place."""
     return _terms(place, space, lambda experiment: predict(experiment, ensemble, band).error)[1]
 
 
 @eqx.filter_jit
-def _sloped(place: Array, space: Space, error_of: Callable[[Experiment], Array]) -> tuple[Array, Terms]:
+def _sloped(place: Any, space: Space, error_of: Callable[[Experiment], Array]) -> tuple[Array, Terms]:
     return jax.grad(_terms, has_aux=True)(place, space, error_of)
 
 
@@ -186,7 +186,7 @@ def _look_round(space: Space, ensemble: Ensemble, band: np.ndarray) -> Float[np.
             f"nothing within these limits can be sampled: at best the aperture, or the probe, is {least:.2f} times as "
             "wide as the detector, or the window, allows. Allow less defocus, or a smaller semi-angle"
         )
-    return places[int(np.argmin([np.nan_to_num(t.cost, nan=np.inf) if t.crowding <= 1 else np.inf for t in found]))]
+    return places[int(np.argmin([float(t.cost) if t.crowding <= 1 and np.isfinite(t.cost) else np.inf for t in found]))]
 
 
 def _descend(

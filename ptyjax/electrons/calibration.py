@@ -68,6 +68,7 @@ def calibrate(
 def calibrate_frames(frames: Any, cells: Int[np.ndarray, "frames 2"], stated: Stated, notes: list[str]) -> Calibration:
     """For centred frames at these cells of a raster. Doubts are added to the notes."""
     frames, cells = as_stack(frames), cells - cells.min(axis=0)
+    earlier = len(notes)
     seen, sides = moments(frames), np.array(frames.shape[1:])
     radius_a_metre = stated.semi_angle / stated.wavelength * sides
     disc, errors = _disc(seen, None if stated.pixel_size is None else stated.pixel_size * radius_a_metre, notes)
@@ -93,6 +94,7 @@ def calibrate_frames(frames: Any, cells: Int[np.ndarray, "frames 2"], stated: St
         _raster=tuple((cells.max(axis=0) + 1).tolist()),  # type: ignore[arg-type]
         _cells=cells.astype(np.float32),
         _stated=tuple(name for name in ("pixel_size", "rotation", "defocus") if getattr(stated, name) is not None),
+        _doubted=len(notes) > earlier or not optics.explained,
     )
 
 

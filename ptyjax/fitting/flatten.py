@@ -14,8 +14,8 @@ _at_entrance = jit_hastily(at_entrance)
 
 def flattened(fit: Fit) -> Fit:
     """The same frames from an object without either. The first slice gives them to the probe that falls on it."""
-    (x, probe, effects), geometry = fit.estimate, fit.geometry
-    x, window = np.array(x), np.array(probe.shape[1:])
+    (_, probe, effects), geometry = fit.estimate, fit.geometry
+    x, window = np.array(fit.estimate.object), np.array(probe.shape[1:])
     places = (
         np.asarray(geometry.corners) + (0 if geometry.shifts is None else np.asarray(geometry.shifts)) + window // 2
     )
@@ -33,7 +33,9 @@ def flattened(fit: Fit) -> Fit:
         curvature = np.array([[2 * weights[2], weights[3]], [weights[3], 2 * weights[4]]])
         tilts = (places - places.mean(axis=0)) @ curvature * window / (2 * np.pi)
         effects = tuple(effect._tilted(tilts) or effect for effect in effects)
-    tilted = np.asarray(_at_entrance(probe, effects, len(x))) * factor(np.indices(window) - window[:, None, None] // 2)
+    tilted = np.asarray(_at_entrance(probe, effects, len(x))) * factor(
+        np.indices(probe.shape[1:]) - window[:, None, None] // 2
+    )
     probe = _at_entrance(jnp.asarray(tilted), effects, len(x), -1)
     return fit._replace(estimate=fit.estimate._replace(object=jnp.asarray(x), probe=probe, effects=effects))
 

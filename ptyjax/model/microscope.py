@@ -60,6 +60,8 @@ class Calibration(eqx.Module):
     """Each frame's place in the raster."""
     _stated: tuple[str, ...] = eqx.field(static=True)
     """Which of the pixel, the rotation and the defocus were given."""
+    _doubted: bool = eqx.field(static=True, default=False)
+    """Whether the frames contradict what was given, or show too little to confirm it."""
 
     def _length(self, radians: Array | np.ndarray, order: int) -> float:
         return float(radians * order * self.wavelength / (2 * np.pi * self.semi_angle**order))

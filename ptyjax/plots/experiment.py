@@ -27,7 +27,8 @@ def plot_experiment(first: Experiment, best: Experiment, vary: Mapping[str, Any]
     figure, (top, bottom) = new_figure(2, max(count + 1, 4), 3.4)
     own = np.array([getattr(best, name) for name in space.names], float) - space.ends[:, 0]
     own = np.r_[
-        own / (np.ptp(space.ends, axis=1) + 1e-300), np.ravel(best.phase_plate) / (2 * np.pi) if space.points else []
+        own / (np.ptp(space.ends, axis=1) + 1e-300),
+        np.asarray(best.phase_plate).ravel() / (2 * np.pi) if space.points else [],
     ]
     for n, (axes, name) in enumerate(zip(top, space.names, strict=False)):
         shares = np.sort(np.r_[np.linspace(0, 1, _POINTS), own[n]])
@@ -56,8 +57,8 @@ def _show_curve(
     axes.plot(values / size, errors, ".-")
     for label, experiment, style in (("before", first, ":"), ("after", best, "-")):
         axes.axvline(float(getattr(experiment, name)) / size, color="gray", linestyle=style, label=label)
-    axes.set(xlabel=f"{name.replace('_', '-')} ({unit})", ylabel="predicted error", ylim=(0, None))
-    axes.legend()
+    axes.set(xlabel=f"{name.replace('_', '-')} ({unit})", ylabel="predicted error", ylim=(0, 1.15 * np.nanmax(errors)))
+    axes.legend(loc="lower right")
 
 
 def _show_information(axes: "Axes", predictions: Mapping[str, Prediction], pixel: float) -> None:

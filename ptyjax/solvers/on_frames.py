@@ -184,10 +184,12 @@ def _result(
         scaled = at_entrance(probe, estimate.effects, count) * (jnp.sqrt(unit) / size)
     coarse = isinstance(scan.propagator, FarField) and not has_all_lags(problem.detector, problem.window_shape)
     some = _SOME_MISSED if count == 1 else SLICES_MISS
+    # An electron camera spreads its noise, which then passes for signal. But a calibration has checked the geometry.
+    vouched = scan._calibration is not None and not scan._calibration._doubted
     above = (judged.noise_ratio > _NOISE_RATIO) & ((judged.unexplained > some) | geometry.fixed_probe)
     status = {
         Status.NOT_FINITE: ~(jnp.isfinite(judged.misfit) & jnp.isfinite(x).all() & jnp.isfinite(probe).all()),
-        Status.ABOVE_NOISE: (above | (judged.unexplained > _MUCH_MISSED)) & (judged.misfit > _EXACT),
+        Status.ABOVE_NOISE: (above | ((judged.unexplained > _MUCH_MISSED) & (not vouched))) & (judged.misfit > _EXACT),
         Status.LOW_OVERLAP: overlap(dose, probe, geometry) < _LEAST_OVERLAP**x.ndim,
         Status.UNDERSAMPLED: coarse
         & (edge_share(probe, tuple(map(max, problem.detector, probe.shape[1:]))) > _MOST_AT_EDGE),

@@ -1,0 +1,89 @@
+"""Designs and their predictions, judged by the default solver on a grid of scans from the independent models."""
+
+import functools
+import itertools
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import cache
+import design_cases
+import numpy as np
+import scoring
+from common import arrays, check, measured, run
+
+import ptyjax as pj
+
+# The defoci and the steps of each grid. A design starts from another specimen's result, at the second of each.
+GRIDS = {
+    "electrons": (np.linspace(0, 30e-9, 5), [3e-11, 5e-11, 7.5e-11, 1e-10]),
+    "x-rays": (np.linspace(0, -280e-6, 5), [6e-8, 1e-7, 1.6e-7, 2.4e-7]),
+}
+_FOLDER = tempfile.TemporaryDirectory()
+SCAN, RESULT, DESIGN = (Path(_FOLDER.name) / name for name in ("scan.npz", "result.h5", "design.json"))
+
+
+def carry_out(case):
+    """The result, its error, and the seconds of reading and solving."""
+    np.savez(SCAN, **case)
+    began = time.perf_counter()
+    result = pj.load(SCAN).reconstruct()
+    return result, scoring.phase_error(case, arrays(result)), time.perf_counter() - began
+
+
+def judge(kind, dose):
+    def scan_at(defocus, step, seed=1):
+        return design_cases.at_dose(cache.design_case(kind, float(defocus), float(step), seed), kind, dose)
+
+    defoci, steps = GRIDS[kind]
+    pj.save_result(earlier := carry_out(scan_at(defoci[1], steps[1], seed=0))[0], RESULT)
+    vary = [f"defocus={defoci.min()}m:{defoci.max()}m", f"step={steps[0]}m:{steps[-1]}m"]
+    words = [sys.executable, "-m", "ptyjax", "design", RESULT, "-o", DESIGN, "--vary", *vary]
+    subprocess.run(words, capture_output=True, check=True)  # This fills the compilation cache.
+    spent, memory = measured(words)
+    best, first = json.loads(DESIGN.read_text()), pj.design_experiment(earlier, {"step": (steps[1],) * 2}).experiment
+    grid = list(itertools.product(defoci, steps))
+    real, times = np.transpose([carry_out(scan_at(*point))[1:] for point in grid])
+    predicted = np.array([pj.predict_error(first.replace(defocus=d, step=s), earlier) for d, s in grid])
+    title, ratios = f"{kind}, {dose} dose", (predicted / real)[real < 0.5]
+    found = carry_out(scan_at(best["defocus"], best["step"]))[1]
+    said = f"{best['defocus']:.3g} m and {best['step']:.3g} m"
+    check(f"{title}: the error at {said}, over the grid's best, {real.min():.3f}", found / real.min(), 1.1)
+    check(f"and the grid's time in the solver, over the command's {spent:.0f} s", times.sum() / spent, least=10)
+    check("and the command's memory, in GB", memory / 1e9, 2)
+    check(
+        f"and predicted / real, {ratios.min():.2f} to {ratios.max():.2f}: how many of {len(ratios)} are a third off",
+        np.sum(np.abs(np.log(ratios)) > np.log(4 / 3)),
+        0,
+    )
+
+
+def plate():
+    """The rule of thumb is a defocus, here the best one. The two errors are matched by scaling the dose."""
+    beam = dict(voltage="80kV", detector=64, pixel_size="0.25A", semi_angle="25mrad", step="0.5A", field="17A")
+    light = dict(energy="8keV", detector=64, pixel_size="20nm", semi_angle="1.35mrad", step="100nm", spiral=True)
+    for title, first, specimen, defoci in (
+        ("Atoms", pj.Experiment(**beam, dose="4000/A2"), "atoms", ("0nm", "30nm")),
+        ("A chip", pj.Experiment(**light, field="2.4um", dose="0.5/nm2"), "chip", ("0um", "280um")),
+    ):
+        plain = pj.design_experiment(first, {"defocus": defoci}, specimen)
+        free = pj.design_experiment(first, {"defocus": defoci, "phase_plate": 12}, specimen)
+        factors = np.geomspace(0.5, 8, 9)
+        errors = [pj.predict_error(plain.experiment.replace(dose=f * first.dose), specimen) for f in factors]
+        check(
+            f"{title}: the dose that a defocus needs to match a plate, as predicted",
+            np.interp(free.after, errors[::-1], factors[::-1]),
+        )
+
+
+def section(kind, dose):
+    function = functools.partial(judge, kind, dose)
+    function.__name__ = f"{kind}-{dose}"
+    return function
+
+
+if __name__ == "__main__":
+    run(__doc__, *itertools.starmap(section, itertools.product(GRIDS, ("low", "high"))), plate)

@@ -1,0 +1,29 @@
+"""What the solver finds out by itself, and what it admits, on the geometry of test_real_scans."""
+
+import numpy as np
+from test_real_scans import NO_TRIALS, POSITIONS, beam, expose, sample, scan
+
+import ptyjax as pj
+
+
+def test_an_exact_scan_gains_no_effect(rng):
+    result = pj.reconstruct(rng.poisson(expose(sample(rng, 3.0), beam())), None, scan=scan())
+    assert (len(result.probe), result.effects, result.background, result.status) == (1, {}, None, 0)
+    np.testing.assert_allclose(result.positions, POSITIONS, atol=1e-5)
+
+
+def test_wrong_positions_are_found_unasked(rng):
+    counts, wrong = rng.poisson(expose(sample(rng, 6.0), beam())), POSITIONS.copy()
+    wrong[1:-1] = np.clip(wrong[1:-1] + 0.5 * rng.normal(size=(194, 2)), 0, 53.9)
+    result = pj.reconstruct(counts, beam(), pj.Auto(modes=1, tails=False, motion=False), scan=scan(wrong))
+    assert list(result.effects) == ["Positions.corrections"] and result.status == 0
+    assert np.std(result.positions - POSITIONS, axis=0).max() < 0.15
+    assert any("position corrections" in axes.get_title() for axes in pj.plot(result).axes)
+
+
+def test_a_wrong_image_is_not_ok(rng):
+    ideal, solver = expose(sample(rng, 3.0), beam()), pj.Auto(modes=1, **NO_TRIALS)
+    turned = pj.reconstruct(rng.poisson(ideal).swapaxes(1, 2), None, solver, scan=scan())
+    assert turned.status & pj.Status.ABOVE_NOISE and "--orientation" in turned.message
+    dim = pj.reconstruct(rng.poisson(2e-5 * ideal), None, solver, scan=scan())
+    assert dim.status & pj.Status.UNRELIABLE
