@@ -8,7 +8,7 @@ demo: .venv/installed
 	$(BIN)/ptyjax demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile --durations 10
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --durations 10
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

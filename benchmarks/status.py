@@ -61,7 +61,7 @@ def outcome(kind, change, seed):
 
 
 def judge(changes, seeds):
-    errors, is_ok = np.transpose([outcome(*run) for run in itertools.product(KINDS, changes, seeds)])
+    errors, is_ok = np.transpose([outcome(*run[::-1]) for run in itertools.product(seeds, changes, KINDS)])
     check(f"Of {np.sum(errors > 0.5)} with an error over 0.5, how many are OK", np.sum(is_ok[errors > 0.5]), 0)
     if (errors < 0.1).any():
         check(f"Of {np.sum(errors < 0.1)} under 0.1, the share that is OK", np.mean(is_ok[errors < 0.1]), least=0.9)

@@ -20,6 +20,12 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
+def pytest_collection_modifyitems(items):
+    """The files with a few long tests go first, so that no worker is left alone with one at the end."""
+    order = ["test_examples", "test_design", "test_real_scans", "test_scaling", "test_experiments", "test_cli"]
+    items.sort(key=lambda item: order.index(item.path.stem) if item.path.stem in order else len(order))
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

@@ -51,8 +51,9 @@ def test_gradients_against_differences(rng, double):
         changed = {name: getattr(first, name) * (1 + t[n]) for n, name in enumerate(("defocus", "step", "semi_angle"))}
         return pj.predict_error(first.replace(**changed, phase_plate=plate * (1 + t[3])), "chip")
 
-    differences = [(error(t) - error(-t)) / 2e-6 for t in 1e-6 * np.eye(4)]
-    np.testing.assert_allclose(jax.grad(error)(np.zeros(4)), differences, rtol=1e-4)
+    both = jax.jit(jax.value_and_grad(error))
+    differences = [(both(t)[0] - both(-t)[0]) / 2e-6 for t in 1e-6 * np.eye(4)]
+    np.testing.assert_allclose(both(np.zeros(4))[1], differences, rtol=1e-4)
 
 
 def test_design_simulate_reconstruct_and_design_again(tmp_path, monkeypatch, capsys):

@@ -86,6 +86,11 @@ def test_units_in_a_second_row(text):
     assert table.unit == "um" and table[0].tolist() == [[2, 1], [4, 3]]
 
 
+def test_a_spreadsheets_error_is_no_comment():
+    with pytest.raises(pj.InputError, match="line 2: expected a number"):
+        parse_table(b"x (um),y (um)\n#DIV/0!,2\n3,4\n5,6\n")
+
+
 def test_an_earlier_probe_is_resampled(load, tmp_path):
     def gaussian(side, pixel):
         return np.exp((1j - 1) * np.add.outer(*[((np.arange(side) - side // 2) * pixel / 5) ** 2] * 2))

@@ -15,6 +15,8 @@ from .experiment import Experiment
 _SHORTEST_LIGHT = 9e-12
 # The aperture's rim is where its intensity has fallen to this share.
 _RIM = 0.35
+# A fit finds the gain only roughly. One within this factor of 1 is that of a detector that counts.
+_COUNTED = 1.6
 
 
 def experiment_of(result: Result, centered: bool = True, **stated: Any) -> Experiment:
@@ -37,6 +39,7 @@ def experiment_of(result: Result, centered: bool = True, **stated: Any) -> Exper
     wavelength = float(Experiment(detector=shape, pixel_size=1, semi_angle=1, step=1, dose=1, **beam).wavelength)
     pupil, reach, fresnel = _pupil(np.asarray(result.probe[0], complex))
     gain = float(np.asarray(1.0 if result.gain is None else result.gain)) or 1.0
+    gain = 1.0 if 1 / _COUNTED < gain < _COUNTED else gain
     counts = float(np.sum(np.abs(np.asarray(result.probe, complex)) ** 2)) / gain
     found = {
         "detector": shape,

@@ -97,11 +97,9 @@ def fit_frames(problem: Problem, plan: Plan, start: Result | None, listener: Lis
 
 
 def _checked(result: Result, difference: float | None) -> Result:
-    """A second fit that agrees shows that the overlap was enough, unless it had the first one's calibration."""
     if difference is None:
         return result
     status = np.int32(result.status) | np.int32(Status.UNRELIABLE * (difference > _DISAGREEMENT))
-    status &= ~np.int32(Status.LOW_OVERLAP * (difference < _DISAGREEMENT / 2 and result.rotation is None))
     return result._with(status=jnp.asarray(status), disagreement=jnp.asarray(result.misfit.dtype.type(difference)))
 
 

@@ -13,6 +13,8 @@ from ...errors import InputError
 from ...units import UNITS, unit_name
 
 MOST_TABLE_BYTES = 2**29
+# A spreadsheet's error, such as #DIV/0!, is a cell and no comment.
+_COMMENT = re.compile(r"\s*#(?!(?:[A-Z]+[!?]|DIV/0!|N/[AV]|NV)(?:[\s,;|]|$))")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 # What spreadsheets and people call a row that sums up those above it.
 _SUMMARY = re.compile(
@@ -35,7 +37,7 @@ def parse_table(content: bytes) -> Table:
     """Lines before the first row of numbers are titles, and the last of them may name the columns and their unit."""
     text = _decode(content).replace("\u2212", "-").replace("\xa0", " ")
     lines = [(n, line.strip("\x1a")) for n, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"\x1a')]
-    rows = [(number, line) for number, line in lines if not line.lstrip().startswith("#")]
+    rows = [(number, line) for number, line in lines if not _COMMENT.match(line)]
     # The separator is the first that splits the most lines into two numbers or more.
     separator = max(";\t|, ", key=lambda s: sum(_is_data(_split(line, s)) for _, line in rows[:200]))
     first = next((number for number, line in rows if _is_data(_split(line, separator))), None)
@@ -43,7 +45,7 @@ def parse_table(content: bytes) -> Table:
         raise InputError("holds no row with two numbers")
     above = [(number, _split(_without_gaps(line), separator)) for number, line in rows if number < first][-2:]
     faulty = len(above) == 2 and any(map(_NUMBER.fullmatch, above[1][1])) and _names_both_axes(above[0][1])
-    if faulty and not any(_is_unit(cell.strip("()[]")) for cell in above[1][1]):
+    if faulty and sum(_is_unit(cell.strip("()[]")) for cell in above[1][1]) < 2:
         first = above[1][0]  # Under a header, a line with one number is a faulty row, and no title.
     body = [(number, _split(line, separator)) for number, line in rows if number >= first]
     body, notes = _without_summaries(body)
