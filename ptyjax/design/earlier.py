@@ -38,9 +38,7 @@ def experiment_of(result: Result, centered: bool = True, **stated: Any) -> Exper
     pixel, (step, is_raster) = pixels.mean(), _step(np.asarray(result.positions, float))
     wavelength = float(Experiment(detector=shape, pixel_size=1, semi_angle=1, step=1, dose=1, **beam).wavelength)
     pupil, reach, fresnel = _pupil(np.asarray(result.probe[0], complex))
-    gain = float(np.asarray(1.0 if result.gain is None else result.gain)) or 1.0
-    gain = 1.0 if 1 / _COUNTED < gain < _COUNTED else gain
-    counts = float(np.sum(np.abs(np.asarray(result.probe, complex)) ** 2)) / gain
+    counts = float(np.sum(np.abs(np.asarray(result.probe, complex)) ** 2)) / _gain(result)
     found = {
         "detector": shape,
         "pixel_size": pixel,
@@ -57,6 +55,15 @@ def experiment_of(result: Result, centered: bool = True, **stated: Any) -> Exper
         found["mask"] = None if unseen.all() else unseen if centered else np.fft.fftshift(unseen)
     changes = {name: stated.pop(name) for name in ("semi_angle",) if name in stated}
     return Experiment(**found | beam | stated).replace(**changes)
+
+
+def _gain(result: Result) -> float:
+    """Counts for one photon. Each fitted value takes up one measurement's noise, so few frames show too little."""
+    if result.gain is None or not float(result.gain) > 0:
+        return 1.0
+    unknown = 2 * (result.probe.size + np.sum(result.lit if result.lit is not None else result.object != 0))
+    gain = float(result.gain) / max(1 - unknown / (len(result.positions) * result.probe[0].size), 0.25)
+    return 1.0 if 1 / _COUNTED < gain < _COUNTED else gain
 
 
 def _step(positions: Float[np.ndarray, "frames 2"]) -> tuple[float, bool]:

@@ -1,6 +1,7 @@
 """How predicted frames are compared with measured ones."""
 
 import enum
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -14,6 +15,8 @@ from ..numerics.control import scalar
 
 # Blurred frames are compared at this many points an axis, which holds every lag that the widest blur lets through.
 _BLURRED_SIDE = 32
+# The rim begins at this frequency, in cycles a pixel.
+_RIM = 0.4
 
 
 class Comparison(enum.IntEnum):
@@ -38,6 +41,8 @@ class Likelihood(NamedTuple):
     """This random share of the pixels does not count. With a minus sign, it alone does."""
     test_seed: UInt32[Array, ""] = np.uint32(0)  # type: ignore[assignment]
     """If not zero, random signs stand in for the residual. The gradient's mean square is then twice the curvature."""
+    rim: Float[Array, ""] = np.float32(1)  # type: ignore[assignment]
+    """The weight of the pixels near the detector's edge."""
 
     def leaving_out(self, share: Any) -> "Likelihood":
         """With another share of the pixels left out."""
@@ -55,7 +60,9 @@ class Likelihood(NamedTuple):
         """A saturated pixel says only that the model must reach the limit."""
         draws = (random_bits(batch.index, model.shape[1:], self.test_seed) >> 8) & 0xFFFF
         left_out = (draws < 0x10000 * jnp.abs(self.left_out)) != (self.left_out < 0)
-        return jnp.where(left_out | (jnp.minimum(model, batch.counts) >= self.saturation), 0, batch.weight)
+        at_rim = functools.reduce(np.logical_or.outer, [abs(np.fft.fftfreq(side)) > _RIM for side in model.shape[1:]])
+        weight = batch.weight * jnp.where(at_rim, self.rim, 1)
+        return jnp.where(left_out | (jnp.minimum(model, batch.counts) >= self.saturation), 0, weight)
 
     def _amplitude(self, model: Array, batch: Batch) -> tuple[Array, Array]:
         return self._roots(model + self.offset, batch.counts + self.offset, self._weight(model, batch), batch.index)
@@ -89,8 +96,8 @@ class Likelihood(NamedTuple):
     def _roots(self, model: Array, counts: Array, weight: Array | float, index: Array) -> tuple[Array, Array]:
         predicted = jnp.sqrt(model)
         signs = jnp.where(random_bits(index, model.shape[1:], self.test_seed) >> 31, 1, -1).astype(model.dtype)
-        difference = weight * jnp.where(self.test_seed > 0, signs, predicted - jnp.sqrt(jnp.maximum(counts, 0)))
-        return jnp.sum(difference**2), difference / predicted
+        difference = jnp.where(self.test_seed > 0, signs, predicted - jnp.sqrt(jnp.maximum(counts, 0)))
+        return jnp.sum(weight * difference**2), weight * difference / predicted
 
 
 def random_bits(index: Int[Array, " batch"], shape: tuple[int, ...], seed: Array) -> UInt32[Array, "batch *shape"]:

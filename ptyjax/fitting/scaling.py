@@ -31,6 +31,8 @@ _DIM_FIELD = 0.02
 _SOFTEST, _SOFTEST_PROBE = 1e-4, 1e-2
 # A faint mode steps further than a bright one, as if it had at least this share of the greatest curvature.
 _FAINT_MODE = 0.3
+# Where the object's change is smooth, the probe's fields have this share of its cutoff.
+_PROBE_CUTOFF = 0.5
 # Fields overlap the pixels' own variables, and each other.
 _FIELD_SHARE = 0.5
 # The share of a Newton step that a small batch takes. What all frames share is felt by each, so it must go more gently.
@@ -152,6 +154,9 @@ def _scaling(fit: Fit, plain: Scales, squares: Float[Array, " n"], factor: Array
         pixels, probe_fields = _for_probe(probe, measured.own.probe, measured.probe_fields)
         if any(effect._holds_probe() for effect in estimate.effects):
             pixels, probe_fields = pixels.at[0].set(0), 0 * probe_fields
+        # Blurred frames say little of the probe, and rough fields would scatter it over its window.
+        finest = jnp.where(smooth, _PROBE_CUTOFF * cutoff, jnp.inf)
+        probe_fields = probe_fields * jnp.exp(-_half_frequencies(probe.shape[1:], dose.dtype) / finest**2)
         own = own._replace(probe=jnp.where(smooth, 0, shared * pixels))
         squared = squared._replace(own=own, probe_fields=shared * effects_free * probe_fields)
     return Scaling(Scales(jax.tree.map(sqrt, squared), envelope), sqrt(divide(1, met(typical))))

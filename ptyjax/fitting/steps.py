@@ -15,13 +15,14 @@ from .all_frames import Limits
 from .estimate import misfit_and_gradient
 from .flatten import flattened
 from .gauge import adapted, half_turned, level, recentre, settled
+from .lattice import without_lattice
 from .noise_model import counted_likelihood, matched_likelihood
 from .short_lags import follow_short_lags, is_strong, thinned
 from .state import CLOSE, FLAT, NO_PROBE, ROUGH, Fit, Job, Origin
 from .statistics import Statistics, statistics
 
 # A descent on all frames ends when a pass gains less than this share of the misfit.
-_COARSE, _FINE = 1e-2, 2e-4
+_COARSE, _FINE, _PATIENT = 1e-2, 2e-4, 7e-5
 # In double precision a fit with a fixed probe goes on until its implicit derivative is accurate.
 _EXACT = 1e-13
 _MOST_PASSES, _BRIEF = 400, 15
@@ -31,6 +32,8 @@ _THICK_PASSES, _ROUGH_MODEL = 6, 1.5
 _MENDING_ROUNDS = 3
 # Only within this many times the noise is a fit tried without its spare effects.
 _NEAR_NOISE = 1.25
+# From this many times the noise up, the pixels at the detector's rim have this weight in the last passes.
+_REAL, _RIM_WEIGHT = 1.08, 0.1
 # First probes are compared after this many steps a pass, or more.
 _FEWEST_PARTS = 16
 
@@ -147,7 +150,15 @@ def add_effects(job: Job, fit: Fit, found: Statistics) -> tuple[Fit, Statistics]
         fit, found = read_noise(job, better)
     elif job.findings.is_thick or _is_held(fit):
         return fit, found
-    return refine(job, fit, found, patiently=True)
+    return refine(job, doubt_rim(job, fit, found), found, patiently=True)
+
+
+def doubt_rim(job: Job, fit: Fit, found: Statistics) -> Fit:
+    """Light that leaves a real detector is lost, but the model's comes back in at the other side."""
+    real = float(found.noise_ratio) > _REAL and job.setting.scan._calibration is None
+    if not (real and isinstance(fit.geometry.propagator, FarField)):
+        return fit
+    return fit._replace(likelihood=fit.likelihood._replace(rim=scalar(_RIM_WEIGHT, np.float32)))
 
 
 def drop_spare(job: Job, fit: Fit, found: Statistics) -> tuple[Fit, Statistics]:
@@ -162,7 +173,7 @@ def refine(job: Job, fit: Fit, found: Statistics, patiently: bool = False) -> tu
     """Finish on all frames. The coarse detail goes on changing when the misfit hardly does, so it needs patience."""
     if not job.plan.free_probe or patiently:
         exact = job.survey.mean.dtype == np.float64 and not job.plan.free_probe
-        limits = Limits(_MOST_PASSES, _EXACT if exact else _FINE)
+        limits = Limits(_MOST_PASSES, _EXACT if exact else _PATIENT if patiently else _FINE)
     else:  # A probe that must be refined belongs to a real instrument, which no model fits down to the noise.
         limits = Limits(_MOST_PASSES, _FINE, 1 / (scalar(found.noise_ratio) ** 2 + 1e-12))
     if job.setting.scan._calibration is not None and len(fit.estimate.object) > 1:
@@ -170,6 +181,8 @@ def refine(job: Job, fit: Fit, found: Statistics, patiently: bool = False) -> tu
     fit = settled(job, all_frames.descend(job, adapted(fit), "refining", limits, CLOSE))
     if job.plan.free_probe and job.setting.scan._calibration is not None and is_eager(fit):
         fit = flattened(fit)
+    elif job.plan.free_probe and fit.geometry.shifts is not None and is_eager(fit):
+        fit = without_lattice(fit)
     elif job.plan.free_probe and fit.geometry.shifts is None and not _is_held(fit):
         # With fractional positions a ramp is not quite a symmetry.
         fit = fit._replace(estimate=level(fit.estimate, fit.geometry, job.plan.raster_period))
