@@ -42,9 +42,13 @@ def parse_quantity(value: float | str, kind: str, name: str) -> float:
         if not match or unit_name(match[2]) not in UNITS[kind]:
             raise InputError(f"{name} needs a number and a unit of {kind} ({', '.join(UNITS[kind])}), not {value!r}")
         value = float(match[1]) * UNITS[kind][unit_name(match[2])]
+    try:
+        value = float(value)
+    except TypeError:
+        raise InputError(f"{name} must be one number, or text with a unit, not {value!r}") from None
     if not math.isfinite(value):
         raise InputError(f"{name} must be finite, not {value}")
-    return float(value)
+    return value
 
 
 def length_unit(metres: float, atomic: bool = False) -> tuple[str, float]:

@@ -20,6 +20,7 @@ from .noise_model import counted_likelihood, matched_likelihood
 from .short_lags import follow_short_lags, is_strong, thinned
 from .state import CLOSE, FLAT, NO_PROBE, ROUGH, Fit, Job, Origin
 from .statistics import Statistics, statistics
+from .whole_pixels import on_whole_pixels
 
 # A descent on all frames ends when a pass gains less than this share of the misfit.
 _COARSE, _FINE, _PATIENT = 1e-2, 2e-4, 7e-5
@@ -34,6 +35,8 @@ _MENDING_ROUNDS = 3
 _NEAR_NOISE = 1.25
 # From this many times the noise up, the pixels at the detector's rim have this weight in the last passes.
 _REAL, _RIM_WEIGHT = 1.08, 0.1
+# Another geometry must leave no more than this share of the residual.
+_CLEARLY = 0.95
 # First probes are compared after this many steps a pass, or more.
 _FEWEST_PARTS = 16
 
@@ -50,6 +53,7 @@ def run(job: Job, starts: list[Fit], origin: Origin) -> tuple[Fit, Statistics]:
     fit, found = mend_frames(job, fit, found)
     fit = fix_gauge(job, fit, first)
     fit, found = refine(job, fit, found)
+    fit, found = try_whole_pixels(job, fit, found)
     fit, found = add_effects(job, fit, found)
     return drop_spare(job, fit, found)
 
@@ -140,6 +144,16 @@ def fix_gauge(job: Job, fit: Fit, first: Fit) -> Fit:
     if isinstance(fit.geometry.propagator, FarField) and estimate.probe.shape[1:] == first.estimate.probe.shape[1:]:
         estimate = recentre(estimate, first.estimate.probe)
     return fit._replace(estimate=level(estimate, fit.geometry, job.plan.raster_period))
+
+
+def try_whole_pixels(job: Job, fit: Fit, found: Statistics) -> tuple[Fit, Statistics]:
+    """If a calibrated raster is nearly on whole pixels, see whether it fits clearly better exactly there."""
+    if not is_eager(fit) or (flat := on_whole_pixels(job, fit)) is None:
+        return fit, found
+    aside = job.aside(fit, CLOSE)
+    other = _approach(aside, follow_short_lags(aside, count_photons(job, flat), FLAT), FLAT)
+    other, seen = refine(aside, *read_noise(aside, other))
+    return (other, seen) if float(seen.residual) < _CLEARLY * float(found.residual) else (fit, found)
 
 
 def add_effects(job: Job, fit: Fit, found: Statistics) -> tuple[Fit, Statistics]:
