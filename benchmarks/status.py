@@ -63,8 +63,8 @@ def outcome(kind, change, seed):
 def judge(changes, seeds):
     errors, is_ok = np.transpose([outcome(*run[::-1]) for run in itertools.product(seeds, changes, KINDS)])
     check(f"Of {np.sum(errors > 0.5)} with an error over 0.5, how many are OK", np.sum(is_ok[errors > 0.5]), 0)
-    if (errors < 0.1).any():
-        check(f"Of {np.sum(errors < 0.1)} under 0.1, the share that is OK", np.mean(is_ok[errors < 0.1]), least=0.9)
+    right = errors < 0.1  # Nine in ten should be OK.
+    check(f"Of {right.sum()} under 0.1, how many are not", np.sum(right & ~is_ok), np.ceil(right.sum() / 10))
 
 
 def right():

@@ -2,6 +2,7 @@
 
 import functools
 
+import mishap_cases
 import numpy as np
 import pytest
 import reference as ref
@@ -111,3 +112,17 @@ def test_the_first_pictures_show_the_phase(path, capsys):
     np.testing.assert_allclose(pictures.bright + pictures.dark, case()["cube"].sum(axis=(2, 3)), rtol=1e-5)
     assert main(["info", str(path), "-o", str(path.with_name("info.png")), *FLAGS]) == 0
     assert "defocus" in capsys.readouterr().out and path.with_name("info.png").exists()
+
+
+def test_an_oblong_cube_that_was_cut_at_whole_pixels(tmp_path, rng):
+    made = mishap_cases.ellipse_case(tmp_path, rng)["case"]
+    result = pj.load(tmp_path / "frames.npy", voltage="200kV", semi_angle="20mrad", step="0.9A").reconstruct()
+    truth = dict(truth=np.angle(made["truth"])[None], true_positions=made["positions"] + [15, 13], true_pixel=1)
+    found = {name: np.asarray(getattr(result, name)) for name in ("object", "probe", "positions")}
+    assert scoring.phase_error(truth, found) < mishap_cases.LIMIT
+    np.testing.assert_allclose(result.pixel_size, [3e-11, 4.5e-11], rtol=1e-3)
+
+
+def test_a_quantity_is_one_number(path):
+    with pytest.raises(pj.InputError, match="pixel-size must be one number"):
+        pj.load(path, pixel_size=(3e-11, 4e-11), **KNOWN)

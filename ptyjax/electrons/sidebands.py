@@ -188,12 +188,15 @@ def _polish(seen: _Strongest, start: Float[np.ndarray, " 6"], free: np.ndarray) 
         lambda v: tuple(-t.sum(axis=0) / unit for t in each(v)), zero, jac=True, options={"gtol": 1e-4}
     )
     values, slopes = each(best.x)
-    curvature = [
-        (each(best.x + step)[1] - each(best.x - step)[1]).sum(axis=0) / 0.4 for step in 0.2 * np.eye(len(zero))
-    ]
-    influence = scales @ np.linalg.pinv(curvature) @ slopes.T
-    # Neighbouring frequencies share their noise, through the taper.
-    return Optics(start + scales @ best.x, np.sqrt(2 * np.sum(influence**2, axis=1)), float(values.mean()))
+
+    def errors(width: float) -> np.ndarray:
+        steps = width * np.eye(len(zero))
+        curvature = [(each(best.x + step)[1] - each(best.x - step)[1]).sum(axis=0) / (2 * width) for step in steps]
+        influence = scales @ np.linalg.pinv(curvature) @ slopes.T
+        return np.sqrt(2 * np.sum(influence**2, axis=1))  # Neighbouring frequencies share their noise, by the taper.
+
+    # The rim's pixels put ripples on the peak, and one of them can look flat from close by.
+    return Optics(start + scales @ best.x, min(map(errors, (0.2, 0.8)), key=np.linalg.norm), float(values.mean()))
 
 
 @jax.jit
