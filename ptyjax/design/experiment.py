@@ -141,6 +141,8 @@ class Experiment(eqx.Module):
         changed = object.__new__(Experiment)
         for name in (field.name for field in dataclasses.fields(self)):
             value = changes.get(name, getattr(self, name))
+            if name == "phase_plate" and value is not None:
+                value = jnp.asarray(value, float)
             is_new = name in changes and name in kinds
             object.__setattr__(changed, name, as_quantity(name, value, kinds[name]) if is_new else value)
         return changed

@@ -14,19 +14,19 @@ from .estimate import Estimate
 from .lighting import overlap_of
 from .noise_model import first_likelihood
 from .scaling import Freedom
-from .state import Fit, Job, Origin, some_parts
+from .state import FLAT, Fit, Job, Origin, some_parts
 
 # Above this contrast the phase may wrap.
 _STRONG = 0.3
-# Each stage: the lag window's width in pixels (0 for all lags), the object's cutoff, and the most passes. They use
+# Each stage: the lag window's width in pixels, the object's cutoff, and the most passes. They use
 # L-BFGS, because steps on small batches leave tears at the dim rim of the scan, which then heal very slowly.
-STAGES = ((1, 0.04, 10), (2, 0.08, 20), (4, 0.16, 20), (0, 0.3, 15))
+STAGES = ((1, 0.04, 10), (1.5, 0.08, 20), (2.5, 0.12, 20), (4, 0.16, 15))
 _TOLERANCE = 3e-3
 # A denser scan is thinned until this many frames share a pixel.
 _ENOUGH_OVERLAP = 24
 
 
-def is_strong(job: Job, origin: Origin) -> Any:
+def is_strong(job: Job, origin: Origin = FLAT) -> Any:
     """Whether the fit begins with the short lags. Atoms are peaks on a flat ground, and no smooth factor helps them."""
     known = job.setting.scan._calibration
     atomic = known is not None and is_concrete(known) and known.step < known.wavelength / known.semi_angle / 1.6

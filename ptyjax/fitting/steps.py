@@ -24,6 +24,8 @@ from .whole_pixels import on_whole_pixels
 
 # A descent on all frames ends when a pass gains less than this share of the misfit.
 _COARSE, _FINE, _PATIENT = 1e-2, 2e-4, 7e-5
+# A strong object's edges creep into place where the light is dim, while the misfit hardly falls.
+_CREEPING = 2e-5
 # In double precision a fit with a fixed probe goes on until its implicit derivative is accurate.
 _EXACT = 1e-13
 _MOST_PASSES, _BRIEF = 400, 15
@@ -187,7 +189,8 @@ def refine(job: Job, fit: Fit, found: Statistics, patiently: bool = False) -> tu
     """Finish on all frames. The coarse detail goes on changing when the misfit hardly does, so it needs patience."""
     if not job.plan.free_probe or patiently:
         exact = job.survey.mean.dtype == np.float64 and not job.plan.free_probe
-        limits = Limits(_MOST_PASSES, _EXACT if exact else _PATIENT if patiently else _FINE)
+        usual = _PATIENT if patiently else _FINE + (_CREEPING - _FINE) * is_strong(job)
+        limits = Limits(_MOST_PASSES, _EXACT if exact else usual)
     else:  # A probe that must be refined belongs to a real instrument, which no model fits down to the noise.
         limits = Limits(_MOST_PASSES, _FINE, 1 / (scalar(found.noise_ratio) ** 2 + 1e-12))
     if job.setting.scan._calibration is not None and len(fit.estimate.object) > 1:
