@@ -24,8 +24,8 @@ _FEW, _MOST_WAVES = 100, 48
 
 def without_lattice(fit: Fit) -> Fit:
     """Give the probe those waves that stand out in the object, and that the positions cannot tell from its own."""
-    (x, probe, effects), geometry = fit.estimate, fit.geometry
-    shifts, x = moved_by(geometry.shifts, effects), np.asarray(x)
+    x, probe, geometry = np.asarray(fit.estimate.object), np.asarray(fit.estimate.probe), fit.geometry
+    shifts = moved_by(geometry.shifts, fit.estimate.effects)
     if shifts is None or geometry.periodic or len(x) > 1 or not np.isfinite(x).all():
         return fit
     places = np.asarray(geometry.corners) + np.asarray(shifts, float)
@@ -36,8 +36,8 @@ def without_lattice(fit: Fit) -> Fit:
         return fit
     pattern = np.exp(_sum_of(shares, waves, x.shape[1:]))
     seen = np.exp(_sum_of(shares * _mean_phasor(waves, places), waves, probe.shape[1:]))
-    x, probe = (jnp.asarray(values.astype(x.dtype)) for values in (x / pattern, np.asarray(probe) * seen))
-    return fit._replace(estimate=fit.estimate._replace(object=x, probe=probe))
+    without, taken = (jnp.asarray(values.astype(x.dtype)) for values in (x / pattern, probe * seen))
+    return fit._replace(estimate=fit.estimate._replace(object=without, probe=taken))
 
 
 def unseen_waves(places: Float[np.ndarray, "frames axes"]) -> Float[np.ndarray, "waves axes"]:
