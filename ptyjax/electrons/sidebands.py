@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 from scipy import fft, optimize
-from scipy.signal import windows
 
 from ..model.microscope import ABERRATIONS, pupil, turn
 from ..model.stack import Stack, in_chunks
@@ -133,10 +132,16 @@ def _slopes(guess: Float[Array, " 6"], seen: _Strongest) -> tuple[Float[Array, "
     return jax.vmap(one)(seen.spectra, seen.q)
 
 
+def _taper(length: int) -> Float[np.ndarray, " length"]:
+    """Tukey's window, which falls over a fifth at each end. SciPy's takes a second to import."""
+    from_end = 1 - np.abs(np.linspace(-1, 1, length + 2)[1:-1])
+    return np.sin(np.pi / 2 * np.minimum(from_end / 0.4, 1)) ** 2
+
+
 def _strongest(field: BrightField) -> _Strongest:
     """In units of the noise, or of what else the weaker frequencies hold."""
     values = field.values[*(slice(max(n - _SIDE, 0) // 2, (n + _SIDE) // 2) for n in field.values.shape[:2])]
-    taper = np.outer(*(windows.tukey(n + 2, 0.4)[1:-1] for n in values.shape[:2])).astype(np.float32)
+    taper = np.outer(*map(_taper, values.shape[:2])).astype(np.float32)
     spectra = fft.rfft2(taper[..., None] * (values - values.mean(axis=(0, 1))), axes=(0, 1))
     spectra = spectra.reshape(-1, values.shape[2])
     cycles = np.stack(np.meshgrid(fft.fftfreq(len(values)), fft.rfftfreq(values.shape[1]), indexing="ij"), axis=-1)
