@@ -1,7 +1,7 @@
 """ptyjax beside CDTools and Pty-Chi.
 
-The peers run in the Python that PTYJAX_PEERS_PYTHON names, or else are installed in benchmarks/.peers. The picture in
-docs/pictures is redrawn only when every race was run with every package.
+The peers run in the Python that PTYJAX_PEERS_PYTHON names, or else are installed in benchmarks/.peers. When every race
+was run with every package, their curves are drawn in benchmarks/.cache/peers.png.
 """
 
 import argparse
@@ -18,7 +18,7 @@ import cache
 import cases
 import jax
 import numpy as np
-from common import NO_TRIALS, PICTURES, check, command, finish, parse, peak_bytes, tabulate
+from common import NO_TRIALS, check, command, finish, parse, peak_bytes, tabulate
 from matplotlib.figure import Figure
 
 import ptyjax as pj
@@ -132,7 +132,7 @@ def draw(races):
         axes.axhline(RACES[name][2], color="gray", linestyle=":", label="the quality asked for")
         axes.set(title=name, xlabel="solver seconds", ylabel="residual" if "star" in name else "error")
     figure.axes[0].legend()
-    figure.savefig(PICTURES / "peers.png", dpi=80)
+    figure.savefig(cache.FOLDER / "peers.png", dpi=80)
 
 
 def report(races):
