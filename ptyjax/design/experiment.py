@@ -138,11 +138,11 @@ class Experiment(eqx.Module):
         kinds = PARAMETERS | {"dose": "dose", "field": "length"}
         if unknown := set(changes) - {*kinds, "phase_plate"}:
             raise InputError(f"'{unknown.pop()}' cannot be varied: choose from {', '.join(kinds)}, phase_plate")
+        if changes.get("phase_plate") is not None:
+            changes["phase_plate"] = jnp.asarray(changes["phase_plate"], float)
         changed = object.__new__(Experiment)
         for name in (field.name for field in dataclasses.fields(self)):
             value = changes.get(name, getattr(self, name))
-            if name == "phase_plate" and value is not None:
-                value = jnp.asarray(value, float)
             is_new = name in changes and name in kinds
             object.__setattr__(changed, name, as_quantity(name, value, kinds[name]) if is_new else value)
         return changed

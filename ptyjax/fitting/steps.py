@@ -189,7 +189,7 @@ def refine(job: Job, fit: Fit, found: Statistics, patiently: bool = False) -> tu
     """Finish on all frames. The coarse detail goes on changing when the misfit hardly does, so it needs patience."""
     if not job.plan.free_probe or patiently:
         exact = job.survey.mean.dtype == np.float64 and not job.plan.free_probe
-        usual = _PATIENT if patiently else _FINE + (_CREEPING - _FINE) * is_strong(job)
+        usual = _PATIENT if patiently else pick(is_strong(job), _CREEPING, _FINE)
         limits = Limits(_MOST_PASSES, _EXACT if exact else usual)
     else:  # A probe that must be refined belongs to a real instrument, which no model fits down to the noise.
         limits = Limits(_MOST_PASSES, _FINE, 1 / (scalar(found.noise_ratio) ** 2 + 1e-12))
