@@ -81,7 +81,7 @@ def blind():
         check(f"Wrong defocus and positions, {size} pixels: residual / the truth's", result.residual / truths, 1.1)
         errors, affine = np.asarray(result.positions) - case["positions"], np.c_[np.ones(len(grid)), case["positions"]]
         common = np.linalg.lstsq(affine, errors)[0]
-        check("and the positions' RMS error, in pixels", errors.std(axis=0).max())
+        check("and the positions' RMS error, in pixels", errors.std(axis=0).max(), 0.1)
         check("of which a common scale, which a defocus nearly makes up for, in %", 100 * np.abs(common[1:]).max(), 0.5)
         check("and the rest, in pixels", np.std(errors - affine @ common, axis=0).max(), 0.05)
 
