@@ -207,3 +207,8 @@ def fitted_fields(effect: Effect) -> Any:
 def rows_of(effect: Effect, index: Any) -> Any:
     """The effect as some frames see it."""
     return map_fields(lambda name, values: values[index] if name in effect.per_frame else values, effect)
+
+
+def overrides(effect: Effect, member: str) -> bool:
+    """Whether the effect has a method of its own under this name."""
+    return getattr(type(effect), member) is not getattr(Effect, member)

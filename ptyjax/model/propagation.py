@@ -26,9 +26,17 @@ def separable_phase(
     return jax.tree.reduce(jnp.multiply, [lines[a, :, :n].reshape(-1, 1, *sides[a]) for a, n in enumerate(shape)])
 
 
+def spectral_ramp(
+    shifts: Float[Array, "frames axes"] | None, foci: Float[Array, "frames axes"] | None, shape: Shape
+) -> Complex[Array, "frames 1 *shape"]:
+    """The factor on a spectrum that moves a wave by `shifts` pixels towards higher indices, times exp(iπ focus k²)."""
+    linear = None if shifts is None else separable_phase(shifts, [-2 * np.pi * np.fft.fftfreq(n) for n in shape])
+    square = None if foci is None else separable_phase(foci, [np.pi * np.fft.fftfreq(n) ** 2 for n in shape])
+    return jax.tree.reduce(jnp.multiply, (linear, square))
+
+
 def shift_ramp(shifts: Float[Array, "frames axes"], shape: Shape) -> Complex[Array, "frames 1 *shape"]:
-    """The factor on a spectrum that moves a wave by `shifts` pixels towards higher indices."""
-    return separable_phase(shifts, [-2 * np.pi * np.fft.fftfreq(n) for n in shape])
+    return spectral_ramp(shifts, None, shape)
 
 
 def tilt_ramp(tilts: Float[Array, "frames axes"], shape: Shape) -> Complex[Array, "frames 1 *shape"]:
@@ -126,3 +134,12 @@ class NearField(Propagator):
 
     def backward(self, field: Complex[Array, "*detector"]) -> Complex[Array, "*detector"]:
         return jnp.fft.ifftn(jnp.fft.fftn(field) * jnp.conj(self._transfer(field.shape, field.real.dtype)))
+
+
+def detector_focus(propagator: Propagator) -> Float[Array, " 2"] | None:
+    """The way to a near detector, as the focus of `spectral_ramp`."""
+    if not isinstance(propagator, NearField):
+        return None
+    return (
+        -(propagator.wavelength / propagator.pixel_size) * (propagator.distance / propagator.pixel_size) * jnp.ones(2)
+    )

@@ -1,0 +1,68 @@
+"""The kernel's two calls, on plain arrays of single precision. calls.cc receives them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..numerics.elementary import fast_length
+from ..numerics.pairs import Pair
+from .library import FRAMES, SLOPES
+
+GIVEN_SLOPE = 3
+"""The comparison in which the counts are the slope in the ideal frames."""
+_WIDEST = 2**13
+
+
+class Optics(NamedTuple):
+    """What the kernel has slopes in, besides the object. A shot is a shift, a focus and a tilt, and then a weight."""
+
+    probe: Pair
+    shots: Float[Array, "frames shots 7"]
+    paths: Float[Array, "2 7"]
+    """Two more shots. One's shift and focus act between slices, and the other's focus on the way to a near detector."""
+    taps: Float[Array, "2 3"]
+    background: Float[Array, "rows columns"]
+
+
+def takes(shape: tuple[int, ...]) -> bool:
+    """Whether it has a transform for frames of this shape."""
+    return len(shape) == 2 and all(side <= _WIDEST and fast_length(side) == side for side in shape)
+
+
+def frames(x: Pair, corners: Int[Array, "frames shots 2"], optics: Optics, near_field: bool) -> Array:
+    """The intensities that reach the detector, before its blur and background."""
+    like = jax.ShapeDtypeStruct((len(corners), *optics.probe.re.shape[1:]), np.float32)
+    return jax.ffi.ffi_call(FRAMES, like)(*x, *optics.probe, corners, optics.shots, optics.paths, near_field=near_field)  # type: ignore[return-value]
+
+
+def slopes(
+    x: Pair,
+    corners: Int[Array, "frames shots 2"],
+    optics: Optics,
+    near_field: bool,
+    data: tuple[Float[Array, "rows columns"], Float[Array, "block rows columns"], Array, Array],
+    levels: tuple[Any, Any],
+    switches: tuple[Any, Any, Any],
+    in_object: Pair,
+) -> tuple[Float[Array, "frames 3"], Pair, Optics]:
+    """Each frame's three sums, the object's slope added to an earlier one, and the other slopes.
+
+    Args:
+        data: The pixels' weights, the counts, and each frame's row among them and its seed.
+        levels: The likelihood's offset and saturation.
+        switches: The comparison, whether the slope in the probe is wanted, and whether those in the shots' shifts,
+            foci and tilts are.
+    """
+    weights, counts, rows, seeds = data
+    given = (*x, *optics.probe, corners, *optics[1:], weights, counts, rows, seeds.astype(np.int32))
+    given += (jnp.array(levels, np.float32), jnp.array(switches, np.int32), *in_object)
+    shapes = [(len(rows), 3), *(leaf.shape for leaf in jax.tree.leaves((x, optics)))]
+    like, aliases = (
+        [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes],
+        {len(given) - 2: 1, len(given) - 1: 2},
+    )
+    sums, *found = jax.ffi.ffi_call(SLOPES, like, input_output_aliases=aliases)(*given, near_field=near_field)
+    return sums, *jax.tree.unflatten(jax.tree.structure((x, optics)), found)

@@ -1,0 +1,122 @@
+// From ideal intensities to the misfit and back: blur, background and likelihood. model/likelihood.py is the reference.
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <vector>
+
+#include "lanes.h"
+
+namespace ptyjax {
+
+// `kRandomSigns` stands in for the residual, and shows the curvature. With `kGivenSlope` the counts are the slope.
+enum Comparison { kAmplitude, kPoisson, kRandomSigns, kGivenSlope };
+
+struct Detector {
+  int rows, columns;
+  const float* taps;  // For each axis, what a pixel keeps, and what it gets from one and from two pixels away.
+  const float *background, *weights;
+  Comparison comparison;
+  float offset, saturation;
+
+  bool blurs() const { return taps[1] != 0 || taps[2] != 0 || taps[4] != 0 || taps[5] != 0; }
+};
+
+// A real frame, each of whose rows fills whole vectors.
+using Image = std::vector<Lanes>;
+
+// Blurs an image cyclically along one axis, which is its own adjoint. Each tap's slope is <other, its term>.
+// `other` may be `blurred`.
+inline void blur(const Detector& d, int axis, const Image& image, Image& blurred, const Image& other,
+                 float* tap_slopes) {
+  thread_local std::vector<float> line;
+  const int width = vectors_for(d.columns);
+  const float* taps = d.taps + 3 * axis;
+  line.assign(width * kLanes + 4, 0);
+  Lanes slopes[3] = {};
+  for (int row = 0; row < d.rows; ++row) {
+    const float* around[5];
+    for (int n = 0; n < 5; ++n)
+      around[n] = axis ? &line[n] : reinterpret_cast<const float*>(&image[(row + n + 2 * d.rows - 2) % d.rows * width]);
+    if (axis) {
+      std::memcpy(&line[2], &image[row * width], d.columns * sizeof(float));
+      for (int n : {-2, -1, d.columns, d.columns + 1}) line[n + 2] = line[(n + 2 * d.columns) % d.columns + 2];
+    }
+    for (int n = 0; n < width; ++n) {
+      const auto at = [&](int shift) { return load(around[2 + shift] + n * kLanes, d.columns - n * kLanes); };
+      const Lanes terms[3] = {at(0), at(-1) + at(1), at(-2) + at(2)};
+      for (int tap = 0; tap < 3; ++tap) slopes[tap] += other[row * width + n] * terms[tap];
+      blurred[row * width + n] = taps[0] * terms[0] + taps[1] * terms[1] + taps[2] * terms[2];
+    }
+  }
+  for (int tap = 0; tap < 3 && tap_slopes; ++tap) tap_slopes[3 * axis + tap] += sum(slopes[tap]);
+}
+
+inline Lanes random_signs(uint32_t seed, int first_pixel) {
+  Bits bits;
+  for (int lane = 0; lane < kLanes; ++lane) bits[lane] = uint32_t(first_pixel + lane);
+  bits = seed + bits * 0x85EBCA77u;
+  for (uint32_t factor : {0x2C1B3C6Du, 0x297A2D39u}) bits = (bits ^ (bits >> 15)) * factor;
+  return bits >> 31 ? all(1) : all(-1);
+}
+
+// Half of the Poisson deviance, by its series where the terms cancel. Below zero counts it keeps its slope.
+inline Lanes deviance(Lanes expected, Lanes seen, Lanes excess, float offset) {
+  const Lanes series = excess * excess * (0.5f - excess * (1.f / 6 - excess * (1.f / 12 - excess * 0.05f)));
+  const Lanes log = logarithm(seen > 0 ? larger(seen / expected, all(1e-30f)) : expected * (1 / offset));
+  const Lanes usual = expected * (excess * excess < 9e-4f ? series : (1 + excess) * log - excess);
+  return 0.5f * (seen > 0 ? usual : expected - seen * log);
+}
+
+// Replaces the image by the misfit's slope in it, and adds that to the background's. The three sums are the misfit,
+// the squared residual of the amplitudes, and the counts. NaN marks a count that was not measured.
+template <Comparison Kind>
+void compare(const Detector d, const float* frame, uint32_t seed, Image& image, Image& background_slope, float* sums) {
+  const int width = vectors_for(d.columns);
+  Lanes misfit = {}, residual = {}, light = {}, *const pixels = image.data(), *const slopes = background_slope.data();
+  for (int row = 0; row < d.rows; ++row) {
+    for (int n = 0; n < width; ++n) {
+      const int first = row * d.columns + n * kLanes, left = d.columns - n * kLanes, index = row * width + n;
+      const Lanes stored = load(frame + first, left), counts = stored == stored ? stored : Lanes{};
+      if (Kind == kGivenSlope) {
+        pixels[index] = counts;
+        continue;
+      }
+      const Lanes model = pixels[index] + load(d.background + first, left);
+      const Lanes expected = model + d.offset, seen = counts + d.offset, positive = larger(counts, Lanes{});
+      // A saturated pixel says only that the model must reach the limit.
+      const auto unused = (stored != stored) | ((model >= d.saturation) & (counts >= d.saturation));
+      const Lanes weight = unused ? Lanes{} : load(d.weights + first, left);
+      if (Kind == kPoisson) {
+        const Lanes excess = (counts - model) / expected;
+        misfit += weight * deviance(expected, seen, excess, d.offset);
+        pixels[index] = -0.5f * weight * excess;
+      } else {
+        const Lanes amplitude = root(expected);
+        const Lanes miss = Kind == kAmplitude ? amplitude - root(larger(seen, Lanes{})) : random_signs(seed, first);
+        misfit += weight * miss * miss;
+        pixels[index] = weight * miss / amplitude;
+      }
+      slopes[index] += pixels[index];
+      const Lanes miss = root(larger(model, Lanes{})) - root(positive);
+      residual += weight > 0 ? miss * miss : Lanes{};
+      light += weight > 0 ? positive : Lanes{};
+    }
+  }
+  sums[0] = sum(misfit), sums[1] = sum(residual), sums[2] = sum(light);
+}
+
+// Takes a frame's ideal image through the detector, and leaves the misfit's slope in its place.
+inline void detect(const Detector& d, const float* counts, uint32_t seed, Image& image, Image& background_slope,
+                   float* tap_slopes, float* sums) {
+  thread_local Image ideal, half;
+  if (d.blurs()) {
+    ideal = image, half.resize(image.size());
+    blur(d, 1, ideal, half, ideal, nullptr), blur(d, 0, half, image, half, nullptr);
+  }
+  constexpr std::array kinds = {compare<kAmplitude>, compare<kPoisson>, compare<kRandomSigns>, compare<kGivenSlope>};
+  kinds[d.comparison](d, counts, seed, image, background_slope, sums);
+  if (d.blurs()) blur(d, 0, image, half, half, tap_slopes), blur(d, 1, half, image, ideal, tap_slopes);
+}
+
+}  // namespace ptyjax

@@ -1,0 +1,34 @@
+"""Finding the compiled kernel that suits this CPU, and telling JAX of it."""
+
+import ctypes
+import functools
+import os
+from pathlib import Path
+
+import jax
+
+FRAMES, SLOPES = "ptyjax_frames", "ptyjax_slopes"
+
+
+class Unavailable(Exception):
+    """Why the kernel cannot be used."""
+
+
+@functools.cache
+def load() -> str:
+    """The name of the instructions that will run. PTYJAX_KERNEL may name "baseline" ones, or a folder of libraries."""
+    wish = os.environ.get("PTYJAX_KERNEL", "")
+    if wish == "0":
+        raise Unavailable("PTYJAX_KERNEL=0 turns the kernel off")
+    folder, name = Path(wish) if os.sep in wish else Path(__file__).parent, "baseline"
+    if not (folder / "libbaseline.so").exists():
+        raise Unavailable("the kernel was not built; install ptyjax again with a C++ compiler at hand")
+    try:
+        library = ctypes.CDLL(str(folder / "libbaseline.so"))
+        if wish != name and (folder / "libavx2.so").exists() and library.ptyjax_cpu_has_avx2():
+            library, name = ctypes.CDLL(str(folder / "libavx2.so")), "avx2"
+        for call in (FRAMES, SLOPES):
+            jax.ffi.register_ffi_target(call, jax.ffi.pycapsule(getattr(library, call)), platform="cpu")
+    except (OSError, AttributeError, RuntimeError) as error:
+        raise Unavailable(f"the kernel does not load: {error}") from None
+    return name

@@ -1,0 +1,32 @@
+"""The parts of the object that frames see."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, Shaped
+
+from .propagation import Shape
+
+
+def extend(x: Shaped[Array, "*shape"], window: Shape, periodic: bool) -> Shaped[Array, "*extended"]:
+    """Repeat the start of a periodic object after its end, so that every patch is a plain slice."""
+    after = [0] * (x.ndim - len(window)) + [n - 1 for n in window]
+    return jnp.pad(x, [(0, n) for n in after], "wrap") if periodic else x
+
+
+def _axes(x: Array, corners: Array) -> tuple[tuple[int, ...], tuple[()], tuple[int, ...]]:
+    return tuple(range(corners.ndim - 1, corners.ndim - 1 + x.ndim)), (), tuple(range(1, x.ndim))
+
+
+def cut_patches(
+    x: Shaped[Array, "slices *shape"], corners: Int[Array, "*frames axes"], window: Shape
+) -> Shaped[Array, "*frames_slices_and_window"]:
+    """The part of the object under the window at each corner. One outside the object is clamped."""
+    numbers = jax.lax.GatherDimensionNumbers(*_axes(x, corners))
+    return jax.lax.gather(x, corners, numbers, (len(x), *window), mode="clip")
+
+
+def add_patches(
+    x: Shaped[Array, "slices *shape"], corners: Int[Array, "*frames axes"], patches: Shaped[Array, "..."]
+) -> Shaped[Array, "slices *shape"]:
+    """x plus the adjoint of `cut_patches`."""
+    return jax.lax.scatter_add(x, corners, patches, jax.lax.ScatterDimensionNumbers(*_axes(x, corners)), mode="clip")

@@ -1,0 +1,1 @@
+from .control import jit_hastily  # noqa: F401

@@ -1,0 +1,145 @@
+"""The CPU kernel against XLA. With PTYJAX_NEEDS_KERNEL=1, as in CI, its absence is a failure."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference as ref
+
+import ptyjax as pj
+from ptyjax.kernel import calls
+from ptyjax.model import kernel_check
+from ptyjax.model.backends import BeamPath, Scene, expected_frames, misfit_and_slopes, runs_on_kernel
+from ptyjax.model.exposure import Exposure
+from ptyjax.model.likelihood import Batch, Likelihood
+from ptyjax.numerics.pairs import as_pairs
+
+SIDES = [1, 2, 3, 4, 5, 6, 8, 9, 10, 12, 15, 16, 18, 20, 25, 27, 32, 40, 45, 48, 64]
+
+
+@pytest.fixture(autouse=True)
+def _kernel():
+    if reason := kernel_check.obstacle():
+        (pytest.fail if os.environ.get("PTYJAX_NEEDS_KERNEL") else pytest.skip)(reason)
+
+
+class DeadTime(pj.Effect):
+    time: jax.Array
+
+    def on_frames(self, frames):
+        return frames / (1 + self.time * frames)
+
+
+def random_case(seed):
+    """Each feature is present in about half of the cases."""
+    rng = np.random.default_rng(seed)
+    window = tuple(rng.choice(SIDES[2 * (seed > 0) :], 2).tolist())
+    frames, modes, slices, places, each = rng.integers(1, [24, 4, 4, 3, 3]).tolist()
+    near, padded = seed % 3 == 1, seed % 6 == 2
+    detector, slices = (tuple(2 * n for n in window), 1) if padded else (window, slices)
+
+    def maybe(size, *shape, always=False):
+        return size * rng.normal(size=shape) if always or (rng.random() < 0.6 and not padded) else None
+
+    shots, room = (frames, places * each), rng.integers(0, 9, 2)
+    exposure = Exposure(
+        ref.white(rng, (modes, *window)) * (np.arange(modes) < 2)[:, None, None],
+        rng.uniform(0.5, 1.5, shots) * ((rng.random(shots) < 0.8) | (np.arange(shots[1]) == 0)),
+        *(maybe(size, *shots, 2) for size in (1.0, 5.0, 1.0)),
+        *(maybe(size, 2, always=True) if slices > 1 else None for size in (5.0, 1.0)),
+        maybe(0.4, 2, 2),
+        rng.random(detector) if rng.random() < 0.5 else None,
+    )
+    counts = rng.exponential(2, (frames + 2, *detector)) - 0.3
+    counts[rng.random(counts.shape) < 0.1] = np.nan
+    batch = Batch(counts, rng.integers(-1, frames + 2, frames).clip(np.arange(frames) * -1), np.arange(frames) * 7)
+    likelihood = Likelihood(seed // 2 % 3, 0.1, rng.choice([3.0, np.inf]), rng.random(detector).round(1))
+    x, corners = ref.white(rng, (slices, *(window + room))), rng.integers(-2, room + 3, (frames, places, 2))
+    scene = Scene(exposure, [DeadTime(np.array(0.05))] * (seed % 4 == 3))
+    propagator = pj.NearField(1.0, 3.0, np.array([1.0, 1.3])) if near else pj.FarField()
+    arrays = jax.tree.map(jnp.asarray, (as_pairs(x), corners, scene, likelihood, batch))
+    return arrays, [BeamPath(propagator, detector, has_kernel) for has_kernel in (True, False)]
+
+
+@jax.jit
+def everything(x, corners, scene, likelihood, batch, path):
+    return expected_frames(x, corners, scene, path), misfit_and_slopes(x, corners, scene, path, likelihood, batch, x)
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("PTYJAX_KERNEL_CASES", 12))))
+def test_values_and_slopes_are_those_of_xla(seed):
+    arrays, paths = random_case(seed)
+    assert [runs_on_kernel(arrays[2], path) for path in paths] == [True, False]
+    own, other = (jax.tree.leaves_with_path(everything(*arrays, path)) for path in paths)
+    size = max(np.abs(values).max() for _, values in other[2:])  # A slope that cancels is left with their rounding.
+    for (name, found), (_, expected) in zip(own, other, strict=True):
+        assert np.abs(found - expected).max() <= 1e-4 * np.abs(expected).max() + 1e-5 * size, name
+
+
+def test_slopes_that_are_not_wanted_change_no_other():
+    (x, corners, scene, likelihood, batch), (path, _) = random_case(0)
+    scene = Scene(scene.exposure._replace(shift=None, focus=None))
+    whole, bare = (misfit_and_slopes(x, corners, scene, path, likelihood, batch, x, (w, w)) for w in (True, False))
+    for found, expected in zip(jax.tree.leaves(bare[:2]), jax.tree.leaves(whole[:2]), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
+
+
+def test_wild_positions_stay_inside_and_wrong_shapes_are_refused():
+    x, probe = (as_pairs(jnp.ones(shape, np.complex64)) for shape in ((1, 9, 9), (1, 6, 6)))
+    shots = jnp.zeros((3, 1, 7)).at[:, 0, 6].set(1).at[2, 0, :2].set(jnp.array([np.nan, np.inf]))
+    optics = calls.Optics(probe, shots, jnp.zeros((2, 7)), jnp.zeros((2, 3)), jnp.zeros((6, 6)))
+    corners = jnp.array([[[-(2**31), 2**31 - 1]], [[2**31 - 1, -5]], [[0, 0]]], np.int32)
+
+    def slopes(x=x, corners=corners, optics=optics, rows=(0, 0, -1), comparison=0):
+        data = jnp.ones((6, 6)), jnp.zeros((1, 6, 6)), jnp.array(rows), jnp.zeros(3)
+        return np.asarray(
+            calls.slopes(x, corners, optics, False, data, (1, 9e9), (comparison, 1, 1), as_pairs(0j * x.re))[1].re
+        )
+
+    lit = np.abs(slopes()[0]) > 0.1
+    assert lit[:6, 3:].all() and lit[3:, :6].all() and not lit[:3, :3].any()
+    assert np.isnan(calls.frames(x, corners, optics, False)).any(axis=(1, 2)).tolist() == [False, False, True]
+    for wrong in (
+        dict(x=as_pairs(jnp.ones((1, 5, 9), np.complex64))),
+        dict(corners=corners[:2]),
+        dict(optics=optics._replace(background=jnp.zeros((6, 5)))),
+        dict(optics=optics._replace(probe=as_pairs(jnp.ones((1, 7, 7), np.complex64)))),
+        dict(rows=(0, 1, 0)),
+        dict(comparison=4),
+    ):
+        with pytest.raises((RuntimeError, ValueError), match="do not agree"):
+            slopes(**wrong)
+
+
+DIGEST = """
+import os, sys, zlib
+if sys.argv[1] == "one":
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import jax, numpy as np, test_kernel as own
+own.kernel_check.obstacle()
+arrays, (path, _) = own.random_case(5)
+print(own.kernel_check.back_end(), [zlib.crc32(np.asarray(v).tobytes()) for v in jax.tree.leaves(own.everything(*arrays, path))])
+"""
+
+
+def digest(cores, **environment):
+    words, more = [sys.executable, "-c", DIGEST, cores], {"PYTHONPATH": os.path.dirname(__file__)} | environment
+    return subprocess.run(words, env=os.environ | more, capture_output=True, text=True, check=True).stdout
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="a process cannot be held to one core here")
+def test_one_core_gives_the_same_bits_as_all():
+    assert "CPU kernel" in (alone := digest("one")) and alone == digest("all")
+
+
+def test_the_instructions_that_every_cpu_has_pass_their_check():
+    assert "CPU kernel, baseline" in digest("all", PTYJAX_KERNEL="baseline")
+
+
+def test_a_kernel_that_disagrees_is_not_used(monkeypatch):
+    monkeypatch.setattr(kernel_check, "_both_ways", lambda *_: [np.ones(3), np.array([1, 1, 1.01])])
+    assert "disagrees" in kernel_check.obstacle.__wrapped__()
