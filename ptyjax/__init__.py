@@ -16,8 +16,8 @@ _EXPORTS = {
     "model.propagation": ["FarField", "NearField"],
     "model.detector": ["Detector"],
     "model.optics": ["aperture_probe", "electron_wavelength", "focused_probe"],
-    "model.microscope": ["Calibration"],
-    "electrons.calibration": ["calibrate"],
+    "instruments.stem.microscope": ["Calibration"],
+    "instruments.stem.calibration": ["calibrate"],
     "model.effect": ["Effect"],
     "effects.priors": ["NonNegativePhase", "PhaseOnly", "Smoothness", "TotalVariation"],
     "model.forward": ["measure"],
@@ -28,7 +28,8 @@ _EXPORTS = {
     "solvers.auto": ["Auto", "reconstruct"],
     "solvers.direct": ["BlockPR", "SubspaceCompletion"],
     "solvers.wirtinger": ["WirtingerFlow"],
-    "solvers.result": ["Result", "Status"],
+    "solvers.result": ["Result"],
+    "diagnostics.status": ["Status"],
     "analysis.unwrap": ["unwrapped_phase"],
     "analysis.resolution": ["Resolution", "resolution"],
     "design.bound": ["cramer_rao", "estimate_error"],
@@ -51,9 +52,11 @@ if TYPE_CHECKING:
     from .design.experiment import Experiment
     from .design.search import design_experiment, predict_error
     from .design.tuning import Design, design_window, tune_epsilon
+    from .diagnostics.status import Status
     from .effects.priors import NonNegativePhase, PhaseOnly, Smoothness, TotalVariation
-    from .electrons.calibration import calibrate
     from .errors import InputError
+    from .instruments.stem.calibration import calibrate
+    from .instruments.stem.microscope import Calibration
     from .io.dataset import Dataset
     from .io.load import load
     from .io.writing.export import export
@@ -62,7 +65,6 @@ if TYPE_CHECKING:
     from .model.effect import Effect
     from .model.forward import measure
     from .model.metrics import relative_error
-    from .model.microscope import Calibration
     from .model.noise import add_gaussian_noise, add_poisson_noise
     from .model.objects import random_object, random_specimen
     from .model.optics import aperture_probe, electron_wavelength, focused_probe
@@ -72,7 +74,7 @@ if TYPE_CHECKING:
     from .plots.result import plot
     from .solvers.auto import Auto, reconstruct
     from .solvers.direct import BlockPR, SubspaceCompletion
-    from .solvers.result import Result, Status
+    from .solvers.result import Result
     from .solvers.wirtinger import WirtingerFlow
     from .stages import Band, Inverse, complete, complete_general, invert, lift, magnitudes, synchronize
     from .stages.inversion import singular_values

@@ -57,7 +57,7 @@ def random_case(seed):
     counts = rng.exponential(2, (frames + 2, *detector)) - 0.3
     counts[rng.random(counts.shape) < 0.1] = np.nan
     batch = Batch(counts, rng.integers(-1, frames + 2, frames).clip(np.arange(frames) * -1), np.arange(frames) * 7)
-    likelihood = Likelihood(seed // 2 % 3, 0.1, rng.choice([3.0, np.inf]), rng.random(detector).round(1))
+    likelihood = Likelihood(seed // 2 % 3, 0.1, rng.choice([3.0, np.inf]))
     x, corners = ref.white(rng, (slices, *(window + room))), rng.integers(-2, room + 3, (frames, places, 2))
     scene = Scene(exposure, [DeadTime(np.array(0.05))] * (seed % 4 == 3))
     propagator = pj.NearField(1.0, 3.0, np.array([1.0, 1.3])) if near else pj.FarField()
@@ -95,7 +95,7 @@ def test_wild_positions_stay_inside_and_wrong_shapes_are_refused():
     corners = jnp.array([[[-(2**31), 2**31 - 1]], [[2**31 - 1, -5]], [[0, 0]]], np.int32)
 
     def slopes(x=x, corners=corners, optics=optics, rows=(0, 0, -1), comparison=0):
-        data = jnp.ones((6, 6)), jnp.zeros((1, 6, 6)), jnp.array(rows), jnp.zeros(3)
+        data = jnp.zeros((1, 6, 6)), jnp.array(rows), jnp.zeros(3)
         return np.asarray(
             calls.slopes(x, corners, optics, False, data, (1, 9e9), (comparison, 1, 1), as_pairs(0j * x.re))[1].re
         )

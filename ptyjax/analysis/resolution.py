@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Complex, Float, Int
 
-from ..effects.descan import descan_of
 from ..errors import InputError
 from ..model.effect import rows_of
-from ..model.scan import Scan
+from ..model.scan import Scan, with_positions
 from ..model.stack import Stack, as_stack
 from ..solvers.auto import Auto, reconstruct
-from ..solvers.problem import Listener
-from ..solvers.result import Result
+from ..solvers.problem import Listener, instrument_of
+from ..solvers.result import Result, narrowed, slices_of
 
 # The lit region fades out over this share of its side, so that its edge does not correlate with itself.
 _TAPER = 0.06
@@ -43,7 +42,7 @@ def resolution(
     The halves share the result's probe and positions, and nothing of its object. Each has half the overlap, so on a
     sparse scan the figure is cautious.
     """
-    frames, result = as_stack(y), result._narrowed()
+    frames, result = as_stack(y), narrowed(result)
     if len(result.positions) < 4 or len(frames) != len(result.positions):
         raise InputError(f"'intensities' must hold the result's {len(result.positions)} frames, and at least 4")
     positions, shape = np.asarray(result.positions, float), result.object.shape
@@ -51,7 +50,7 @@ def resolution(
     halves = []
     for half in np.array_split(np.random.default_rng(0).permutation(len(positions)), 2):
         chosen = np.sort(half)
-        part = scan._with_positions(positions[chosen])
+        part = with_positions(scan, positions[chosen])
         solver = _like(result, scan, chosen)
         x = np.asarray(reconstruct(frames.pick(chosen), result.probe, solver, scan=part, progress=progress).object)
         padded = np.pad(x, [(0, whole - own) for whole, own in zip(shape, x.shape, strict=True)])
@@ -63,16 +62,15 @@ def resolution(
 
 
 def _like(result: Result, scan: Scan, chosen: Int[np.ndarray, " frames"]) -> Auto:
-    """A solver for some of the frames, with the result's slices and descan."""
-    count, known = len(result._stack()), scan._calibration
-    descan = [] if known is None else descan_of(known)
+    """A solver for some of the frames, with the result's slices, and what is known of the instrument."""
+    count = len(slices_of(result))
     return Auto(
         fixed_probe=True,
         background=result.background is not None,
         frame_scale=result.frame_scale is not None,
         slices=count,
         thickness=None if result.slice_spacing is None else count * result.slice_spacing,
-        effects=[rows_of(effect, chosen) for effect in descan],
+        effects=[rows_of(effect, chosen) for effect in instrument_of(scan).known_effects()],
     )
 
 

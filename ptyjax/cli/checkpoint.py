@@ -13,11 +13,11 @@ from typing import Any
 import jax
 
 from ..errors import InputError, LostProcessError, naming
+from ..feeding.devices import in_any_process
 from ..io.writing.results import read_entries, result_from, save_result
 from ..solvers.problem import Listener
-from ..solvers.result import Progress, Result
+from ..solvers.result import Progress, Result, is_finite
 from .failure import Terminated
-from .processes import in_any_process
 
 
 def checkpoint_path(output: Path) -> Path:
@@ -57,7 +57,7 @@ def checkpoints(path: Path, interval: float, settings: Mapping[str, Any], inner:
         received.add(number)
 
     def save(now: Progress) -> None:
-        if (result := now.snapshot())._is_finite():
+        if is_finite(result := now.snapshot()):
             save_result(result, path, settings)
 
     def listen(now: Progress) -> None:

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ..diagnostics.status import Status
 from ..errors import InputError, naming
 from ..io.dataset import Dataset
 from ..io.writing.atomic import require_writable
 from ..plots.result import plot_side_by_side, save_picture
 from ..solvers.direct import BlockPR, SubspaceCompletion
 from ..solvers.problem import Solver
-from ..solvers.result import Status
 from ..solvers.wirtinger import WirtingerFlow
 from .reading import input_files, read
 from .report import error_against_truth

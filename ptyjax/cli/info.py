@@ -13,8 +13,8 @@ from ..io.preparing.resample import beam_centre
 from ..io.writing.atomic import require_writable
 from ..plots.result import save_picture
 from ..plots.scan import Census, census, plot_scan
-from ..solvers.on_frames import first_overlap
-from ..solvers.problem import pose
+from ..solvers.fitting import first_overlap
+from ..solvers.problem import instrument_of, pose
 from ..units import format_length
 from .reading import input_files, read
 from .report import describe_scan, dimensions, print_lines
@@ -60,7 +60,7 @@ def _lines(data: Dataset, counted: Census) -> list[tuple[str, str]]:
         ("scan", describe_scan(data)),
         ("geometry", ", ".join(geometry)),
         ("pixel", pixel),
-        *([] if data.calibration is None else [("microscope", str(data.calibration))]),
+        *instrument_of(scan).lines(),
         ("span", f"{dimensions(tuple(math.ceil(v) for v in np.ptp(scan.positions, axis=0)))} pixels"),
         ("probe", "none; it will be estimated" if data.probe is None else dimensions(data.probe.shape)),
         ("overlap", f"{shared:.3g} frames share a typical pixel"),

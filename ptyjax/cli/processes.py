@@ -6,10 +6,9 @@ from argparse import Namespace
 from collections.abc import Iterator
 
 import jax
-import numpy as np
 
 from ..errors import InputError
-from ..feeding.devices import grand_total, local_mesh, split
+from ..feeding.devices import in_any_process
 from .failure import explain, report_failure
 
 
@@ -52,12 +51,3 @@ def _outlive_coordinator() -> None:
     if jax.default_backend() == "cpu":
         in_any_process(False)
         jax.distributed.shutdown()
-
-
-def in_any_process(holds: bool) -> bool:
-    """Whether something holds in any process. All must ask together, so each waits here for the others."""
-    if jax.process_count() == 1:
-        return holds
-    mesh = local_mesh()
-    votes = np.full(jax.local_device_count(), holds, np.float32)
-    return bool(grand_total([split(votes, mesh)], mesh))

@@ -4,16 +4,18 @@ import contextlib
 import sys
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 from ..analysis.resolution import Resolution
+from ..diagnostics.status import Status
 from ..errors import printable
 from ..io.dataset import Dataset
 from ..model.metrics import relative_error
 from ..model.propagation import depth_of_field
-from ..solvers.calibrated import refined
-from ..solvers.problem import Listener
-from ..solvers.result import Progress, Result, Status
+from ..model.scan import depth_unit
+from ..solvers.problem import Listener, instrument_of
+from ..solvers.result import Progress, Result, slices_of
 from ..units import format_length
 
 # In a log file, one line for this many passes.
@@ -81,16 +83,15 @@ def summary(result: Result, data: Dataset) -> list[tuple[str, str]]:
     lines += [("chose", ", ".join(result.choices))] if result.choices else []
     pixel = "" if result.pixel_size is None else f" pixels of {format_length(float(result.pixel_size.max()))}"
     lines += [("object", dimensions(result.object.shape) + pixel)]
-    if data.calibration is not None:
-        lines += [("microscope", str(refined(data.calibration, result)))]
+    lines += instrument_of(data.scan).lines(result)
     lines += [] if result.slices is None else [("depth", _describe_depth(result, data))]
     lines += [("fit", fit if result.residual is None else f"residual {float(result.residual):.4f}, {fit}")]
     return lines + ([("warning", advice) for advice in Status(int(result.status)).advice] or [("status", "OK")])
 
 
 def _describe_depth(result: Result, data: Dataset) -> str:
-    count, spacing = len(result._stack()), float(np.asarray(result.slice_spacing))
-    resolved = float(depth_of_field(result.probe) * data.scan._depth_unit())
+    count, spacing = len(slices_of(result)), float(np.asarray(result.slice_spacing))
+    resolved = float(depth_of_field(np.asarray(result.probe)) * depth_unit(jax.device_get(data.scan)))
     slices = f"{count} slices {format_length(spacing)} apart, {format_length(count * spacing)} in all"
     return f"{slices}; the aperture resolves about {format_length(resolved)} (λ / α²), and less for coarse detail"
 

@@ -14,9 +14,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..diagnostics.status import Status
 from ..errors import InputError, SeriesError, printable
 from ..io.writing.results import SUFFIXES, read_entries, result_from
-from ..solvers.result import Result, Status
+from ..solvers.result import Result
 from .carrying import Carried
 from .checkpoint import checkpoint_path
 from .failure import explain

@@ -11,6 +11,7 @@ import jax
 
 from ..analysis.resolution import resolution
 from ..design.bound import estimate_error
+from ..diagnostics.status import Status
 from ..errors import InputError, NotFiniteError, naming
 from ..io.dataset import Dataset
 from ..io.writing.atomic import require_writable
@@ -20,7 +21,7 @@ from ..plots.result import plot, save_picture
 from ..solvers.auto import Auto
 from ..solvers.direct import BlockPR, SubspaceCompletion
 from ..solvers.problem import Solver
-from ..solvers.result import Result, Status
+from ..solvers.result import Result, is_finite
 from ..solvers.wirtinger import WirtingerFlow
 from .checkpoint import checkpoint_path, checkpoints, read_checkpoint
 from .reading import input_files, read
@@ -50,7 +51,7 @@ def reconstruct_one(
     with naming(arguments.scan), progress(arguments.quiet or not leads) as shown:
         with checkpoints(checkpoint, arguments.checkpoint_every, settings, shown) as listener:
             result = solve(data, solver, start=start, progress=listener)
-            if not result._is_finite():
+            if not is_finite(result):
                 raise NotFiniteError(f"{arguments.scan}: {Status.NOT_FINITE.advice[0]} Nothing was written.")
             if leads:
                 save_result(result, output, settings)

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 
+from ..descent.coverage import probe_width, scan_dose
 from ..errors import InputError
-from ..fitting.coverage import object_preconditioner
-from ..fitting.estimate import geometry_of
-from ..model.forward import Shape, from_stored, prepare_exposure, simulate_frames
+from ..model.forward import from_stored, prepare_exposure, simulate_frames
 from ..model.noise import noise_level, require_one_noise
+from ..model.propagation import Shape
 from ..model.scan import Scan, full_scan
-from ..numerics.elementary import abs2, divide, dot, norm, plane_wave_phase, sqrt
+from ..numerics.elementary import abs2, divide, dot, filtered, norm, plane_wave_phase, sqrt, squared_frequency
 from ..numerics.implicit import Operator, solve_across_phase
-from ..solvers.result import Result
+from ..solvers.result import Result, detector_of, narrowed
 from ..stages.inversion import transfer_function
 from ..stages.misfit import LiftedMisfit
 
@@ -89,16 +89,16 @@ def estimate_error(result: Result, scan: Scan | None = None) -> Float[Array, ""]
     """
     if scan is None and (result.lit is not None or len(result.positions) != result.object.size):
         raise InputError("'scan' is missing: this result is not of the paper's scan, so pass the one it was made from")
-    return _estimate_error(result._narrowed(), scan)
+    return _estimate_error(narrowed(result), scan)
 
 
 @eqx.filter_jit
 def _estimate_error(result: Result, scan: Scan | None) -> Array:
     scan = full_scan(result.object.shape) if scan is None else scan
     if result.gain is None or result.read_noise is None:
-        return _bound(result.object, result.probe, scan, result._detector, result.lit, result.noise, 0.0)
+        return _bound(result.object, result.probe, scan, detector_of(result), result.lit, result.noise, 0.0)
     x, noise = result.object if result.slices is None else result.slices, (result.read_noise, result.gain)
-    return _bound(x, result.probe, scan, result._detector, result.lit, *noise, result.slice_spacing)
+    return _bound(x, result.probe, scan, detector_of(result), result.lit, *noise, result.slice_spacing)
 
 
 def _bound(
@@ -143,10 +143,23 @@ def _bound(
 def _preconditioner(x: Array, probe: Array, scan: Scan, detector: Shape) -> Operator:
     if not scan.periodic or len(scan.positions) != x.size or x.ndim > len(detector):
         stack = x.reshape(-1, *x.shape[-len(detector) :])
-        on_slices = object_preconditioner(stack, probe, geometry_of(scan, detector, x.real.dtype, True))
+        on_slices = _by_dose(stack, probe, scan_dose(probe, scan))
         return lambda g: on_slices(g.reshape(stack.shape)).reshape(x.shape)
     gain = transfer_function(probe[0], x.shape)
     return LiftedMisfit(gain, gain, probe.shape[1:]).preconditioner(x)
+
+
+def _by_dose(x: Complex[Array, "slices *shape"], probe: Array, dose: Float[Array, "*shape"]) -> Operator:
+    """A rough inverse of the information: each pixel over its dose, and more for smooth turns of phase."""
+    typical = jnp.sum(dose**2 * abs2(x[0])) / dose.sum()
+    stiffness = 2 * np.pi**2 * probe_width(probe) ** 2 * squared_frequency(dose.shape, dose.dtype)
+    softness = jnp.maximum(1 / (stiffness + 1e-3) - 1, 0) / typical
+
+    def apply(g: Array) -> Array:
+        turns = jax.vmap(filtered, (0, None))((jnp.conj(x) * g).imag, softness)
+        return g / (dose + 0.005 * dose.max()) + 1j * x * turns
+
+    return apply
 
 
 def _trace_vectors(x: Complex[Array, "*shape"]) -> Complex[Array, "vectors *shape"]:

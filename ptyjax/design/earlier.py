@@ -8,7 +8,7 @@ from scipy import ndimage, spatial
 
 from ..errors import InputError
 from ..model.optics import electron_voltage
-from ..solvers.result import Result
+from ..solvers.result import Result, detector_of, narrowed
 from .experiment import Experiment
 
 # No X-ray microscope works below this wavelength, and no electron microscope above it.
@@ -21,8 +21,8 @@ _COUNTED = 1.6
 
 def experiment_of(result: Result, centered: bool = True, **stated: Any) -> Experiment:
     """`stated` holds arguments of `Experiment`, which overrule what the result shows."""
-    result = result._narrowed()
-    if result.object.ndim != 2 or result.pixel_size is None or result.probe.shape[1:] != result._detector:
+    result = narrowed(result)
+    if result.object.ndim != 2 or result.pixel_size is None or result.probe.shape[1:] != detector_of(result):
         raise InputError(
             "a design needs a far-field result with two axes, a pixel size, and a probe as wide as a frame"
         )
@@ -32,7 +32,7 @@ def experiment_of(result: Result, centered: bool = True, **stated: Any) -> Exper
     if not beam:
         wavelength = float(np.asarray(result.wavelength))
         beam = {"voltage": electron_voltage(wavelength)} if wavelength < _SHORTEST_LIGHT else {"wavelength": wavelength}
-    pixels, shape = np.asarray(result.pixel_size, float), result._detector
+    pixels, shape = np.asarray(result.pixel_size, float), detector_of(result)
     if np.ptp(pixels) > 0.05 * pixels.mean():
         raise InputError(f"a design needs square pixels, and the result's are {pixels[0]:.3g} by {pixels[1]:.3g} m")
     pixel, (step, is_raster) = pixels.mean(), _step(np.asarray(result.positions, float))

@@ -14,7 +14,8 @@ from ..errors import InputError
 from ..model.checks import per_axis
 from ..model.optics import electron_wavelength
 from ..model.scan import Scan
-from ..numerics.elementary import abs2, cis, frequency_grid, is_concrete, norm, sqrt
+from ..numerics.compiling import is_concrete
+from ..numerics.elementary import abs2, cis, frequency_grid, norm, sqrt
 from ..units import PLANCK_EV_METRES, parse_quantity
 
 # What a design may vary, and the kind of each.

@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..model.forward import measure
 from ..model.noise import add_poisson_noise
-from ..model.scan import Scan
+from ..model.scan import Scan, with_positions
 from ..numerics.elementary import filtered, norm, squared_frequency
 from ..solvers.auto import Auto, reconstruct
 from .experiment import Experiment
@@ -37,7 +37,7 @@ def rehearse(
     x, counts = object_for(experiment, scan, specimen, seed), float(experiment.dose * experiment.step**2)
     frames, each = [], max(_PIXELS // probe.size, 1)
     for first in range(0, len(scan.positions), each):
-        some = scan._with_positions(scan.positions[first : first + each])
+        some = with_positions(scan, scan.positions[first : first + each])
         ideal = np.asarray(measure(x, probe, some, frequencies=experiment.detector), float)
         frames.append((rng.poisson(counts * ideal) * ~experiment.mask).astype(np.float32))
     return np.concatenate(frames), scan, x
@@ -48,8 +48,9 @@ def solver_error(near: Experiment, specimen: Any, band: Float[np.ndarray, " 2"])
     small = near.replace(field=min(near.field, _SIDE * near.step))
     scan = small.scan()
     x, counts = jnp.asarray(object_for(small, scan, specimen, 0)), float(near.dose * near.step**2)
-    middle = np.ix_(*(np.arange(k // 2, k // 2 + n) for k, n in zip(near.detector, scan._span, strict=True)))
-    passed = band_pass(jnp.sqrt(squared_frequency(scan._span, float)), jnp.asarray(band))
+    span = scan.object_shape((1, 1))
+    middle = np.ix_(*(np.arange(k // 2, k // 2 + n) for k, n in zip(near.detector, span, strict=True)))
+    passed = band_pass(jnp.sqrt(squared_frequency(span, float)), jnp.asarray(band))
 
     def in_band(wave: Array) -> Array:
         return norm(filtered(jnp.angle(wave[middle] * jnp.conj(wave[middle].sum())), passed))

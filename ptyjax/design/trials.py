@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray
 
+from ..descent.coverage import lit_region, scan_dose
 from ..errors import InputError
-from ..fitting.coverage import dose_map, lit_region
-from ..fitting.estimate import geometry_of
 from ..model.checks import as_numbers, require_signal
 from ..model.forward import measure
 from ..model.metrics import relative_error
 from ..model.noise import add_poisson_noise, noise_level, require_one_noise
-from ..model.scan import Scan
+from ..model.scan import Scan, known_instrument
 from ..numerics.elementary import complex_type
 from ..solvers.auto import Auto, reconstruct
 from ..solvers.problem import Solver
@@ -70,8 +69,7 @@ class Trials(eqx.Module):
         self.snr, self.dose = (None if level is None else jnp.asarray(level, float) for level in (snr, dose))
         self._measure(self._draw(jax.random.key(0), False), reference)
         if scan is not None and not scan.periodic:
-            geometry = geometry_of(scan, reference.shape, reference.real.dtype, True)
-            self.lit = lit_region(dose_map(reference[None], geometry, scan.object_shape(reference.shape)))
+            self.lit = lit_region(scan_dose(reference[None], scan))
 
     def _measure(self, x: Complex[Array, "*shape"], window: Inexact[Array, "*window"]) -> Float[Array, "..."]:
         return measure(x, window, self.scan, frequencies=self.frequencies)
@@ -123,7 +121,7 @@ class Trials(eqx.Module):
         self, window: Inexact[Array, "*window"], objective: Objective, key: PRNGKeyArray, held_out: bool = True
     ) -> Float[Array, ""]:
         """The objective's mean. One key gives the same objects and noise for every window and solver."""
-        is_cube = self.scan is not None and self.scan._calibration is not None  # Its calibration sets shapes.
+        is_cube = self.scan is not None and known_instrument(self.scan) is not None  # Its calibration sets shapes.
         errors = Trials.errors if is_cube else _errors
         return errors(self, window, objective, jax.random.split(key, _JUDGING_TRIALS), held_out).mean()
 

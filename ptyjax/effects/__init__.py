@@ -1,1 +1,1 @@
-"""The effects and priors that are built in, one to a file. `model/effect.py` says what each may do."""
+"""The effects and priors that are built in, one to a file, each written as a user would write one."""

@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..fitting.statistics import CHANCE, Statistics
-from ..model.effect import Effect, Order, Setting, Waves
+from ..model.effect import Effect, Setting, Waves
+from ..model.exposure import Exposure
 from ..model.forward import from_stored, to_stored
+from ..model.propagation import FarField
+from ..numerics.compiling import namespace
 
 # It starts at this share of the mean frame, since a square has no slope at zero.
 _FIRST_SHARE = 0.2
@@ -17,31 +18,31 @@ _FIRST_SHARE = 0.2
 class Background(Effect):
     """Fitted as a square, which keeps it from going negative."""
 
-    root: Float[Array, "*detector"] = None  # type: ignore[assignment]
-    _order, _stiffness = Order.BACKGROUND, 0.3
+    root: Float[Any, "*detector"] = None
+    least_curvature = 0.3
 
-    def on_frames(self, frames: Float[Array, "frames *detector"]) -> Float[Array, "frames *detector"]:
-        return frames + self.root**2
+    def on_exposure(self, exposure: Exposure) -> Exposure:
+        return exposure.plus(background=self.root**2)
 
-    def _sized(self, setting: Setting) -> "Background":
-        return Background(jnp.zeros_like(setting.mean))
+    def on_prepare(self, setting: Setting) -> "Background":
+        return Background(0 * setting.mean)
 
-    def _freed(self, waves: Waves, setting: Setting) -> tuple["Background", Waves]:
-        return Background(jnp.sqrt(_FIRST_SHARE * jnp.minimum(setting.mean, 1) + 1e-6)), waves
+    def on_begin(self, waves: Waves, setting: Setting) -> tuple["Background", Waves]:
+        mean, is_far = setting.mean, isinstance(setting.scan.propagator, FarField)
+        # A far field has pixels without light, which show a camera's offset.
+        offset = 0.9 * is_far * namespace(mean).where(mean > 0, mean, mean.max()).min()
+        x = waves.object * (1 - offset * (mean > 0).sum() / mean.sum()) ** (0.5 / len(waves.object))
+        return Background((offset + _FIRST_SHARE * (mean - offset).clip(0, 1) + 1e-6) ** 0.5), waves._replace(object=x)
 
-    def _is_called_for(self, found: Statistics) -> Any:
-        """Detector pixels ask for more light in frame after frame."""
-        return jnp.mean(jnp.maximum(found.pixel_scores, 0) ** 2) > CHANCE
+    def on_save(self, waves: Waves, setting: Setting) -> tuple[dict[str, Array], Waves]:
+        return {"background": to_stored(setting.unit * self.root**2, setting.scan)}, waves
 
-    def _words(self, waves: Waves) -> str:
-        return "background fitted"
-
-    def _entries(self, setting: Setting) -> dict[str, Array]:
-        return {"background": to_stored(setting.unit * self.root**2, setting.scan)}
-
-    def _resumed(self, entries: Mapping[str, Array], setting: Setting) -> "Background | None":
+    def on_restore(
+        self, entries: Mapping[str, Array], waves: Waves, setting: Setting
+    ) -> tuple["Background", Waves] | None:
         if "background" not in entries:
             return None
-        return Background(
-            jnp.sqrt(from_stored(entries["background"].astype(self.root.dtype), setting.scan) / setting.unit)
-        )
+        return Background((from_stored(entries["background"], setting.scan) / setting.unit) ** 0.5), waves
+
+    def on_report(self, waves: Waves) -> str:
+        return "background fitted"

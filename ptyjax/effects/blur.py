@@ -1,9 +1,12 @@
 """A detector that spreads light to the pixels nearby."""
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from typing import Any
 
-from ..model.effect import Effect, Order, Setting, Waves
+import numpy as np
+from jaxtyping import Float
+
+from ..model.effect import Effect, Setting, Waves
+from ..model.exposure import Exposure
 
 # The shares that go one and two pixels each way, to begin with. A square has no slope at zero.
 _FIRST_SHARES = (0.02, 0.002)
@@ -12,17 +15,17 @@ _FIRST_SHARES = (0.02, 0.002)
 class Blur(Effect):
     """Along each axis in turn, a pixel's neighbours at 1 and 2 get root² times what it keeps."""
 
-    roots: Float[Array, "axes 2"] = None  # type: ignore[assignment]
-    _order, _stiffness, _may_idle = Order.DETECTOR, 0.01, True
+    roots: Float[Any, "axes 2"] = None
+    least_curvature = 0.01
 
-    def on_frames(self, frames: Float[Array, "frames *detector"]) -> Float[Array, "frames *detector"]:
-        for axis, shares in enumerate(self.roots**2, 1):
-            near, far = (jnp.roll(frames, step, axis) + jnp.roll(frames, -step, axis) for step in (1, 2))
-            frames = (frames + shares[0] * near + shares[1] * far) * (1 / (1 + 2 * shares.sum()))
-        return frames
+    def on_exposure(self, exposure: Exposure) -> Exposure:
+        return exposure.plus(blur=self.roots)
 
-    def _sized(self, setting: Setting) -> "Blur":
-        return Blur(jnp.tile(jnp.asarray(_FIRST_SHARES, setting.unit.dtype) ** 0.5, (setting.mean.ndim, 1)))
+    def on_prepare(self, setting: Setting) -> "Blur":
+        return Blur(np.zeros((setting.mean.ndim, 2)))
 
-    def _words(self, waves: Waves) -> str:
+    def on_begin(self, waves: Waves, setting: Setting) -> tuple["Blur", Waves]:
+        return Blur(self.roots + np.sqrt(_FIRST_SHARES)), waves
+
+    def on_report(self, waves: Waves) -> str:
         return "detector blur fitted"

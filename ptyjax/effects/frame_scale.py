@@ -7,42 +7,36 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..fitting.statistics import CHANCE, Statistics
-from ..model.effect import Effect, Order, Setting, Waves
+from ..model.effect import Effect, Light, Setting, Waves
+from ..model.exposure import Exposure
+from ..numerics.compiling import namespace
 
 
 class FrameScale(Effect):
-    """A factor on each frame, with mean 1. A lost exposure's is given as 0."""
+    """A factor on each frame, with mean 1."""
 
-    logarithm: Float[Array, " frames"] = None  # type: ignore[assignment]
-    per_frame, _order = ("logarithm",), Order.INTENSITY
+    logarithm: Float[Any, " frames"] = None
+    per_frame = ("logarithm",)
 
-    def on_frames(self, frames: Float[Array, "frames *detector"]) -> Float[Array, "frames *detector"]:
-        return frames * jnp.exp(self.logarithm).reshape(-1, *[1] * (frames.ndim - 1))
+    def on_exposure(self, exposure: Exposure) -> Exposure:
+        return exposure._replace(amplitude=exposure.amplitude * jnp.exp(self.logarithm / 2)[:, None])
 
-    def _sized(self, setting: Setting) -> "FrameScale":
-        return FrameScale(jnp.zeros_like(setting.used))
+    def on_prepare(self, setting: Setting) -> "FrameScale":
+        return FrameScale(np.zeros(len(setting.scan.positions)))
 
-    def _settled(self, waves: Waves, setting: Setting) -> tuple["FrameScale", Waves]:
-        mean = jnp.sum(setting.used * jnp.exp(self.logarithm)) / setting.used.sum()
+    def on_settle(self, waves: Waves, light: Light) -> tuple["FrameScale", Waves]:
+        mean = jnp.sum(light.used * jnp.exp(self.logarithm)) / light.used.sum()
         x = waves.object * mean ** (0.5 / len(waves.object))
         return FrameScale(self.logarithm - jnp.log(mean)), waves._replace(object=x)
 
-    def _is_called_for(self, found: Statistics) -> Any:
-        """Whole frames ask for more light, or for less."""
-        return jnp.var(found.frame_scores) > CHANCE
+    def on_save(self, waves: Waves, setting: Setting) -> tuple[dict[str, Array], Waves]:
+        return {"frame_scale": namespace(self).exp(self.logarithm)}, waves
 
-    def _words(self, waves: Waves) -> str:
+    def on_restore(
+        self, entries: Mapping[str, Array], waves: Waves, setting: Setting
+    ) -> tuple["FrameScale", Waves] | None:
+        scale = entries.get("frame_scale")  # It is 0 for a frame that was left out.
+        return None if scale is None else (FrameScale(namespace(scale).log(scale + (scale == 0))), waves)
+
+    def on_report(self, waves: Waves) -> str:
         return "frame intensities fitted"
-
-    def _entries(self, setting: Setting) -> dict[str, Array]:
-        return {"frame_scale": setting.used * jnp.exp(self.logarithm)}
-
-    def _is_worth_keeping(self, setting: Setting) -> bool:
-        return not np.asarray(setting.used).all()
-
-    def _resumed(self, entries: Mapping[str, Array], setting: Setting) -> "FrameScale | None":
-        if "frame_scale" not in entries:
-            return None
-        scale = entries["frame_scale"].astype(self.logarithm.dtype)
-        return FrameScale(jnp.log(jnp.where(scale > 0, scale, 1)))

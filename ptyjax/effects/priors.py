@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..errors import InputError
+from ..model.checks import fails
 from ..model.effect import Effect, Setting, Waves
-from ..numerics.elementary import abs2, is_concrete, norm, phasor
+from ..numerics.elementary import abs2, norm, phasor
 
 Penalty = Callable[[Complex[Array, "*shape"], Complex[Array, "modes *window"]], Float[Array, ""]]
 
@@ -22,7 +24,7 @@ class Prior(Effect):
 
     held = ("weight", "function")
 
-    def _words(self, waves: Waves) -> str:
+    def on_report(self, waves: Waves) -> str:
         return f"{type(self).__name__} prior"
 
 
@@ -30,17 +32,19 @@ class OwnPrior(Prior):
     """A user's function of the object, or of each of its slices, and of the probe with unit norm."""
 
     function: Penalty
+    scanned: tuple[tuple[int, int], ...] = eqx.field(static=True, default=())
 
-    def _sized(self, setting: Setting) -> "OwnPrior":
-        return self
+    def on_prepare(self, setting: Setting) -> "OwnPrior":
+        return OwnPrior(self.function, tuple((part.start, part.stop) for part in setting.scanned))
 
-    def _penalty(self, waves: Waves) -> Float[Array, ""]:
-        values = jax.vmap(self.function, (0, None))(waves.object, waves.probe / norm(waves.probe))
+    def on_prior(self, waves: Waves) -> Float[Array, ""]:
+        x = waves.object[:, *(slice(*ends) for ends in self.scanned)]
+        values = jax.vmap(self.function, (0, None))(x, waves.probe / norm(waves.probe))
         if jnp.shape(values) != waves.object.shape[:1] or jnp.iscomplexobj(values):
             raise InputError("a function in 'priors' must return one real number")
         return values.sum()
 
-    def _words(self, waves: Waves) -> str:
+    def on_report(self, waves: Waves) -> str:
         return "own prior"
 
 
@@ -48,7 +52,7 @@ class _OnSteps(Prior):
     weight: Float[ArrayLike, ""]
 
     def __check_init__(self) -> None:
-        if np.ndim(self.weight) or (is_concrete(self.weight) and not 0 <= np.asarray(self.weight) < np.inf):
+        if np.ndim(self.weight) or fails(self.weight, lambda weight: 0 <= weight < np.inf):
             raise InputError(f"'weight' must be one finite number, from 0 up, not {self.weight}")
 
 
@@ -61,26 +65,26 @@ def squared_steps(x: Complex[Array, "slices *shape"]) -> Float[Array, "slices *s
 class Smoothness(_OnSteps):
     """The prior exp(−weight · Σ |∇x|²), for an object whose amplitude is about 1. It damps fine noise."""
 
-    def _penalty(self, waves: Waves) -> Float[Array, ""]:
+    def on_prior(self, waves: Waves) -> Float[Array, ""]:
         return squared_steps(waves.object).sum() * self.weight
 
 
 class TotalVariation(_OnSteps):
     """The prior exp(−weight · Σ |∇x|), for an object whose amplitude is about 1. It damps noise and keeps edges."""
 
-    def _penalty(self, waves: Waves) -> Float[Array, ""]:
+    def on_prior(self, waves: Waves) -> Float[Array, ""]:
         return jnp.sum(jnp.sqrt(squared_steps(waves.object) + _SMALL_STEP**2) - _SMALL_STEP) * self.weight
 
 
 class PhaseOnly(Prior):
     """The object absorbs nothing: its amplitude is the same everywhere."""
 
-    def _allowed(self, x: Complex[Array, "slices *shape"]) -> Complex[Array, "slices *shape"]:
+    def on_object(self, x: Complex[Array, "slices *shape"]) -> Complex[Array, "slices *shape"]:
         return phasor(x)
 
 
 class NonNegativePhase(Prior):
     """The object only advances the phase, as atoms do to electrons, and by less than three quarters of a turn."""
 
-    def _allowed(self, x: Complex[Array, "slices *shape"]) -> Complex[Array, "slices *shape"]:
+    def on_object(self, x: Complex[Array, "slices *shape"]) -> Complex[Array, "slices *shape"]:
         return jnp.where((x.imag < 0) & (x.real > 0), jnp.sqrt(abs2(x)), x)

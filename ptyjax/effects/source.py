@@ -1,29 +1,31 @@
 """A source of finite size, or a stage that shakes: the beam is in several places at once."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Float
 
-from ..model.effect import Effect, Order, Setting, Waves
-from ..model.propagation import shift_ramp
+from ..model.effect import Effect, Setting, Waves
+from ..model.exposure import Exposure
 
 # Three points with an RMS distance of 1 from their middle along any axis.
-_POINTS = 2**0.5 * np.array([[np.cos(angle), np.sin(angle)] for angle in 2 * np.pi * (np.arange(3) + 0.25) / 3])
+_POINTS = (2**0.5 * np.exp(2j * np.pi * (np.arange(3) + 0.25) / 3)).astype(np.complex64).view(np.float32).reshape(3, 2)
 _FIRST_SIZE = 0.7
 
 
 class Source(Effect):
     """The beam is at the three corners of a triangle, with this RMS spread along each axis, in pixels."""
 
-    size: Float[Array, ""] = None  # type: ignore[assignment]
-    _order, _stiffness = Order.SOURCE, 1e-4
+    size: Float[Any, ""] = 0.0
+    least_curvature = 1e-4
 
-    def on_probe(self, probes: Complex[Array, "frames modes *window"]) -> Complex[Array, "frames states *window"]:
-        ramps = shift_ramp(self.size * _POINTS.astype(self.size.dtype), probes.shape[2:]) * 3**-0.5
-        return jnp.fft.ifft2(jnp.fft.fft2(probes)[:, None] * ramps).reshape(len(probes), -1, *probes.shape[2:])
+    def on_exposure(self, exposure: Exposure) -> Exposure:
+        amplitudes = jnp.where(self.size == 0, np.arange(3) == 0, 3**-0.5).astype(self.size.dtype)
+        return exposure.split(amplitudes, self.size * _POINTS[None])
 
-    def _sized(self, setting: Setting) -> "Source":
-        return Source(jnp.asarray(_FIRST_SIZE, setting.unit.dtype))
+    def on_begin(self, waves: Waves, setting: Setting) -> tuple["Source", Waves]:
+        return Source(_FIRST_SIZE), waves
 
-    def _words(self, waves: Waves) -> str:
+    def on_report(self, waves: Waves) -> str:
         return f"a source of {abs(float(self.size)):.2g} pixels RMS"

@@ -1,10 +1,12 @@
 """What a fit learns about a specimen under electrons: how rough its phase is, and how little it absorbs."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..model.effect import Setting, Waves
+from ..model.effect import Light, Setting, Waves
 from ..numerics.elementary import abs2, divide
 from .priors import Prior
 
@@ -21,18 +23,18 @@ class Specimen(Prior):
     Their weights follow MacKay's rule: the number of values that the data determine, over twice the sum of squares.
     """
 
-    weight: Float[Array, " 2"] = None  # type: ignore[assignment]
+    weight: Float[Any, " 2"] = None
 
-    def _sized(self, setting: Setting) -> "Specimen":
-        return Specimen(jnp.zeros(2, setting.unit.dtype))
+    def on_prepare(self, setting: Setting) -> "Specimen":
+        return Specimen(np.zeros(2))
 
-    def _penalty(self, waves: Waves) -> Float[Array, ""]:
+    def on_prior(self, waves: Waves) -> Float[Array, ""]:
         """What slices of atoms seem to absorb is mostly the error of slicing, so they are held far closer to none."""
         factors = np.array([1, len(waves.object) ** 2], self.weight.dtype) * len(waves.object)
         return jnp.sum(self.weight * factors * _squares(waves.object, 1.0).sum(axis=(1, 2, 3)))
 
-    def _adapted(self, waves: Waves, photons: Float[Array, "*shape"], lit: Array) -> "Specimen":
-        x, dose = waves.object, jnp.mean(photons, where=lit)
+    def on_settle(self, waves: Waves, light: Light) -> tuple["Specimen", Waves]:
+        x, lit, dose = waves.object, light.lit, jnp.mean(light.photons, where=light.lit)
         level = jnp.mean(jnp.abs(x), where=lit)
         found = len(x) * jnp.mean(_squares(x, level).sum(axis=1), axis=(1, 2), where=lit)
         stiffness = jnp.stack([_SQUARED_LAPLACIAN, 0 * _SQUARED_LAPLACIAN + 1]).astype(dose.dtype)
@@ -41,9 +43,9 @@ class Specimen(Prior):
         most = jnp.where(
             self.weight > 0, jnp.minimum(_GROWTH * self.weight, _STRONGEST * data), data / stiffness.mean(axis=1)
         )
-        return Specimen(jnp.minimum(divide(determined, 2 * found), most))
+        return Specimen(jnp.where(found[0] > 1e-10, jnp.minimum(divide(determined, 2 * found), most), 0)), waves
 
-    def _words(self, waves: Waves) -> str:
+    def on_report(self, waves: Waves) -> str:
         return "priors learnt from the specimen"
 
 

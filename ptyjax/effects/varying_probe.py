@@ -1,27 +1,26 @@
 """A beam whose focus and direction change from frame to frame."""
 
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Complex, Float
+from typing import Any
 
-from ..model.effect import Effect, Order, Setting, Waves
-from ..model.propagation import separable_phase, tilt_ramp
+import numpy as np
+from jaxtyping import Float
+
+from ..model.effect import Effect, Setting, Waves
+from ..model.exposure import Exposure
 
 
 class VaryingProbe(Effect):
     """On each axis, a frame's probe has its spectrum times exp(iπ·focus·k²), and is then tilted by detector pixels."""
 
-    focus: Float[Array, "frames axes"] = None  # type: ignore[assignment]
-    tilt: Float[Array, "frames axes"] = None  # type: ignore[assignment]
-    per_frame, _order, _may_idle = ("focus", "tilt"), Order.BEAM, True
+    focus: Float[Any, "frames axes"] = None
+    tilt: Float[Any, "frames axes"] = None
+    per_frame = ("focus", "tilt")
 
-    def on_probe(self, probes: Complex[Array, "frames modes *window"]) -> Complex[Array, "frames modes *window"]:
-        axes, window = range(2, probes.ndim), probes.shape[2:]
-        curves = separable_phase(self.focus, [np.pi * np.fft.fftfreq(n) ** 2 for n in window])
-        return jnp.fft.ifftn(jnp.fft.fftn(probes, axes=axes) * curves, axes=axes) * tilt_ramp(self.tilt, window)
+    def on_exposure(self, exposure: Exposure) -> Exposure:
+        return exposure.plus(focus=self.focus[:, None], tilt=self.tilt[:, None])
 
-    def _sized(self, setting: Setting) -> "VaryingProbe":
-        return VaryingProbe(*jnp.zeros((2, *setting.scan.positions.shape), setting.unit.dtype))
+    def on_prepare(self, setting: Setting) -> "VaryingProbe":
+        return VaryingProbe(*np.zeros((2, *setting.scan.positions.shape)))
 
-    def _words(self, waves: Waves) -> str:
+    def on_report(self, waves: Waves) -> str:
         return "each frame's focus and tilt fitted"

@@ -1,1 +1,1 @@
-"""Feeding frames to a fit: batches, streaming, threads, devices and processes. Nothing here optimises."""
+"""Feeding frames to a fit: minibatches, streaming, devices and processes. Nothing here optimises."""

@@ -1,49 +1,54 @@
-"""Which frames make a step of the fit, and which of those each thread or device takes."""
+"""Which frames make each minibatch. It depends on the scan and the seed alone, so every machine takes the same steps."""
 
-import dataclasses
 import math
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
-# The pixels of a batch. On a CPU its waves stay in the cache from the patch to the gradient; an accelerator needs more.
-_CPU_BATCH, _ACCELERATOR_BATCH = 2**17, 2**22
-# A smaller part than this gives too noisy a gradient, and more parts than this gain nothing.
-_FEWEST_FRAMES, _MOST_PARTS = 16, 64
-# Parts grow to fill a batch, and to outweigh the update of the object, for as long as there are this many.
-_ENOUGH_PARTS = 12
+from ..numerics.compiling import rounded_up
 
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Deal:
-    """Random parts, each with one frame of every run of consecutive frames, so that each is spread over the scan."""
-
-    table: Int[np.ndarray, "parts runs"]
-    """Frame numbers, and −1 where the last runs fall short."""
-    batch: int
-    """The most frames to compute at once."""
-
-    def among(self, workers: int) -> Int[np.ndarray, "workers parts batches batch"]:
-        """Give each worker the same runs of every part, and so one stretch of the file."""
-        parts, runs = self.table.shape
-        each = math.ceil(runs / workers)
-        batches = math.ceil(each / self.batch)
-        shares = _padded(self.table, workers * each).reshape(parts, workers, each).swapaxes(0, 1)
-        return _padded(shares, batches * math.ceil(each / batches)).reshape(workers, parts, batches, -1)
+# A pass has at most this many steps, and at least this many for as long as a minibatch has so many frames.
+_MOST_STEPS, _FEWEST_STEPS, _FEWEST_FRAMES = 48, 12, 4
+# In between, a minibatch has this many pixels, and this many times the object's, which outweighs the update.
+_PIXELS, _OBJECTS = 2**16, 1.5
+# A minibatch never has more pixels than this, since a scan that streams must hold it.
+_MOST_PIXELS = 2**24
 
 
-def _padded(table: Int[np.ndarray, "*rows n"], length: int) -> Int[np.ndarray, "*rows length"]:
-    return np.pad(table, [(0, 0)] * (table.ndim - 1) + [(0, length - table.shape[-1])], constant_values=-1)
+class Deal(NamedTuple):
+    table: Int[np.ndarray, "most_steps batch"]
+    """Frame numbers, and −1 for none. A column has a run of consecutive frames, so each row is spread over the scan."""
+    steps: int
+    """The rows that have frames."""
+    teaching: int
+    """The rows before those of the held-out frames."""
+    room: int
+    """The frames that the fit's arrays have rows for."""
+
+    def shuffled(self, seed: int) -> Int[np.ndarray, "most_steps batch"]:
+        """The table in another order, in which a frame keeps its column, and is held out or not as before.
+
+        If every pass took the same steps, the frames' own numbers would learn the errors of those steps, and grow.
+        """
+        parts = np.split(self.table, [self.teaching, self.steps])
+        return np.concatenate([np.random.default_rng(seed).permuted(part, axis=0) for part in parts])
 
 
-def deal(shape: tuple[int, ...], object_pixels: int, modes: int, seed: int) -> Deal:
-    """The parts for frames of this shape. Up to eight CPU devices, they do not depend on the machine."""
-    count, pixels, on_cpu = shape[0], math.prod(shape[1:]), jax.default_backend() == "cpu"
-    batch = _CPU_BATCH if on_cpu else _ACCELERATOR_BATCH
-    efficient = max(batch * (1 if on_cpu else jax.device_count()), 2.4 * object_pixels) / pixels
-    runs = max(_FEWEST_FRAMES, 2 * jax.device_count(), count / _MOST_PARTS, min(efficient, count / _ENOUGH_PARTS))
-    runs = min(count, 4 * math.ceil(runs / 4))
-    parts = math.ceil(count / runs)
-    numbers = _padded(np.arange(count, dtype=np.int32), runs * parts).reshape(runs, parts)
-    return Deal(np.random.default_rng(seed).permuted(numbers, axis=1).T, max(1, batch // (modes * pixels)))
+def deal(held_out: Bool[np.ndarray, " frames"], room: int, frame_pixels: int, object_pixels: int, seed: int) -> Deal:
+    """The table's shape depends on the frames that there is `room` for, and not on how many there are."""
+    efficient = min(max(_PIXELS, _OBJECTS * object_pixels) / frame_pixels, room / _FEWEST_STEPS)
+    most = min(max(efficient, room / _MOST_STEPS), _MOST_PIXELS / frame_pixels)
+    columns = rounded_up(_FEWEST_FRAMES * math.ceil(most / _FEWEST_FRAMES))
+    width = min(columns, _FEWEST_FRAMES * math.ceil(len(held_out) / _FEWEST_STEPS / _FEWEST_FRAMES))
+    parts = []
+    for numbers in (np.flatnonzero(~held_out), np.flatnonzero(held_out)):
+        steps = math.ceil(len(numbers) / width)
+        runs = [np.pad(run, (0, steps - len(run)), constant_values=-1) for run in np.array_split(numbers, width)]
+        parts.append(np.random.default_rng(seed).permuted(np.stack(runs, axis=1), axis=0))
+    table = np.concatenate(parts).astype(np.int32)
+    spare = [
+        (0, max(math.ceil(room / columns), min(_FEWEST_STEPS, room // _FEWEST_FRAMES + 1)) + 1 - len(table)),
+        (0, columns - width),
+    ]
+    return Deal(np.pad(table, spare, constant_values=-1), len(table), len(parts[0]), room)

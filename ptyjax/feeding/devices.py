@@ -1,106 +1,99 @@
-"""A pass over blocks of frames on this process's devices, and its sum over all processes."""
+"""Running one program on all devices of all processes, each with its share of a block."""
 
+import contextlib
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
-from jaxtyping import Array, Float, Int
 
 from ..errors import LostProcessError, is_out_of_memory
-from .batches import Sum, as_batch
+from ..numerics.compiling import compiled
+from .block import Block
 
-AXIS = "frames"
-
-
-class Block(NamedTuple):
-    """A row of batches for each device."""
-
-    counts: Float[Array, "devices batches batch *detector"]
-    index: Int[Array, "devices batches batch"]  # type: ignore[assignment]
+# Sums go over a process's own devices first. Each device then has a link to another process, and notices its loss.
+AXES = ("processes", "devices")
 
 
-def local_mesh() -> Mesh | None:
-    """This process's devices, unless there is just one in all."""
-    return Mesh(np.array(jax.local_devices()), (AXIS,)) if jax.device_count() > 1 else None
+def whole_mesh() -> Mesh | None:
+    """All devices, unless there is just one."""
+    devices = sorted(jax.devices(), key=lambda device: device.process_index)
+    return Mesh(np.reshape(devices, (jax.process_count(), -1)), AXES) if len(devices) > 1 else None  # type: ignore[arg-type]
 
 
-def split(rows: Any, mesh: Mesh | None) -> Any:
-    """Put each row of some arrays on its own device."""
-    return jax.device_put(rows, mesh and NamedSharding(mesh, Spec(AXIS)))
+_SPECS: Any = {
+    "counts": Spec(AXES),
+    "rows": Spec(None, AXES),
+    "numbers": Spec(None, AXES),
+    "first": Spec(),
+    "steps": Spec(),
+}
 
 
-def copy_to_all(arrays: Any, mesh: Mesh | None) -> Any:
-    """Put some arrays on every device."""
-    return arrays if mesh is None else jax.device_put(arrays, NamedSharding(mesh, Spec()))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def zero_rows(terms: Sum, mesh: Mesh | None, context: Any) -> Any:
-    """An empty total for each device."""
-    rows = jax.tree.map(
-        lambda leaf: jnp.zeros((mesh.size if mesh else 1, *leaf.shape), leaf.dtype), terms.zero(context)
-    )
-    return jax.lax.with_sharding_constraint(rows, NamedSharding(mesh, Spec(AXIS))) if mesh else rows
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=2)
-def add_block(terms: Sum, mesh: Mesh | None, rows: Any, context: Any, block: Block, batches: Int[Array, " 2"]) -> Any:
-    """Let each device add a range of its own batches to its own total. Nothing passes between devices."""
-
-    def on_device(rows: Any, context: Any, block: Block, batches: Array) -> Any:
-        def add(n: Array, total: Any) -> Any:
-            return terms.add(context, total, as_batch(block.counts[0, n], block.index[0, n]))
-
-        total = jax.lax.fori_loop(batches[0], batches[1], add, jax.tree.map(lambda row: row[0], rows))
-        return jax.tree.map(lambda leaf: leaf[None], total)
-
+def placed(own: Any, mesh: Mesh | None, spec: Spec = _SPECS["counts"]) -> jax.Array:
+    """From this process's share of an array to the whole, on the devices."""
     if mesh is None:
-        return on_device(rows, context, block, batches)
-    # Outside shard_map, XLA would gather a whole batch on every device for its FFT.
-    specs = (Spec(AXIS), Spec(), Spec(AXIS), Spec())
-    return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=Spec(AXIS), check_vma=False)(
-        rows, context, block, batches
-    )
+        return jax.device_put(own)
+    if spec != Spec():
+        return jax.make_array_from_process_local_data(NamedSharding(mesh, spec), own)
+    copies = [jax.device_put(own, device) for device in mesh.local_devices]
+    return jax.make_array_from_single_device_arrays(np.shape(own), NamedSharding(mesh, spec), copies)
 
 
-@jax.jit
-def _sum_rows(lanes: list[Any]) -> Any:
-    return jax.tree.map(lambda *rows: functools.reduce(jnp.add, rows)[0], *lanes)
+def shared_out(counts: jax.Array, indices: list[Any], most: int, mesh: Mesh | None) -> Block:
+    """The block with these placed counts, and this process's share of its other arrays."""
+    pairs = zip(indices, list(_SPECS.values())[1:], strict=True)
+    arrays = [placed(np.asarray(own, np.int32), mesh, spec) for own, spec in pairs]
+    return Block(counts, *arrays, most=most, axes=() if mesh is None else AXES)  # type: ignore[misc]
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
-def all_reduce(rows: Any, mesh: Mesh) -> Any:
-    """The sum of every device's row, on every device. It is a step's only traffic."""
-    summed = jax.shard_map(lambda own: jax.lax.psum(own, AXIS), mesh=mesh, in_specs=Spec(AXIS), out_specs=Spec())(rows)
-    return jax.tree.map(lambda row: row[0], summed)
+def copied_to_all(values: Any, mesh: Mesh | None) -> Any:
+    return values if mesh is None else jax.tree.map(lambda own: placed(own, mesh, Spec()), values)
 
 
-def grand_total(lanes: list[Any], mesh: Mesh | None) -> Any:
-    """The sum over all threads, devices and processes, as plain arrays on the default device."""
-    if mesh is None:
-        return _sum_rows(lanes)
-    (rows,) = jax.block_until_ready(lanes)
-    devices, own = jax.devices(), jax.tree.map(lambda leaf: [shard.data for shard in leaf.addressable_shards], rows)
-    if jax.default_backend() == "cpu" and jax.process_count() > 1:
-        # When a process is lost, only the CPU device next to it in the ring notices. So each process sends just one.
-        devices = list({device.process_index: device for device in reversed(devices)}.values())[::-1]
-        first = devices[jax.process_index()]
-        own = jax.tree.map(lambda leaf: [jax.device_put(np.asarray(leaf).sum(axis=0, keepdims=True), first)], rows)
-    everywhere = Mesh(np.array(devices), (AXIS,))
-    sharding = NamedSharding(everywhere, Spec(AXIS))
+def own_copy(values: Any, mesh: Mesh | None) -> Any:
+    """By way of the host, which ties it to no device, so that the programs that follow are compiled once."""
+    return values if mesh is None else jax.device_get(jax.tree.map(lambda leaf: leaf.addressable_data(0), values))
 
-    def joined(leaf: Array, shards: list[Array]) -> Array:
-        return jax.make_array_from_single_device_arrays((everywhere.size, *leaf.shape[1:]), sharding, shards)
 
+@functools.cache
+def on_devices(program: Callable[..., Any], mesh: Mesh | None) -> Callable[..., Any]:
+    """The compiled `program(state, block, *context)`. All but the block is the same on every device."""
+
+    @functools.wraps(program)
+    def spread(state: Any, block: Block, *context: Any) -> Any:
+        # Outside shard_map, XLA would gather a whole batch on every device for its FFT.
+        specs = (Spec(), dataclasses.replace(block, **_SPECS), *[Spec()] * len(context))
+        return jax.shard_map(program, mesh=mesh, in_specs=specs, out_specs=Spec(), check_vma=False)(
+            state, block, *context
+        )
+
+    return compiled(program if mesh is None else spread)
+
+
+@contextlib.contextmanager
+def noticing_losses() -> Iterator[None]:
     try:
-        total = jax.block_until_ready(all_reduce(jax.tree.map(joined, rows, own), everywhere))
-        # By way of the host, the total is tied to no device, and the programs that follow are compiled once.
-        return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf.addressable_data(0))), total)
+        yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         if jax.process_count() == 1 or is_out_of_memory(error):
             raise
         raise LostProcessError("another process of this run has stopped, or cannot be reached") from error
+
+
+def _count_votes(_: None, block: Block) -> jax.Array:
+    return block.summed(block.counts.sum())
+
+
+def in_any_process(holds: bool) -> bool:
+    """Whether something holds in any process. All must ask together, so each waits here for the others."""
+    if jax.process_count() == 1:
+        return holds
+    mesh, columns = whole_mesh(), np.zeros((1, jax.local_device_count()))
+    votes = shared_out(placed(np.full(columns.size, holds, np.float32), mesh), [columns, columns, 0, 0], 1, mesh)
+    with noticing_losses():
+        return bool(own_copy(jax.block_until_ready(on_devices(_count_votes, mesh)(None, votes)), mesh))

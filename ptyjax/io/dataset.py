@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Inexact, Real
 
-from ..model.microscope import Calibration
-from ..model.scan import Scan
+from ..instruments.stem.microscope import Calibration
+from ..model.scan import Scan, known_instrument
 from ..model.stack import Stack
 from ..solvers.auto import reconstruct
 from ..solvers.problem import Listener, Solver
@@ -44,7 +44,7 @@ class Dataset:
     @property
     def calibration(self) -> Calibration | None:
         """For a 4D-STEM raster whose voltage, semi-angle and step are known."""
-        return self.scan._calibration
+        return getattr(known_instrument(self.scan), "known", None)
 
     def reconstruct(
         self, solver: Solver | None = None, *, start: Result | None = None, progress: Listener | None = None

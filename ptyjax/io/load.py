@@ -12,8 +12,10 @@ import jax
 import numpy as np
 
 from ..errors import InputError, naming
+from ..instruments.beamline.beamline import Beamline
+from ..instruments.stem.stem import Stem
 from ..machine import room_for_frames
-from ..model.scan import Scan
+from ..model.scan import Scan, with_instrument
 from ..model.stack import Stack, sample_of
 from ..solvers.problem import pose
 from .containers.opening import open_store
@@ -71,7 +73,8 @@ def _load(path: Path, options: Options) -> Dataset:
         stored = store.arrays[found.frames]
 
     seen = frames if isinstance(frames, np.ndarray) else frames[sample_of(frames.shape)]
-    bad, centered, calibration = np.isnan(seen).all(axis=0), reader.centered or reader.resampling is not None, None
+    bad, centered = np.isnan(seen).all(axis=0), reader.centered or reader.resampling is not None
+    kind: Beamline | Stem | None = None if options.orientation is None else Beamline(is_oriented=True)
     if not (seen > 0).any():
         raise InputError(f"'{found.frames}' is zero or masked everywhere: the scan is all dark")
     if calibrates:
@@ -81,7 +84,8 @@ def _load(path: Path, options: Options) -> Dataset:
         if calibration.mirrored:
             frames, bad = changed(frames, lambda some: some.swapaxes(1, 2)), bad.T
         known = dataclasses.replace(known, pixel_size=calibration.pixel_size)
-        positions, probe = snapped(calibration._cells @ calibration._steps()), calibration._probe(frames.shape[1:])
+        kind = Stem(calibration)
+        positions, probe = snapped(kind.positions()), kind.probe(frames.shape[1:])[0]
 
     def scan_if(centered: bool) -> Scan:
         return _scan(positions, found, options, known, centered=centered, mask=bad if bad.any() else None)
@@ -90,7 +94,7 @@ def _load(path: Path, options: Options) -> Dataset:
         fitted = centred_by_fit(seen, probe, scan_if) if found.periodic else None
         centered, note = fitted or (centered, reader.doubt)
         found.notes.append(note)
-    scan = scan_if(centered)._calibrated(calibration)
+    scan = with_instrument(scan_if(centered), kind)
     if probe is not None or not scan.periodic:
         jax.eval_shape(lambda y: pose(y, probe, scan), jax.ShapeDtypeStruct(frames.shape, reader.dtype))
     origin = f"{found.format}, '{found.frames}': {stored.dtype} {stored.shape}"

@@ -81,7 +81,7 @@ ffi::Error frames(ffi::ThreadPool pool, bool near_field, Floats object_re, Float
 
 ffi::Error slopes(ffi::ThreadPool pool, bool near_field, Floats object_re, Floats object_im, Floats probe_re,
                   Floats probe_im, Integers corners, Floats shots, Floats paths, Floats taps, Floats background,
-                  Floats weights, Floats counts, Integers rows, Integers seeds, Floats levels, Integers switches,
+                  Floats counts, Integers rows, Integers seeds, Floats levels, Integers switches,
                   Floats earlier_re, Floats earlier_im, Out sums, Out in_object_re, Out in_object_im, Out in_probe_re,
                   Out in_probe_im, Out in_shots, Out in_paths, Out in_taps, Out in_background) {
   const Waves w = {near_field, object_re, object_im, probe_re, probe_im, corners, shots, paths};
@@ -89,7 +89,7 @@ ffi::Error slopes(ffi::ThreadPool pool, bool near_field, Floats object_re, Float
   const bool agree = w.agree() && have_shape({stored, w.rows, w.columns}, counts) &&
                      have_shape({w.slices, w.height, w.width}, earlier_re, earlier_im, *in_object_re, *in_object_im) &&
                      have_shape({w.modes, w.rows, w.columns}, *in_probe_re, *in_probe_im) &&
-                     have_shape({w.rows, w.columns}, background, weights, *in_background) &&
+                     have_shape({w.rows, w.columns}, background, *in_background) &&
                      have_shape({w.count, w.each, kShot}, *in_shots) && have_shape({2, kShot}, *in_paths) &&
                      have_shape({2, 3}, taps, *in_taps) && have_shape({w.count, 3}, *sums) &&
                      have_shape({w.count}, rows, seeds) && have_shape({2}, levels) && have_shape({3}, switches) &&
@@ -104,7 +104,7 @@ ffi::Error slopes(ffi::ThreadPool pool, bool near_field, Floats object_re, Float
                                w.columns,
                                taps.typed_data(),
                                background.typed_data(),
-                               weights.typed_data(),
+                               
                                Comparison(flags[0]),
                                levels.typed_data()[0],
                                levels.typed_data()[1]};
@@ -126,7 +126,7 @@ auto takes_waves() {
 }
 
 auto takes_waves_and_data() {
-  return takes_waves().Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Integers>().Arg<Integers>()
+  return takes_waves().Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Integers>().Arg<Integers>()
       .Arg<Floats>().Arg<Integers>().Arg<Floats>().Arg<Floats>()
       .Ret<Floats>().Ret<Floats>().Ret<Floats>().Ret<Floats>().Ret<Floats>().Ret<Floats>().Ret<Floats>().Ret<Floats>()
       .Ret<Floats>();

@@ -43,7 +43,7 @@ def slopes(
     corners: Int[Array, "frames shots 2"],
     optics: Optics,
     near_field: bool,
-    data: tuple[Float[Array, "rows columns"], Float[Array, "block rows columns"], Array, Array],
+    data: tuple[Float[Array, "block rows columns"], Array, Array],
     levels: tuple[Any, Any],
     switches: tuple[Any, Any, Any],
     in_object: Pair,
@@ -51,13 +51,13 @@ def slopes(
     """Each frame's three sums, the object's slope added to an earlier one, and the other slopes.
 
     Args:
-        data: The pixels' weights, the counts, and each frame's row among them and its seed.
+        data: The counts, and each frame's row among them and its seed.
         levels: The likelihood's offset and saturation.
         switches: The comparison, whether the slope in the probe is wanted, and whether those in the shots' shifts,
             foci and tilts are.
     """
-    weights, counts, rows, seeds = data
-    given = (*x, *optics.probe, corners, *optics[1:], weights, counts, rows, seeds.astype(np.int32))
+    counts, rows, seeds = data
+    given = (*x, *optics.probe, corners, *optics[1:], counts, rows, seeds.astype(np.int32))
     given += (jnp.array(levels, np.float32), jnp.array(switches, np.int32), *in_object)
     shapes = [(len(rows), 3), *(leaf.shape for leaf in jax.tree.leaves((x, optics)))]
     like, aliases = (

@@ -15,7 +15,7 @@ enum Comparison { kAmplitude, kPoisson, kRandomSigns, kGivenSlope };
 struct Detector {
   int rows, columns;
   const float* taps;  // For each axis, what a pixel keeps, and what it gets from one and from two pixels away.
-  const float *background, *weights;
+  const float* background;
   Comparison comparison;
   float offset, saturation;
 
@@ -86,7 +86,7 @@ void compare(const Detector d, const float* frame, uint32_t seed, Image& image, 
       const Lanes expected = model + d.offset, seen = counts + d.offset, positive = larger(counts, Lanes{});
       // A saturated pixel says only that the model must reach the limit.
       const auto unused = (stored != stored) | ((model >= d.saturation) & (counts >= d.saturation));
-      const Lanes weight = unused ? Lanes{} : load(d.weights + first, left);
+      const Lanes weight = unused | (lane_numbers() >= float(left)) ? Lanes{} : all(1);
       if (Kind == kPoisson) {
         const Lanes excess = (counts - model) / expected;
         misfit += weight * deviance(expected, seen, excess, d.offset);

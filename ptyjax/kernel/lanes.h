@@ -39,6 +39,12 @@ inline void store(float* to, Lanes values, int left = kLanes) {
   for (int lane = 0; lane < left; ++lane) to[lane] = some[lane];
 }
 
+inline Lanes lane_numbers() {
+  Lanes numbers;
+  for (int lane = 0; lane < kLanes; ++lane) numbers[lane] = float(lane);
+  return numbers;
+}
+
 inline float sum(Lanes values) {
   float total = 0;
   for (int lane = 0; lane < kLanes; ++lane) total += values[lane];

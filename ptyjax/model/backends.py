@@ -118,7 +118,7 @@ def misfit_and_slopes(
     given, near = _for_kernel(x, corners, scene, path), _is_near(path)
     earlier, seeds = _padded(in_object, scene, path), frame_seeds(batch.numbers)
     if _is_one_call(scene, path, likelihood):
-        data, levels = (likelihood.weights, batch.counts, batch.rows, seeds), (likelihood.offset, likelihood.saturation)
+        data, levels = (batch.counts, batch.rows, seeds), (likelihood.offset, likelihood.saturation)
         sums, total, found = calls.slopes(*given, optics, near, data, levels, (likelihood.comparison, *wanted), earlier)
         (in_scene,) = pull_back(found)
     else:
@@ -126,9 +126,7 @@ def misfit_and_slopes(
         rows = jnp.where(batch.rows >= 0, jnp.arange(len(slope), dtype=np.int32), -1)
         bare = optics._replace(taps=blur_taps(jnp.zeros((2, 2), np.float32)))
         switches = (calls.GIVEN_SLOPE, *wanted)
-        _, total, found = calls.slopes(
-            *given, bare, near, (bare.background, slope, rows, seeds), (0, 0), switches, earlier
-        )
+        _, total, found = calls.slopes(*given, bare, near, (slope, rows, seeds), (0, 0), switches, earlier)
         in_scene = _added(in_scene, pull_back(found)[0])
     return sums, jax.tree.map(lambda part: part[*map(slice, x.re.shape)], total), in_scene
 

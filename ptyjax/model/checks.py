@@ -1,5 +1,6 @@
 """Conversion and checking of arrays at the library's edge. Values are checked wherever they are not traced."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,11 +9,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from ..errors import InputError
-from ..numerics.elementary import complex_type, is_concrete
+from ..numerics.compiling import is_concrete, on_device
+from ..numerics.elementary import complex_type
 
 
-def as_numbers(name: str, values: Any) -> Inexact[Array, "..."]:
-    """A JAX array of at least single precision. Integers take JAX's default float type."""
+def fails(values: Any, test: Callable[[np.ndarray], Any]) -> bool:
+    """Whether some value fails a test. Traced values cannot be tested, and pass."""
+    return is_concrete(values) and not np.all(test(np.asarray(values)))
+
+
+def as_array(values: Any, name: str = "window") -> Inexact[Any, "..."]:
+    """A NumPy or JAX array of at least single precision. Integers take JAX's default float type."""
     if not isinstance(values, jax.Array):
         try:
             values = np.asarray(values)
@@ -29,7 +36,13 @@ def as_numbers(name: str, values: Any) -> Inexact[Array, "..."]:
         dtype = np.dtype(np.float32 if values.dtype.itemsize <= 4 else float)
     if values.size == 0:
         raise InputError(f"'{name}' is empty: its shape is {values.shape}")
-    return jnp.asarray(values.astype(jax.dtypes.canonicalize_dtype(dtype)))
+    return values if values.dtype == (dtype := jax.dtypes.canonicalize_dtype(dtype)) else values.astype(dtype)
+
+
+def as_numbers(name: str, values: Any) -> Inexact[Array, "..."]:
+    """The same as a JAX array, which later changes of the user's own do not reach."""
+    values = as_array(values, name)
+    return values if isinstance(values, jax.Array) else jax.device_put(values, may_alias=False)
 
 
 def as_intensities(y: Any) -> Float[Array, "..."]:
@@ -42,23 +55,23 @@ def as_intensities(y: Any) -> Float[Array, "..."]:
 
 def as_window(window: Any, like: Inexact[Array, "..."], name: str = "window") -> Complex[Array, "..."]:
     """A finite, non-zero window, as a complex array with the precision of `like`."""
-    window = as_numbers(name, window)
+    window = as_array(window, name)
     if window.ndim == 0:
         raise InputError(f"'{name}' must have at least one axis")
     require_signal(name, window)
-    return window.astype(complex_type(like))
+    return on_device(window.astype(complex_type(like)))
 
 
 def require_finite(name: str, values: Inexact[ArrayLike, "..."]) -> None:
     """Refuse NaN and infinity."""
-    if is_concrete(values) and not np.isfinite(np.asarray(values)).all():
+    if fails(values, np.isfinite):
         raise InputError(f"'{name}' holds NaN or infinite values")
 
 
 def require_signal(name: str, values: Inexact[ArrayLike, "..."]) -> None:
     """Refuse NaN, infinity, and an array of zeros."""
     require_finite(name, values)
-    if is_concrete(values) and not np.asarray(values).any():
+    if fails(values, np.any):
         raise InputError(f"'{name}' is zero everywhere")
 
 
@@ -82,7 +95,7 @@ def as_length(name: str, value: Any) -> Float[Array, "..."]:
     """A positive physical quantity, or one for each axis."""
     length = as_numbers(name, value)
     usable = not jnp.iscomplexobj(length) and length.ndim <= 1
-    if not usable or (is_concrete(value) and not np.all((np.asarray(value) > 0) & np.isfinite(value))):
+    if not usable or fails(value, lambda v: (v > 0) & np.isfinite(v)):
         raise InputError(f"'{name}' must be positive and finite, not {value}")
     return length
 
@@ -93,3 +106,8 @@ def per_axis(name: str, value: Any, axes: int) -> tuple[int, ...]:
     if values.dtype.kind not in "iu" or values.shape not in ((1,), (axes,)) or (values < 1).any():
         raise InputError(f"'{name}' must be a positive integer, or one for each of {axes} axes, not {value!r}")
     return tuple(np.broadcast_to(values, axes).tolist())
+
+
+def is_optimizer(value: Any) -> bool:
+    """Whether it is one of optax's, which is slow to import."""
+    return isinstance(value, tuple) and all(callable(getattr(value, name, None)) for name in ("init", "update"))

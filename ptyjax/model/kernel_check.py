@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..kernel.library import Unavailable, load
-from ..numerics.compiling import jit_hastily
+from ..numerics.compiling import compiled
 from ..numerics.pairs import as_pairs
 from .backends import BeamPath, Scene, misfit_and_slopes
 from .exposure import Exposure
@@ -36,8 +36,8 @@ def obstacle() -> str | None:
     """What keeps the kernel from running, if anything."""
     try:
         load()
-        with jax.enable_x64(False), jax.ensure_compile_time_eval():
-            pairs = zip(*map(jax.tree.leaves, jax.device_get(_both_ways(*_tiny_case()))), strict=True)
+        with jax.enable_x64(False):
+            pairs = zip(*map(jax.tree.leaves, jax.device_get(compiled(_both_ways, True)(*_tiny_case()))), strict=True)
     except Unavailable as reason:
         return str(reason)
     except RuntimeError as error:
@@ -55,8 +55,7 @@ def _tiny_case() -> tuple[Any, ...]:
     return x, np.array([[[0, 5]], [[3, 1]]], "i4"), Scene(exposure), batch
 
 
-@jit_hastily
 def _both_ways(x: Any, corners: Any, scene: Scene, batch: Batch) -> list[Any]:
-    likelihood = Likelihood(Comparison.AMPLITUDE, 0.1, np.inf, np.ones(_SHAPE, "f4"))
+    likelihood = Likelihood(Comparison.AMPLITUDE, 0.1, np.inf)
     paths = (BeamPath(FarField(), _SHAPE, has_kernel) for has_kernel in (True, False))
     return [misfit_and_slopes(as_pairs(x), corners, scene, path, likelihood, batch, as_pairs(x)) for path in paths]

@@ -39,7 +39,6 @@ class Likelihood(NamedTuple):
     a very large offset gives least squares."""
     saturation: Float[Any, ""]
     """A count from here up says only that the model must reach this level."""
-    weights: Float[Any, "*detector"]
     reach: Float[Any, ""] | None = None
     """If given, both frames are blurred first, by a Gaussian window of this width in pixels on their transforms."""
 
@@ -49,7 +48,7 @@ class Likelihood(NamedTuple):
         """Each frame's misfit, Σ (√model − √counts)² and Σ counts; and the misfit's slope in each pixel."""
         axes, unused = tuple(range(1, model.ndim)), jnp.isnan(counts)
         counts = jnp.where(unused, 0, counts)
-        weight = jnp.where(unused | (jnp.minimum(model, counts) >= self.saturation), 0, self.weights)
+        weight = (~unused & ~(jnp.minimum(model, counts) >= self.saturation)).astype(model.dtype)
         if self.reach is None:
             roots = self._roots(model + self.offset, counts + self.offset, numbers)
             pairs = zip(self._poisson(model, counts), roots, strict=True)
@@ -67,7 +66,7 @@ class Likelihood(NamedTuple):
 
     def _roots(self, expected: Array, seen: Array, numbers: Array) -> tuple[Array, Array]:
         amplitude = jnp.sqrt(expected)
-        signs = jnp.where(_hash(frame_seeds(numbers), expected.shape[1:]) >> 31, 1, -1).astype(expected.dtype)
+        signs = random_signs(numbers, expected.shape[1:]).astype(expected.dtype)
         miss = jnp.where(self.comparison == Comparison.RANDOM_SIGNS, signs, amplitude - jnp.sqrt(jnp.maximum(seen, 0)))
         return miss**2, miss / amplitude
 
@@ -93,12 +92,13 @@ def frame_seeds(numbers: Int[Array, " batch"]) -> UInt32[Array, " batch"]:
     return numbers.astype(jnp.uint32) * np.uint32(0x9E3779B1) + np.uint32(0x27D4EB2F)
 
 
-def _hash(seeds: UInt32[Array, " batch"], shape: tuple[int, ...]) -> UInt32[Array, "batch *shape"]:
+def random_signs(numbers: Int[Array, " batch"], shape: tuple[int, ...]) -> Int[Array, "batch *shape"]:
+    """From a hash of each pixel's frame and place."""
     pixels = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    bits = seeds.reshape(-1, *[1] * len(shape)) + pixels * np.uint32(0x85EBCA77)
+    bits = frame_seeds(numbers).reshape(-1, *[1] * len(shape)) + pixels * np.uint32(0x85EBCA77)
     for factor in (0x2C1B3C6D, 0x297A2D39):
         bits = (bits ^ (bits >> 15)) * np.uint32(factor)
-    return bits
+    return jnp.where(bits >> 31, 1, -1)
 
 
 def _along_axes(matrices: list[Array], frames: Float[Array, "batch *before"]) -> Float[Array, "batch *after"]:

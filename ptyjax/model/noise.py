@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..errors import InputError
-from ..numerics.elementary import is_concrete, sqrt
+from ..numerics.compiling import is_concrete
+from ..numerics.elementary import sqrt
 from .checks import as_intensities
 
 

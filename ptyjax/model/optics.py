@@ -5,7 +5,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..errors import InputError
-from ..numerics.elementary import frequency_grid, is_concrete, norm, sqrt
+from ..numerics.compiling import is_concrete
+from ..numerics.elementary import frequency_grid, norm, sqrt
 from ..units import PLANCK_EV_METRES
 from .checks import as_length, per_axis
 from .propagation import FarField, fresnel_phase

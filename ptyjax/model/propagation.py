@@ -1,6 +1,7 @@
 """How an exit wave reaches the detector."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from ..numerics.elementary import abs2, cis, cyclic_centre, frequency_grid
+from ..numerics.compiling import namespace
+from ..numerics.elementary import abs2, cis, cyclic_centre, filtered_by, frequency_grid
 from .checks import as_length
 
 Shape = tuple[int, ...]
@@ -48,22 +50,22 @@ def fresnel_phase(
     shape: Shape, pixel_size: Float[ArrayLike, " #axes"], wavelength: ArrayLike, distance: ArrayLike, dtype: np.dtype
 ) -> Complex[Array, "*shape"]:
     """exp(−iπ λ z k²): the factor on a spectrum that carries a wave a distance z downstream."""
-    pixels = jnp.broadcast_to(jnp.asarray(pixel_size), len(shape))
-    strengths = ((wavelength / pixels) * (distance / pixels)).astype(dtype)
-    terms = [strengths[axis] * k**2 for axis, k in enumerate(frequency_grid(shape, dtype))]
-    return cis(-np.pi * jax.tree.reduce(jnp.add, terms))
+    return defocusing(shape, -(wavelength / pixel_size) * (distance / pixel_size), dtype)  # type: ignore[operator]
 
 
-def slice_propagator(shape: Shape, spacings: Float[Array, " axes"]) -> Complex[Array, "*shape"]:
-    """`fresnel_phase`, for λz in squared pixels of each axis."""
-    return separable_phase(spacings[None], [-np.pi * np.fft.fftfreq(n) ** 2 for n in shape])[0, 0]
+def defocusing(shape: Shape, focus: Float[Any, " #axes"], dtype: Any) -> Complex[Array, "*shape"]:
+    """exp(iπ focus k²), for one wave. `focus` is −λz in squared pixels."""
+    foci = (focus * np.ones(len(shape), np.int8)).astype(dtype)
+    return cis(np.pi * sum(foci[axis] * k**2 for axis, k in enumerate(frequency_grid(shape, dtype))))
 
 
 def depth_of_field(probe: Complex[Array, "modes *window"]) -> Float[Array, ""]:
     """λ / α², as λz in squared pixels, for the round aperture whose light spreads as much as this probe's."""
-    power = abs2(jnp.fft.fftn(probe, axes=range(1, probe.ndim))).sum(axis=0) ** 2
+    power = abs2(namespace(probe).fft.fftn(probe, axes=tuple(range(1, probe.ndim)))).sum(axis=0)
+    power = (power / power.max()) ** 2
     pairs = zip(frequency_grid(power.shape, power.dtype), cyclic_centre(power), strict=True)
-    return power.sum() / (2 * sum(jnp.sum(power * ((k - centre + 0.5) % 1 - 0.5) ** 2) for k, centre in pairs) + 1e-30)
+    spread = sum((power * ((k - centre + 0.5) % 1 - 0.5) ** 2).sum() for k, centre in pairs) / power.sum()
+    return 1 / (2 * spread + max(power.shape) ** -2)
 
 
 class Propagator(eqx.Module):
@@ -89,7 +91,8 @@ class FarField(Propagator):
         return jnp.fft.fftn(waves, detector, axes=range(-len(detector), 0), norm="ortho")
 
     def backward(self, field: Complex[Array, "*detector"]) -> Complex[Array, "*detector"]:
-        return jnp.fft.fftshift(jnp.fft.ifftn(field, norm="ortho"))
+        fft = namespace(field).fft
+        return fft.fftshift(fft.ifftn(field, norm="ortho"))
 
 
 class NearField(Propagator):
@@ -133,7 +136,7 @@ class NearField(Propagator):
         return jnp.fft.ifftn(spectra if shifts is None else spectra * shift_ramp(-shifts, detector), axes=axes)
 
     def backward(self, field: Complex[Array, "*detector"]) -> Complex[Array, "*detector"]:
-        return jnp.fft.ifftn(jnp.fft.fftn(field) * jnp.conj(self._transfer(field.shape, field.real.dtype)))
+        return filtered_by(field, self._transfer(field.shape, field.real.dtype).conj())
 
 
 def detector_focus(propagator: Propagator) -> Float[Array, " 2"] | None:
@@ -143,3 +146,10 @@ def detector_focus(propagator: Propagator) -> Float[Array, " 2"] | None:
     return (
         -(propagator.wavelength / propagator.pixel_size) * (propagator.distance / propagator.pixel_size) * jnp.ones(2)
     )
+
+
+def edge_share(probe: Complex[Array, "modes *window"], detector: Shape) -> Float[Array, ""]:
+    """The share of the probe's power in the outer sixteenth, on each side, of the window that the detector spans."""
+    power = abs2(probe).sum(axis=0)
+    rims = [max(0, max(max(k, n) // 16, 1) - max(k - n, 0) // 2) for n, k in zip(power.shape, detector, strict=True)]
+    return 1 - power[*(slice(rim, n - rim) for rim, n in zip(rims, power.shape, strict=True))].sum() / power.sum()

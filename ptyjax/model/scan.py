@@ -1,18 +1,15 @@
 """Where the frames were taken, and how they are laid out."""
 
-import copy
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..errors import InputError
-from ..numerics.elementary import is_concrete
+from ..numerics.compiling import is_concrete
 from .checks import as_length, per_axis
-from .microscope import Calibration
 from .propagation import FarField, NearField, Propagator
 
 # The largest object, in pixels: 16,384 × 16,384. Positions that span more are nearly always in the wrong unit.
@@ -51,7 +48,8 @@ class Scan(eqx.Module):
     saturation: Float[Array, ""] | None
     pixel_size: Float[Array, " axes"] | None
     wavelength: Float[Array, ""] | None
-    _calibration: Calibration | None
+    _instrument: Any
+    """What `load` has learnt of the instrument, for the solvers. None stands for a beamline."""
     _raster_order: Int[np.ndarray, " frames"] | None
     periodic: bool = eqx.field(static=True)
     centered: bool = eqx.field(static=True)
@@ -87,7 +85,7 @@ class Scan(eqx.Module):
         self.pixel_size = None if pixel_size is None else as_length("pixel_size", pixel_size) * np.ones(len(origin))
         if wavelength is None and isinstance(self.propagator, NearField):
             wavelength = self.propagator.wavelength
-        self.wavelength, self._calibration = None if wavelength is None else as_length("wavelength", wavelength), None
+        self.wavelength, self._instrument = None if wavelength is None else as_length("wavelength", wavelength), None
         self.mask = None if mask is None else _as_mask(mask)
         self._fractional = bool((self.positions % 1).any())
         span = tuple(int(v) + 1 for v in self.positions.max(axis=0))
@@ -99,37 +97,39 @@ class Scan(eqx.Module):
         self._raster, self._raster_order = (None, None) if self._fractional else _find_raster(self.positions)
         self._span = _period(span, self._raster, period, self.periodic)
 
-    def _with_positions(self, positions: Float[np.ndarray, "frames axes"]) -> "Scan":
-        kept = ("periodic", "centered", "mask", "propagator", "saturation", "pixel_size", "wavelength")
-        return Scan(
-            positions, period=self._span if self.periodic else None, **{key: getattr(self, key) for key in kept}
-        )
-
-    def _calibrated(self, calibration: Calibration | None) -> "Scan":
-        return eqx.tree_at(lambda scan: scan._calibration, self, calibration, is_leaf=lambda value: value is None)
-
-    def _widened(self, span: tuple[int, ...]) -> "Scan":
-        """With room for more positions than it has, so that it shares its compiled programs with a larger scan."""
-        wider = copy.copy(self)
-        object.__setattr__(wider, "_span", span)
-        return wider
-
-    def _is_widened(self) -> bool:
-        return not self.periodic and bool(np.any(self.positions.max(axis=0) // 1 + 1 < self._span))
-
-    def _depth_unit(self) -> Float[Array, ""]:
-        """The distance over which λz is a pixel's area."""
-        if self.wavelength is None or self.pixel_size is None:
-            raise InputError(
-                "slices need the wavelength and the pixel size: give --energy, --voltage or --wavelength, and "
-                "--pixel-size or the geometry; in Python, Scan(wavelength=..., pixel_size=...)"
-            )
-        side = (self.pixel_size / self.pixel_size[0]).prod() ** (1 / len(self.origin)) * self.pixel_size[0]
-        return side * (side / self.wavelength)
-
     def object_shape(self, window_shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape of the object that covers the patches exactly."""
         return self._span if self.periodic else tuple(s + n - 1 for s, n in zip(self._span, window_shape, strict=True))
+
+
+def with_positions(scan: Scan, positions: Float[np.ndarray, "frames axes"]) -> Scan:
+    """The same detector and beam at other positions, with nothing known of the instrument."""
+    kept = ("periodic", "centered", "mask", "propagator", "saturation", "pixel_size", "wavelength")
+    return Scan(positions, period=scan._span if scan.periodic else None, **{key: getattr(scan, key) for key in kept})
+
+
+def with_instrument(scan: Scan, instrument: Any) -> Scan:
+    return eqx.tree_at(lambda scan: scan._instrument, scan, instrument, is_leaf=lambda value: value is None)
+
+
+def known_instrument(scan: Scan) -> Any:
+    return scan._instrument
+
+
+def raster_of(scan: Scan) -> tuple[Raster, Int[np.ndarray, " frames"]] | None:
+    """The grid of whole pixels that the positions fill once each, and the order that lists its frames row by row."""
+    return None if scan._raster is None else (scan._raster, scan._raster_order)  # type: ignore[return-value]
+
+
+def depth_unit(scan: Scan) -> Float[Array, ""]:
+    """The distance over which λz is a pixel's area."""
+    if scan.wavelength is None or scan.pixel_size is None:
+        raise InputError(
+            "slices need the wavelength and the pixel size: give --energy, --voltage or --wavelength, and "
+            "--pixel-size or the geometry; in Python, Scan(wavelength=..., pixel_size=...)"
+        )
+    side = (scan.pixel_size / scan.pixel_size[0]).prod() ** (1 / len(scan.origin)) * scan.pixel_size[0]
+    return side * (side / scan.wavelength)
 
 
 def full_scan(shape: tuple[int, ...]) -> Scan:
@@ -186,8 +186,7 @@ def _period(
     return shape
 
 
-def split_positions(scan: Scan, dtype: np.dtype) -> tuple[jax.Array, jax.Array | None]:
+def split_positions(scan: Scan, dtype: Any) -> tuple[Int[Array, "frames 1 axes"], Float[Array, "frames 1 axes"] | None]:
     """Each patch's whole-pixel corner, and the fraction that shifts the probe, or None if there are no fractions."""
-    corners = scan.positions // 1
-    shifts = jax.numpy.asarray(scan.positions - corners, dtype) if scan._fractional else None
-    return jax.numpy.asarray(corners.astype(np.int32)), shifts
+    positions: Any = scan.positions[:, None]
+    return (positions // 1).astype(np.int32), (positions % 1).astype(dtype) if scan._fractional else None

@@ -1,1 +1,78 @@
-from .control import jit_hastily  # noqa: F401
+"""Compiling few programs, and compiling them quickly."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# With the first, a CPU's programs compile twice as fast. The second halves that again, and makes their loops slow.
+_BRISK = {"xla_cpu_use_fusion_emitters": False}
+_HASTY = _BRISK | {"xla_backend_optimization_level": 0}
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy, in which small sums need no compilation, unless there are JAX arrays among these."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+_nothing = jax.jit(lambda: 0)
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether the values are at hand, as opposed to traced by `jit`, `vmap` or `grad`."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_eager(*trees: Any) -> bool:
+    """Whether these have values, and what is computed from them will too, which it does not inside `jax.jit`."""
+    return is_concrete(trees, _nothing())
+
+
+def without_slopes(tree: Any) -> Any:
+    """With no derivative. Under `jax.grad` alone, the values are then at hand."""
+    return jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else jax.lax.stop_gradient(leaf), tree)
+
+
+def in_precision(tree: Any, real: np.dtype) -> Any:
+    """With arrays for numbers, and all that are not whole in the precision of this real type."""
+
+    def cast(leaf: Any) -> Any:
+        if not isinstance(leaf, int | float | complex | np.ndarray | np.generic | jax.Array):
+            return leaf
+        values = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        kinds = {"f": real, "c": np.result_type(real, np.complex64), "i": np.int32}
+        return values.astype(kinds.get(values.dtype.kind, values.dtype))
+
+    return jax.tree.map(cast, tree)
+
+
+def on_device(tree: Any) -> Any:
+    """With JAX's arrays in place of NumPy's. Unlike `jnp.asarray`, this compiles nothing."""
+    return jax.tree.map(lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf, tree)
+
+
+def rounded_up(size: int) -> int:
+    """One of four sizes to an octave, so that arrays of about the same size share their programs."""
+    unit = 2 ** max(int(size).bit_length() - 3, 0)
+    return -(-int(size) // unit) * unit
+
+
+@functools.cache
+def _knows_options() -> bool:
+    try:
+        return jax.default_backend() == "cpu" and bool(jax.jit(lambda: 0, compiler_options=_HASTY).lower().compile())
+    except jax.errors.JaxRuntimeError:
+        return False
+
+
+@functools.cache
+def compiled(function: Function, hastily: bool = False) -> Function:
+    """`jax.jit`, for a call that is not itself traced. Haste suits a program that runs once, on small arrays."""
+    return cast(
+        Function, jax.jit(function, compiler_options=(_HASTY if hastily else _BRISK) if _knows_options() else {})
+    )

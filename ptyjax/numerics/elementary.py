@@ -1,4 +1,7 @@
-"""Elementary functions whose gradients stay finite at zero, and small array helpers."""
+"""Elementary functions whose gradients stay finite at zero, and small array helpers.
+
+Given NumPy's arrays, most compute in NumPy.
+"""
 
 import itertools
 from typing import Any
@@ -8,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
+from .compiling import namespace
+
 
 def abs2(z: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
     """|z|²."""
@@ -16,25 +21,25 @@ def abs2(z: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """√max(x, 0), with gradient 0 where x ≤ 0."""
-    dark = x <= 0
-    return jnp.where(dark, 0, jnp.sqrt(jnp.where(dark, 1, x)))
+    xp, dark = namespace(x), x <= 0
+    return xp.where(dark, 0, xp.sqrt(xp.where(dark, 1, x)))
 
 
 def divide(numerator: Inexact[ArrayLike, "..."], denominator: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     """The quotient, or 0 where the denominator is 0."""
-    zero = denominator == 0
-    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+    xp, zero = namespace(numerator, denominator), denominator == 0
+    return xp.where(zero, 0, numerator / xp.where(zero, 1, denominator))
 
 
 def phasor(z: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     """z / |z|, or 1 where z = 0."""
     size = sqrt(abs2(z))
-    return jnp.where(size == 0, 1, z * divide(1, size))
+    return namespace(z).where(size == 0, 1, z * divide(1, size))
 
 
 def cis(angle: Float[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     """exp(i·angle)."""
-    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+    return np.exp(1j * angle) if namespace(angle) is np else jax.lax.complex(jnp.cos(angle), jnp.sin(angle))  # type: ignore[return-value]
 
 
 def rotation(angle: Float[Array, "*shape"]) -> Inexact[Array, "*shape"]:
@@ -50,7 +55,7 @@ def norm(z: Inexact[Array, "..."]) -> Float[Array, ""]:
 
 def inner(a: Inexact[Array, "*shape"], b: Inexact[Array, "*shape"]) -> Inexact[Array, ""]:
     """Σ conj(a) b. A sum, not a matrix product, which accelerators would round to fewer bits."""
-    return jnp.sum(jnp.conj(a) * b)
+    return (a.conj() * b).sum()
 
 
 def dot(a: Any, b: Any) -> Float[Array, ""]:
@@ -73,20 +78,15 @@ def complex_type(x: Inexact[ArrayLike, "..."]) -> np.dtype:
     return np.result_type(jnp.result_type(x), np.complex64)
 
 
-def is_concrete(*trees: Any) -> bool:
-    """Whether the values are at hand, as opposed to traced by `jit`, `vmap` or `grad`."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
 def fast_length(least: int) -> int:
     """The first length from `least` on with no prime factor above 5."""
     return next(n for n in itertools.count(least) if 30 ** n.bit_length() % n == 0)
 
 
-def frequency_grid(shape: tuple[int, ...], dtype: Any) -> list[Float[Array, "..."]]:
+def frequency_grid(shape: tuple[int, ...], dtype: Any) -> list[Float[Any, "..."]]:
     """Each axis's frequencies in cycles a pixel, zero first, shaped to broadcast against `shape`."""
     grids = np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij", sparse=True)
-    return [jnp.asarray(grid, dtype) for grid in grids]
+    return [grid.astype(jax.dtypes.canonicalize_dtype(dtype)) for grid in grids]
 
 
 def plane_wave_phase(offset: Array, shape: tuple[int, ...], dtype: Any) -> Float[Array, "*shape"]:
@@ -96,13 +96,15 @@ def plane_wave_phase(offset: Array, shape: tuple[int, ...], dtype: Any) -> Float
 
 def squared_frequency(shape: tuple[int, ...], dtype: Any) -> Float[Array, "*shape"]:
     """|k|² on the FFT's grid, in (cycles a pixel)²."""
-    return jax.tree.reduce(jnp.add, [k**2 for k in frequency_grid(shape, dtype)])
+    return jax.tree.reduce(jnp.add, [jnp.square(k) for k in frequency_grid(shape, dtype)])
 
 
 def cyclic_centre(power: Float[Array, "*shape"]) -> Float[Array, " axes"]:
     """The cyclic centre of mass, as a fraction of each side."""
-    grids = frequency_grid(power.shape, power.dtype)
-    return jnp.stack([jnp.angle(jnp.sum(power * cis(2 * np.pi * k))) for k in grids]) / (2 * np.pi)
+    xp, grids = namespace(power), frequency_grid(power.shape, power.dtype)
+    # Real sums, since XLA can take many seconds to compile a complex one.
+    sines, cosines = (xp.stack([xp.sum(power * wave(2 * np.pi * k)) for k in grids]) for wave in (np.sin, np.cos))
+    return xp.arctan2(sines, cosines) / (2 * np.pi)
 
 
 def filtered(x: Inexact[Array, "*shape"], response: Float[Array, "*shape"]) -> Inexact[Array, "*shape"]:
@@ -114,11 +116,12 @@ def filtered(x: Inexact[Array, "*shape"], response: Float[Array, "*shape"]) -> I
 
 def fill_gaps(frames: Float[Array, "*frames"], axes: int) -> Float[Array, "*frames"]:
     """Replace each NaN by the mean of the good values beside it along the last axes, or by zero."""
-    beside = jnp.stack([jnp.roll(frames, step, axis) for axis in range(-axes, 0) for step in (1, -1)])
-    return jnp.where(jnp.isnan(frames), jnp.nan_to_num(jnp.nanmean(beside, axis=0)), frames)
+    xp = namespace(frames)
+    beside = xp.stack([xp.roll(frames, step, axis) for axis in range(-axes, 0) for step in (1, -1)])
+    return xp.where(xp.isnan(frames), divide(xp.nansum(beside, 0), xp.sum(beside == beside, 0, frames.dtype)), frames)
 
 
 def filtered_by(waves: Inexact[Array, "*waves"], factor: Inexact[Array, "*window"]) -> Inexact[Array, "*waves"]:
     """Waves whose spectra over the last axes are multiplied by a factor."""
-    axes = range(-factor.ndim, 0)
-    return jnp.fft.ifftn(jnp.fft.fftn(waves, axes=axes) * factor, axes=axes)
+    fft, axes = namespace(waves, factor).fft, tuple(range(-factor.ndim, 0))
+    return fft.ifftn(fft.fftn(waves, axes=axes) * factor, axes=axes)

@@ -5,14 +5,17 @@ from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Inexact
+from jaxtyping import Array, Complex, Float, Inexact
 
-from .elementary import divide, dot, epsilon_of, inner, phasor
+from .compiling import namespace
+from .elementary import abs2, divide, dot, epsilon_of, phasor, sqrt
 
 Operator = Callable[[Array], Array]
 
 # A cap for systems that are singular or badly preconditioned. Ordinary ones take tens of steps.
 _MOST_STEPS = 2000
+# No fit converges so far that a finer solve would make its derivative better.
+_FINEST = 1e-6
 
 
 def conjugate_gradients(
@@ -42,6 +45,15 @@ def conjugate_gradients(
         return x + length * direction, residual, search + new_energy / energy * direction, new_energy, step + 1
 
     return size * jax.lax.while_loop(unfinished, advance, (jnp.zeros_like(rhs), rhs, first, initial, 0))[0]
+
+
+def solve_symmetric(operator: Operator, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+    """A differentiable solve with an operator that is near the identity in most directions."""
+
+    def solve(matvec: Operator, b: Array) -> Array:
+        return conjugate_gradients(matvec, b, lambda v: v, max(epsilon_of(b) ** 0.6, _FINEST), _MOST_STEPS)
+
+    return jax.lax.custom_linear_solve(operator, rhs, solve, symmetric=True)
 
 
 def solve_across_phase(
@@ -106,8 +118,8 @@ def fix_global_phase(x: Complex[Array, "*shape"], where: Array | bool = True) ->
 
     Where the sum cancels, the first bright pixel is made real in its place.
     """
-    flat = jnp.where(where, x, 0).ravel()
-    size = jnp.abs(jax.lax.stop_gradient(flat))
-    total = inner(jnp.ones_like(flat), flat)
-    cancels = jnp.abs(total) <= 1e-4 * size.sum()
-    return x * jnp.conj(phasor(jnp.where(cancels, flat[jnp.argmax(size >= 0.4 * size.max())], total)))
+    xp = namespace(x)
+    flat = xp.where(where, x, 0).ravel()
+    size, total = sqrt(abs2(flat)), flat.sum()
+    cancels = abs2(total) <= (1e-4 * size.sum()) ** 2
+    return x * phasor(xp.where(cancels, flat[xp.argmax(size >= 0.4 * size.max())], total)).conj()

@@ -2,9 +2,12 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
+from .compiling import namespace
 from .elementary import divide
 
 # Samples are pooled by strength in this many bins, evenly on a log scale from 1 down to the smallest.
@@ -24,10 +27,22 @@ def pool(
 
     Strengths below `floor` share one bin.
     """
-    depth = jnp.log(jnp.clip(strength, floor, 1)) / math.log(_SMALLEST)
-    bins = jnp.minimum(depth * _BINS, _BINS - 1).astype(int).ravel()
-    columns = jnp.stack([weight * column for column in (jnp.ones_like(strength), strength, power)], axis=-1)
-    return jnp.zeros((_BINS, 3), strength.dtype).at[bins].add(columns.reshape(-1, 3))
+    xp = namespace(strength, power)
+    depth = xp.log(xp.clip(xp.nan_to_num(strength), floor, 1)) / math.log(_SMALLEST)
+    bins = xp.minimum(depth * _BINS, _BINS - 1).astype(int).ravel()
+    columns = [(weight * column).ravel() for column in (xp.ones_like(strength), strength, power)]
+    if xp is np:
+        return np.stack([np.bincount(bins, column, _BINS) for column in columns], axis=1)  # type: ignore[return-value]
+    return jax.lax.platform_dependent(bins, jnp.stack(columns, axis=1), cpu=_scattered, default=_compared)
+
+
+def _scattered(bins: Int[Array, " n"], columns: Float[Array, "n 3"]) -> Float[Array, "bins 3"]:
+    return jnp.zeros((_BINS, 3), columns.dtype).at[bins].add(columns)
+
+
+def _compared(bins: Int[Array, " n"], columns: Float[Array, "n 3"]) -> Float[Array, "bins 3"]:
+    """An accelerator is very slow to scatter many values into a few."""
+    return jnp.sum(jnp.where(bins[:, None] == jnp.arange(_BINS)[:, None, None], columns, 0), axis=1)
 
 
 def fit_variance(pooled: Float[Array, "bins 3"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
@@ -35,10 +50,11 @@ def fit_variance(pooled: Float[Array, "bins 3"]) -> tuple[Float[Array, ""], Floa
 
     For each ratio b / a the best a is a weighted mean, which leaves a search along one axis.
     """
+    xp = namespace(pooled)
     counts, strengths, powers = pooled.T
-    ratios = jnp.append(0, jnp.logspace(-1, -math.log10(_SMALLEST), 256, dtype=pooled.dtype))
+    ratios = xp.asarray(np.append(0, np.logspace(-1, -math.log10(_SMALLEST), 256)), pooled.dtype)
     profile = 1 + ratios[:, None] * divide(strengths, counts)
-    constant = divide(jnp.sum(powers / profile, axis=1), counts.sum()) + jnp.finfo(pooled.dtype).tiny
-    cost = (counts.sum() * jnp.log(constant / constant[0]) + jnp.sum(counts * jnp.log(profile), axis=1)) / 2
-    best = jnp.argmin(cost + _EVIDENCE * (ratios > 0))
+    constant = divide(xp.sum(powers / profile, axis=1), counts.sum()) + xp.finfo(pooled.dtype).tiny
+    cost = (counts.sum() * xp.log(constant / constant[0]) + xp.sum(counts * xp.log(profile), axis=1)) / 2
+    best = xp.argmin(cost + _EVIDENCE * (ratios > 0))
     return constant[best], constant[best] * ratios[best]

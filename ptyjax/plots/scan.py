@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..electrons.pictures import first_pictures
 from ..io.dataset import Dataset
 from ..io.preparing.microscope import changed
-from ..model.microscope import Calibration
 from ..model.propagation import NearField
 from ..model.stack import as_stack, in_chunks
+from ..solvers.problem import instrument_of
 from .panels import add_scale_bar, new_figure, show_complex, show_real
 
 if TYPE_CHECKING:
@@ -46,10 +45,18 @@ def plot_scan(data: Dataset, counted: Census) -> "Figure":
 
     A calibrated cube also gets its first images.
     """
-    figure, grid = new_figure(1, 3) if data.calibration is None else new_figure(2, 4, 3.5)
+    centred = (
+        data.intensities
+        if data.scan.centered
+        else changed(as_stack(data.intensities), lambda some: np.fft.fftshift(some, (1, 2)))
+    )
+    pictures = instrument_of(data.scan).pictures(as_stack(centred))
+    figure, grid = new_figure(2, 4, 3.5) if pictures else new_figure(1, 3)
     mean, one, places = grid[-1, :3]
-    if data.calibration is not None:
-        _show_cube(grid[0], data, data.calibration)
+    for axes, (title, (image, pixel)) in zip(grid[0], pictures.items(), strict=False):
+        show_real(axes, image, title)
+        add_scale_bar(axes, image.shape[1], np.full(2, pixel))
+    if pictures:
         show_complex(grid[1, 3], np.asarray(data.probe), "probe")
     frames, positions = data.intensities, data.scan.positions
     floor, totals = 1e-4 * counted.mean.max(), counted.totals
@@ -64,12 +71,3 @@ def plot_scan(data: Dataset, counted: Census) -> "Figure":
         places.invert_yaxis()
     figure.colorbar(dots, ax=places, shrink=0.8)
     return figure
-
-
-def _show_cube(row: np.ndarray, data: Dataset, known: Calibration) -> None:
-    frames = data.intensities
-    frames = frames if data.scan.centered else changed(frames, lambda some: np.fft.fftshift(some, (1, 2)))
-    titles = ("bright field", "dark field", "integrated centre of mass (rad)", "single sideband (rad)")
-    for axes, title, image in zip(row, titles, first_pictures(as_stack(frames), known), strict=True):
-        show_real(axes, image, title)
-        add_scale_bar(axes, image.shape[1], np.full(2, known.step))

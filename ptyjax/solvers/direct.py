@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ..diagnostics.status import Status, flags
 from ..errors import InputError
 from ..stages.completion import complete
 from ..stages.general_completion import complete_general
@@ -11,16 +12,16 @@ from ..stages.inversion import Inverse, Spectra, as_epsilon, truncate
 from ..stages.magnitude import MagnitudeMethod, magnitudes, require_magnitude_method
 from ..stages.synchronization import synchronize
 from ..stages.threshold import choose_threshold
-from .cube import solve_cube
+from .fitting import judge_object
 from .lifted import Answer, solve_lifted
 from .problem import Listener, Problem, Solver
 from .raster import solve_raster
-from .result import Result, Status, flags
+from .result import Result
 
 
 class _Direct(Solver):
     def _streams(self, problem: Problem) -> bool:
-        return problem.scan._calibration is not None and not problem.has_lifted_start
+        return problem.instrument.direct() is not None and not problem.has_lifted_start
 
 
 class BlockPR(_Direct):
@@ -104,12 +105,17 @@ def _solve(solver: BlockPR | SubspaceCompletion, problem: Problem, start: Result
     name = type(solver).__name__
     if start is not None:
         raise InputError(f"{name} is direct, and takes no 'start'")
-    if problem.scan._calibration is not None and not problem.has_lifted_start:
-        return solve_cube(problem, name, solver.epsilon, completes=isinstance(solver, SubspaceCompletion))
+    completes = isinstance(solver, SubspaceCompletion)
+    if (method := problem.instrument.direct()) and not problem.has_lifted_start:
+        problem.require_probe(name)
+        x, epsilon, status = method(
+            problem.stack or problem.frames, problem.probe, problem.scan, solver.epsilon, completes
+        )
+        return judge_object(problem, x, solver=name, epsilon=epsilon, status=status)
     problem.require_liftable(name)
     if problem.can_be_lifted:
         return _run(solver, problem)
-    return solve_raster(problem, name, solver.epsilon, completes=isinstance(solver, SubspaceCompletion))
+    return solve_raster(problem, name, solver.epsilon, completes)
 
 
 @eqx.filter_jit

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
+from ..diagnostics.status import Status, flags
 from ..numerics.elementary import divide, epsilon_of, sqrt
 from ..stages.band import energy
 from ..stages.connectivity import is_disconnected
 from ..stages.inversion import Spectra, block_svd
 from ..stages.noise import noise_ceiling, split_residual
 from .problem import Problem
-from .result import Result, Status, flags
+from .result import Result
 
 # A fit is above the noise from this ratio on. The noise estimate has already discounted what chance can explain.
 _NOISE_RATIO = 1.15

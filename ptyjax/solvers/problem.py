@@ -7,18 +7,20 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ..errors import InputError
-from ..model.checks import as_intensities, as_window, require_detector, require_fit, require_signal
-from ..model.forward import from_stored, in_units, to_stored
+from ..instruments.beamline.beamline import Beamline
+from ..instruments.instrument import Instrument
+from ..model.checks import as_array, as_intensities, as_window, require_detector, require_fit, require_signal
+from ..model.forward import from_stored, masked, to_stored
 from ..model.propagation import NearField
-from ..model.scan import Scan, full_scan
-from ..model.stack import Stack, as_stack, sample_of
-from ..numerics.elementary import divide, fill_gaps, is_concrete, norm
+from ..model.scan import Scan, full_scan, known_instrument, raster_of
+from ..model.stack import Stack, sample_of
+from ..numerics.compiling import is_concrete, namespace
+from ..numerics.elementary import divide, fill_gaps, norm
 from ..stages.inversion import has_all_lags, require_all_lags, require_full_scan
 from .result import Progress, Result
 
@@ -26,8 +28,6 @@ from .result import Progress, Result
 _CHEAP_BAND, _LARGEST_BAND = 2**21, 2**27
 # A larger object than this, with so many more pixels than were measured, would fill the memory to no purpose.
 _SMALL_OBJECT, _MOST_SPARSE = 2**20, 10
-# Fewer pixels than this are not worth dealing to several threads or devices.
-_WORTH_SHARING = 2**20
 
 Listener = Callable[[Progress], None]
 
@@ -64,13 +64,18 @@ class Problem(eqx.Module):
         """The problem without its stack, as a compiled program takes it."""
         return dataclasses.replace(self, stack=None)
 
-    def streamed(self) -> "Problem":
-        """With a stack, if there are frames enough to deal to several threads or devices."""
-        if self.stack is not None or (self.frames.size < _WORTH_SHARING and jax.process_count() == 1):
-            return self
-        stack = as_stack(self.frames)
-        numbers = sample_of(stack.shape)
-        return dataclasses.replace(self, frames=jnp.asarray(stack[numbers]), stack=stack, numbers=numbers)
+    @property
+    def instrument(self) -> Instrument:
+        return instrument_of(self.scan)
+
+    @property
+    def given_probe(self) -> Complex[Array, "modes *window"] | None:
+        return self.probe if self.has_probe else None
+
+    @property
+    def steps(self) -> tuple[int, ...]:
+        """Of a raster of whole pixels."""
+        return raster_of(self.scan)[0].steps  # type: ignore[index]
 
     def _obstacle(self, bad_pixels: bool = True) -> str | None:
         """What keeps the frames from being lifted, apart from the number of frequencies."""
@@ -78,7 +83,7 @@ class Problem(eqx.Module):
             "'window' is missing": not self.has_probe,
             "'window' must have one mode": len(self.probe) > 1,
             "the frames are not far fields": isinstance(self.scan.propagator, NearField),
-            "'positions' must fill a regular raster of whole pixels, once each": self.scan._raster is None,
+            "'positions' must fill a regular raster of whole pixels, once each": raster_of(self.scan) is None,
             "'mask' hides detector pixels, and every frequency is needed": bad_pixels and self.scan.mask is not None,
             "'intensities' holds NaN, and every value is needed": bad_pixels and self.has_gaps,
             "the detector saturates": self.scan.saturation is not None,
@@ -106,8 +111,7 @@ class Problem(eqx.Module):
         return math.prod(self.shape) * math.prod(2 * n - 1 for n in self.window_shape) // 2
 
     def _overlaps(self) -> bool:
-        assert self.scan._raster is not None
-        return all(step < max(n, 2) for step, n in zip(self.scan._raster.steps, self.window_shape, strict=True))
+        return all(step < max(n, 2) for step, n in zip(self.steps, self.window_shape, strict=True))
 
     def require_liftable(self, solver: str) -> None:
         """Refuse a problem that the paper's algorithms cannot take, and say why."""
@@ -128,21 +132,6 @@ class Problem(eqx.Module):
         if not self.has_probe:
             raise InputError(f"'window' is missing, and {user} needs one")
 
-    def require_start(self, start: Result) -> None:
-        """Refuse a start that belongs to another scan."""
-        if not isinstance(start, Result):
-            raise InputError(f"'start' must be an earlier Result, not {type(start).__name__}")
-        start = start._narrowed()
-        pairs = {
-            "positions": (start.positions.shape, self.scan.positions.shape),
-            "probe": (start.probe.shape[1:], self.window_shape),
-            "frames": (start._detector, self.detector),
-            "object": (start.object.shape, start.object.shape if start._moved else self.shape),
-        }
-        for name, (theirs, ours) in pairs.items():
-            if theirs != ours:
-                raise InputError(f"'start' is of another scan: its {name} had shape {theirs}, and this one's {ours}")
-
     def looks_counted(self) -> bool:
         """Whether the data are at hand, and are whole multiples of one quantum, as photon counts are."""
         if not is_concrete(self.frames):
@@ -157,21 +146,25 @@ class Problem(eqx.Module):
         )
         return bool(whole and values[0] < 2**22)
 
+    def units(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The data's mean size, and the probe's norm. Dividing by the peaks first keeps the sums from overflowing."""
+        xp = namespace(self.frames, self.probe)
+        frames = abs(masked(self.frames, self.scan))
+        frames = xp.where(frames == frames, frames, 0)
+        peak, probe_peak = frames.max(), abs(self.probe).max()
+        return peak * xp.mean(frames * divide(1, peak)), probe_peak * norm(self.probe * (1 / probe_peak))
+
     def normalised(self) -> tuple["Problem", Float[Array, ""], Float[Array, ""]]:
         """The problem with data of mean size 1 and a probe of unit norm, and the two factors taken out."""
-        frames = jnp.nan_to_num(in_units(self.frames, self.scan, jnp.ones((), self.frames.dtype)))
-        # Dividing by the peaks first keeps the sums from overflowing.
-        peak, probe_peak = jax.lax.stop_gradient((jnp.abs(frames).max(), jnp.abs(self.probe).max()))
-        unit = peak * jnp.mean(jnp.abs(frames) * divide(1, peak))
-        brightness = probe_peak * norm(self.probe * (1 / probe_peak))
-        scaled = in_units(self.frames, self.scan, unit), self.probe * (1 / brightness)
-        return eqx.tree_at(lambda p: (p.frames, p.probe), self, scaled), unit, brightness
+        unit, brightness = self.units()
+        frames = masked(self.frames, self.scan) * divide(1, unit)
+        return dataclasses.replace(self, frames=frames, probe=self.probe * (1 / brightness)), unit, brightness
 
     def filled(self) -> "Problem":
         """The problem with each bad value replaced by the mean of the good ones beside it: good enough for a start."""
         if self.scan.mask is None and not self.has_gaps:
             return self
-        frames = fill_gaps(in_units(self.frames, self.scan, jnp.ones((), self.frames.dtype)), len(self.detector))
+        frames = fill_gaps(masked(self.frames, self.scan), len(self.detector))
         return Problem(frames, self.probe, eqx.tree_at(lambda s: s.mask, self.scan, None, is_leaf=lambda v: v is None))
 
     def interpolated(self) -> "Problem":
@@ -186,9 +179,8 @@ class Problem(eqx.Module):
 
     def grid(self) -> Float[Array, "*shape_and_detector"]:
         """The frames of a raster, arranged as the scan's axes and then the detector's, zero frequency first."""
-        assert self.scan._raster is not None
-        ordered = from_stored(self.frames, self.scan)[self.scan._raster_order]
-        return ordered.reshape(self.scan._raster.counts + self.detector)
+        raster, order = raster_of(self.scan)  # type: ignore[misc]
+        return from_stored(self.frames, self.scan)[order].reshape(raster.counts + self.detector)
 
 
 class Solver(eqx.Module):
@@ -200,6 +192,10 @@ class Solver(eqx.Module):
     def _streams(self, problem: Problem) -> bool:
         """Whether, outside `jax.jit`, it can leave this problem's frames on disk."""
         return False
+
+
+def instrument_of(scan: Scan) -> Instrument:
+    return known_instrument(scan) or Beamline()
 
 
 def pose(y: Any, window: Any, scan: Scan | None) -> Problem:
@@ -214,7 +210,8 @@ def pose(y: Any, window: Any, scan: Scan | None) -> Problem:
         stack = Stack(lambda some: whole.read(some).astype(dtype), whole.shape, dtype)
     if window is None and (scan is None or scan.periodic):
         raise InputError("'window' is missing, and can be estimated from an open scan only")
-    probe = as_window(np.ones(y.shape[1:] or 1) if window is None else window, y)
+    window, has_probe = np.ones(y.shape[1:] or 1) if window is None else window, window is not None
+    probe = as_window(window, y)
     if scan is None:
         require_full_scan(y.shape, probe.shape)
         shape = y.shape[: probe.ndim]
@@ -229,7 +226,12 @@ def pose(y: Any, window: Any, scan: Scan | None) -> Problem:
     if scan.mask is not None and scan.mask.shape != y.shape[1:]:
         raise InputError(f"'mask' has shape {scan.mask.shape}, but the frames of 'intensities' have {y.shape[1:]}")
     problem = Problem(
-        y, probe if probe.ndim > axes else probe[None], scan, window is not None, stack=stack, numbers=numbers
+        y,
+        probe if probe.ndim > axes else as_window(as_array(window)[None], y),
+        scan,
+        has_probe,
+        stack=stack,
+        numbers=numbers,
     )
     require_fit(problem.window_shape, problem.shape)
     require_detector(problem.detector, problem.window_shape, isinstance(scan.propagator, NearField))

@@ -1,78 +1,14 @@
 """What every solver returns."""
 
 import dataclasses
-import enum
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..numerics.elementary import is_concrete
-
-
-class Status(enum.IntFlag):
-    """What is wrong with a result. Several may hold at once."""
-
-    OK = 0
-    NOT_FINITE = 1
-    ABOVE_NOISE = 2
-    LOST_DIAGONALS = 4
-    DISCONNECTED = 8
-    LOW_OVERLAP = 16
-    UNDERSAMPLED = 32
-    UNFINISHED = 64
-    UNRELIABLE = 128
-    THICK = 256
-    COARSE_STEP = 512
-
-    @property
-    def advice(self) -> list[str]:
-        """The cause of each flag, and what to try."""
-        return [_ADVICE[flag] for flag in self]
-
-
-_ADVICE = {
-    Status.NOT_FINITE: "The result is not finite. Look for NaN or infinity in the data and the window.",
-    Status.ABOVE_NOISE: (
-        "The fit did not reach the noise, so the image may be wrong. After a direct solver or Wirtinger Flow, try the "
-        "default solver. After that, check the orientation (--orientation auto), the positions and their unit, the "
-        "centring and the mask, and leave out flags that fix the probe or forbid an effect."
-    ),
-    Status.UNRELIABLE: (
-        "A second fit, from a flat start and half of the pixels, gives another image, so the data do not determine it. "
-        "Use more dose or a smaller step, give a known probe with --probe, or add a prior."
-    ),
-    Status.THICK: (
-        "The specimen is thick: two slices predict the frames much better than one, so this image is not its "
-        "projection. Give --slices, such as --slices 8, or Auto(slices=8)."
-    ),
-    Status.COARSE_STEP: (
-        "The step is above λ / 4α, too coarse for a direct method, so fine detail is folded or lost. The default "
-        "solver has no such limit."
-    ),
-    Status.LOST_DIAGONALS: "The threshold removed whole diagonals, which cannot be completed. Try a smaller epsilon.",
-    Status.UNFINISHED: "This is a fit in progress. Go on from it with --resume, or with start=.",
-    Status.LOW_OVERLAP: (
-        "Neighbouring frames hardly overlap, so the object is poorly determined even where it fits. Check the unit of "
-        "the positions, or scan with a smaller step."
-    ),
-    Status.UNDERSAMPLED: (
-        "The probe reaches the edge of its window, so the detector samples its far field too coarsely. Bin less, move "
-        "the detector back, or use a smaller beam."
-    ),
-    Status.DISCONNECTED: (
-        "A dark gap wider than the window parts the object, so the phase of one part against another is arbitrary. "
-        "Only a wider window can relate them."
-    ),
-}
-
-
-def flags(conditions: Mapping[Status, Bool[ArrayLike, ""]]) -> Int[Array, ""]:
-    """The status whose flags are those with a true condition."""
-    return jnp.sum(jnp.stack([jnp.where(holds, int(flag), 0) for flag, holds in conditions.items()]), dtype=jnp.int32)
+from ..diagnostics.status import Status
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +22,8 @@ class Progress:
     """Call it before returning, for the result so far. It costs one more pass."""
 
 
-_OWN_FIELDS = ("frame_scale", "background", "slices", "slice_spacing")
+OWN_FIELDS = ("frame_scale", "background", "slice_spacing")
+"""The entries of effects that have a field of their own."""
 
 
 class Result(eqx.Module):
@@ -132,7 +69,7 @@ class Result(eqx.Module):
     unexplained: Float[Array, ""] | None = None
     """Of what differs from frame to frame, noise aside, the share that a fit on the frames misses."""
     disagreement: Float[Array, ""] | None = None
-    """If the image was in doubt, how far a second fit's is from it, as a share of its contrast."""
+    """Of what the image predicts of held-out frames, the share that they do not bear out."""
     residual_by_frame: Float[Array, " frames"] | None = None
     residual_by_pixel: Float[Array, "*detector"] | None = None
     """The RMS of √model − √counts, laid out like a frame."""
@@ -146,44 +83,14 @@ class Result(eqx.Module):
     """Of its probe, in metres, as `--defocus` means it, at the entrance of the specimen."""
     wavelength: Float[Array, ""] | None = None
     """In metres, if the scan gave it."""
+    held_out: Float[Array, ""] | None = None
+    """The residual on frames that the fit had not seen when it was measured. Its last passes then used them too."""
     _moved: bool = eqx.field(static=True, default=False)
-    """Whether the positions were refined."""
+    """Whether the positions differ from the scan's."""
     _stages_left: int = eqx.field(static=True, default=0)
     """The short-lag stages that an unfinished fit has yet to do."""
     _is_rough: bool = eqx.field(static=True, default=False)
     """Whether an unfinished fit was still taking steps on small batches."""
-
-    def _with(self, **changes: Any) -> "Result":
-        return dataclasses.replace(self, **changes)
-
-    def _fitted(self) -> dict[str, Array]:
-        """The entries of all effects. Those that have a field of their own stand under its name."""
-        return {name: value for name in _OWN_FIELDS if (value := getattr(self, name)) is not None} | self.effects
-
-    def _with_fitted(self, entries: Mapping[str, Array]) -> "Result":
-        own = {name: entries[name] for name in _OWN_FIELDS if name in entries}
-        return self._with(**own, effects={name: value for name, value in entries.items() if name not in own})
-
-    def _is_finite(self) -> bool:
-        return all(np.isfinite(values).all() for values in (self.object, self.probe, self.positions, self.misfit))
-
-    def _narrowed(self) -> "Result":
-        """With a window no wider than the detector, by leaving out the beam's tails."""
-        rims = [(n - min(n, k)) // 2 for n, k in zip(self.probe.shape[1:], self._detector, strict=True)]
-        if self.probe.shape[1:] <= self._detector:
-            return self
-        inner = tuple(slice(r, r + k - n) for r, k, n in zip(rims, self._detector, self.probe.shape[1:], strict=True))
-        return self._cut(inner)._with(probe=self.probe[:, *inner])
-
-    def _cut(self, inner: tuple[slice, ...]) -> "Result":
-        """With a part of the object."""
-        whole = {name: values for name in ("object", "lit", "slices") if (values := getattr(self, name)) is not None}
-        host: Any = np.asarray if is_concrete(whole) else jnp.asarray
-        return self._with(**{name: jnp.asarray(host(values)[..., *inner]) for name, values in whole.items()})
-
-    def _stack(self) -> Complex[Array, "slices *shape"]:
-        """The slices, or the object as the only one."""
-        return self.object[None] if self.slices is None else self.slices
 
     @property
     def message(self) -> str:
@@ -191,3 +98,48 @@ class Result(eqx.Module):
         status = Status(int(np.bitwise_or.reduce(np.asarray(self.status), axis=None)))
         reached = self.unexplained is None or np.max(self.noise_ratio) < 2
         return " ".join(status.advice) or ("The fit reached the noise." if reached else "The fit explains the frames.")
+
+
+def is_finite(result: Result) -> bool:
+    return all(np.isfinite(values).all() for values in (result.object, result.probe, result.positions, result.misfit))
+
+
+def detector_of(result: Result) -> tuple[int, ...]:
+    return result._detector
+
+
+def slices_of(result: Result) -> Complex[Array, "slices *shape"]:
+    """The slices, or the object as the only one."""
+    return result.object[None] if result.slices is None else result.slices
+
+
+def narrowed(result: Result) -> Result:
+    """With a window no wider than the detector, by leaving out the beam's tails."""
+    sides = list(zip(result.probe.shape[1:], result._detector, strict=True))
+    if all(n <= k for n, k in sides):
+        return result
+    inner = tuple(slice((n - k) // 2, (n - k) // 2 + k - n) for n, k in sides)
+    whole = {
+        name: values for name in ("object", "probe", "lit", "slices") if (values := getattr(result, name)) is not None
+    }
+    return dataclasses.replace(result, **{name: values[..., *inner] for name, values in whole.items()})
+
+
+def state_entries(result: Result) -> dict[str, Any]:
+    """What a file keeps of the private fields."""
+    return {key: getattr(result, name) for key, name in _STATE.items()}
+
+
+def state_from(entries: Any) -> dict[str, Any]:
+    """The inverse, as arguments of `Result`. The first release had no "in_small_batches"."""
+    entries = {"in_small_batches": entries["short_lag_stages_left"] > 0} | dict(entries)
+    values = {name: np.asarray(entries[key]).tolist() for key, name in _STATE.items()}
+    return values | {"_detector": tuple(values["_detector"])}
+
+
+_STATE = {
+    "detector": "_detector",
+    "positions_refined": "_moved",
+    "short_lag_stages_left": "_stages_left",
+    "in_small_batches": "_is_rough",
+}

@@ -14,8 +14,8 @@ from ..model.forward import from_stored, simulate_frames
 from ..numerics.eigenvector import top_eigenvector
 from ..numerics.elementary import abs2, divide, epsilon_of, norm, sqrt
 from ..numerics.implicit import Operator, fix_global_phase, stationary
+from .fitting import judge_object
 from .lifted import Answer, solve_lifted
-from .on_frames import judge_object
 from .problem import Listener, Problem, Solver
 from .result import Result
 
@@ -75,7 +75,7 @@ def _run(solver: WirtingerFlow, problem: Problem) -> Result:
     x = size * fix_global_phase(x)
     if problem.can_be_lifted:
         return solve_lifted(problem, "WirtingerFlow", lambda _: Answer(x, history))
-    return judge_object(problem, "WirtingerFlow", x, history)
+    return judge_object(problem, x / size, solver="WirtingerFlow", history=history)
 
 
 class IntensityMisfit(eqx.Module):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from ..model.forward import cut_patches, extend
+from ..model.patches import cut_patches, extend
 from ..numerics.elementary import abs2, divide, fast_length, phasor
 from ..numerics.implicit import Operator
 from .band import Shape

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Int
 
-from ...electrons.calibration import Stated, calibrate_frames
-from ...model.microscope import Calibration
+from ...instruments.stem.calibration import Stated, calibrate_frames
+from ...instruments.stem.microscope import Calibration
 from ...model.stack import Stack
 from ..formats.description import Description
 from ..options import Options

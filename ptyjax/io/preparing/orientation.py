@@ -3,16 +3,11 @@
 import dataclasses
 from collections.abc import Callable
 
-import numpy as np
-
 from ...errors import InputError
-from ...solvers.auto import Auto
-from ...solvers.on_frames import fit_frames
+from ...solvers.fitting import first_residual
 from ...solvers.problem import pose
 from ..dataset import Dataset
 
-# Each is tried on this many frames from the middle of the scan, for a few passes.
-_FRAMES = 200
 _DOUBTFUL = 0.01
 
 
@@ -37,8 +32,4 @@ def best_orientation(read: Callable[[int], Dataset]) -> Dataset:
 
 
 def _trial(data: Dataset) -> float:
-    positions = data.scan.positions
-    middle = np.sort(np.argsort(np.linalg.norm(positions - np.median(positions, axis=0), axis=1))[:_FRAMES])
-    problem = pose(data.intensities[middle], data.probe, data.scan._with_positions(positions[middle]))
-    plan = dataclasses.replace(Auto(background=False, frame_scale=False)._plan(problem, None), brief=True)
-    return float(np.asarray(fit_frames(problem, plan, None, None).residual))
+    return first_residual(pose(data.intensities, data.probe, data.scan))

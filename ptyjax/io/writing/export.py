@@ -1,5 +1,6 @@
 """Results in other programs' formats: CXI and TIFF."""
 
+import dataclasses
 import io
 import os
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 from ...analysis.unwrap import unwrapped_phase
 from ...errors import InputError
 from ...model.stack import in_chunks
-from ...solvers.result import Result
+from ...solvers.result import Result, narrowed
 from ...units import JOULES_PER_EV, PLANCK_EV_METRES
 from ..dataset import Dataset
 from ..formats import cxi
@@ -52,7 +53,7 @@ def _tiff(result: Result) -> memoryview:
     if result.pixel_size is not None:
         metadata["unit"], resolution = "um", tuple(1e-6 / np.asarray(result.pixel_size, float)[::-1])
     if result.slices is not None:
-        layers = [result._with(object=layer) for layer in result.slices]
+        layers = [dataclasses.replace(result, object=layer) for layer in result.slices]
         pages = np.array([[np.abs(layer.object), unwrapped_phase(layer)] for layer in layers], np.float32)
         metadata |= {
             "axes": "ZCYX",
@@ -82,7 +83,7 @@ def _write_cxi(file: IO[bytes], result: Result, data: Dataset) -> None:
         "number_of_entries": 1,
         f"{cxi.SOURCE}/wavelength": known.wavelength,
         f"{cxi.SOURCE}/energy": PLANCK_EV_METRES / known.wavelength * JOULES_PER_EV,
-        cxi.PROBE: np.asarray(result._narrowed().probe),
+        cxi.PROBE: np.asarray(narrowed(result).probe),
         f"{cxi.DETECTOR}/mask": centred(bad).astype(np.uint32),
         f"{cxi.DETECTOR}/distance": distance,
         f"{cxi.DETECTOR}/basis_vectors": (cxi.DEFAULT_BASIS * pitch[:, None]).T,

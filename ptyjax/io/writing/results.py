@@ -15,7 +15,7 @@ from ... import __version__
 from ...analysis.resolution import Resolution
 from ...analysis.unwrap import unwrapped_phase
 from ...errors import InputError, naming
-from ...solvers.result import Result
+from ...solvers.result import Result, state_entries, state_from
 from ..containers.opening import open_store
 from ..containers.store import reading
 from .atomic import replacing
@@ -35,7 +35,7 @@ _ARRAYS: tuple[str, ...] = (
     "pixel_size",
 )
 _ARRAYS += ("unexplained", "disagreement", "residual_by_frame", "residual_by_pixel")
-_ARRAYS += ("slices", "slice_spacing", "rotation", "defocus", "wavelength")
+_ARRAYS += ("slices", "slice_spacing", "rotation", "defocus", "wavelength", "held_out")
 _TEXTS = ("solver", "choices", "settings")
 _REQUIRED = (*_ALWAYS, *_TEXTS, "detector", "positions_refined", "short_lag_stages_left")
 _KEYS = (*_ARRAYS, *_REQUIRED, "in_small_batches")
@@ -62,10 +62,7 @@ def save_result(
     require_result_name(path)
     entries: dict[str, Any] = {name: getattr(result, name) for name in _ARRAYS} | {
         "phase": unwrapped_phase(result),
-        "detector": result._detector,
-        "positions_refined": result._moved,
-        "short_lag_stages_left": result._stages_left,
-        "in_small_batches": result._is_rough,
+        **state_entries(result),
         "solver": result.solver,
         "choices": json.dumps(result.choices),
         "message": result.message,
@@ -125,8 +122,5 @@ def result_from(entries: Mapping[str, Any]) -> Result:
         solver=entries["solver"],
         choices=tuple(json.loads(entries["choices"])),
         effects={key.removeprefix(_EFFECT): jnp.asarray(v) for key, v in entries.items() if key.startswith(_EFFECT)},
-        _is_rough=bool(entries.get("in_small_batches", entries["short_lag_stages_left"] > 0)),
-        _detector=tuple(entries["detector"].tolist()),
-        _stages_left=int(entries["short_lag_stages_left"]),
-        _moved=bool(entries["positions_refined"]),
+        **state_from(entries),
     )

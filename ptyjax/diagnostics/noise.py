@@ -1,0 +1,96 @@
+"""How noisy the frames are, and which likelihood suits that.
+
+A wrong object or probe leaves a residual that is smooth from pixel to pixel, because the probe hardly overlaps itself
+at the longest lags. So the noise comes from the residual's differences, and holds for a poor fit too.
+"""
+
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..model.likelihood import Comparison, Likelihood
+from ..numerics.compiling import namespace
+from ..numerics.elementary import divide, sqrt
+from ..numerics.variance import fit_variance, pool
+from .survey import Survey
+
+LikelihoodName = Literal["amplitude", "poisson", "gaussian"]
+
+# Data have mean 1, and no pixel is expected above this. Pooling needs strengths of at most 1.
+_BRIGHTEST = 1e6
+# Darker pixels are pooled as one, since a pixel that seldom sees a photon says little about its own variance.
+DARK = 0.3
+# The third difference, with unit norm. It passes little but the longest lags.
+_DIFFERENCE = [tap / 20**0.5 for tap in (1, -3, 3, -1)]
+# An offset of this size keeps the square root's slope finite, and moves the minimum very little.
+_OFFSET = 3e-4
+# Once the size of a photon is known, the offset is at most this share of one.
+_PHOTON_SHARE = 0.01
+# Minibatches need this share of one, or a stray count in the dark would throw them.
+_ROUGH_SHARE = 0.1
+# Comparing amplitudes is noticeably biased below this many photons in a typical bright pixel,
+_FEW_PHOTONS = 5.0
+# and in the dark field, which shows once the fit is within this many times the noise.
+_MODEL_HOLDS = 1.12
+
+
+class Noise(NamedTuple):
+    """A count's variance is read_variance + gain·(expected counts)."""
+
+    read_variance: Float[Array, ""]
+    gain: Float[Array, ""]
+    ratio: Float[Array, ""]
+    """The RMS of the residual over that of the noise."""
+
+
+def read_noise(model: Float[Array, "frames *detector"], counts: Float[Array, "frames *detector"]) -> Noise:
+    """From some frames, which have NaN where they do not count."""
+    xp, weight = namespace(model, counts), (counts == counts).astype(model.dtype)
+    level, error = weight * model / _BRIGHTEST, xp.where(weight > 0, model - counts, 0)
+    number, levels, powers = pool(level, error**2, weight, DARK / _BRIGHTEST).T
+
+    def along(axis: int, values: Array, power: int) -> Any:
+        return sum(tap**power * xp.roll(values, step, axis) for step, tap in enumerate(_DIFFERENCE))
+
+    for axis in (axis for axis in range(1, model.ndim) if model.shape[axis] >= len(_DIFFERENCE)):
+        error, level, weight = along(axis, error, 1), along(axis, level, 2), along(axis, weight, 2)
+    read_variance, slope = fit_variance(
+        pool(divide(level, weight), divide(error**2, weight), weight, DARK / _BRIGHTEST)
+    )
+    # Bright pixels are weighted down as Poisson noise would have it, and the darkest are not weighted up.
+    weights = divide(1, divide(levels, number) + divide(levels.sum(), number.sum()))
+    ratio = divide(xp.sum(weights * powers), xp.sum(weights * (read_variance * number + slope * levels)))
+    return Noise(read_variance, slope / _BRIGHTEST, sqrt(ratio))
+
+
+def first_likelihood(seen: Survey, counted: bool = False) -> Likelihood:
+    """Amplitudes, which need no knowledge of the noise; or for `counted` frames, Poisson's with the least count."""
+    offset = _OFFSET + 4 * seen.read_noise + counted * _ROUGH_SHARE * seen.photon
+    comparison = Comparison.POISSON if counted else Comparison.AMPLITUDE
+    return Likelihood(np.int32(comparison), offset, seen.saturation)
+
+
+def matched_likelihood(name: LikelihoodName | None, exact: bool, seen: Survey, noise: Noise) -> tuple[Likelihood, Any]:
+    """The likelihood for this noise, unless one is named, and the misfit that is one unit of log probability.
+
+    Unless the model is `exact`, amplitudes are preferred: they stand up best to what it leaves out.
+    """
+    xp = namespace(seen, noise)
+    biased = (seen.read_noise > 0) | (seen.level < _FEW_PHOTONS * noise.gain) | (noise.read_variance > noise.gain)
+    poisson = biased | (noise.ratio < _MODEL_HOLDS) | exact if name is None else np.array(name != "amplitude")
+    slight, least_squares = xp.clip(_PHOTON_SHARE * noise.gain, _OFFSET / 100, _OFFSET), 30 * seen.level
+    matched = xp.where(noise.gain > 0, divide(noise.read_variance, noise.gain), least_squares)
+    offset = slight + xp.where(poisson, xp.clip(matched, 4 * seen.read_noise, least_squares), 4 * seen.read_noise)
+    offset = (least_squares if name == "gaussian" else offset).astype(seen.mean.dtype)
+    likelihood = first_likelihood(seen)._replace(comparison=poisson.astype(np.int32), offset=offset)
+    # What the model leaves out counts as noise, or the priors would give way to it.
+    variance = (noise.read_variance + noise.gain * seen.level) * xp.maximum(noise.ratio, 1) ** 2
+    return likelihood, (variance / (seen.level + offset) / 2).astype(offset.dtype)
+
+
+def likelihood_words(likelihood: Likelihood, seen: Survey) -> tuple[str, ...]:
+    """Its entries in a result's choices."""
+    name = "Gaussian" if float(likelihood.offset) >= float(seen.level) else "Poisson"
+    name = name if int(likelihood.comparison) == Comparison.POISSON else "amplitude"
+    return ("saturated pixels taken as lower bounds",) * bool(np.isfinite(seen.saturation)) + (f"{name} likelihood",)

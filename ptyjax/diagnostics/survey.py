@@ -1,0 +1,55 @@
+"""What the frames show before any fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..numerics.compiling import namespace
+from ..numerics.elementary import divide, sqrt
+
+# Saturation shows as this many times more pixels at the highest count than at the next, and at least _PILE of them.
+_PILE_UP = 3
+_PILE = 10
+
+
+class Survey(NamedTuple):
+    mean: Float[Array, "*detector"]
+    """The mean frame, and 0 in bad pixels."""
+    contrasts: Float[Array, " frames"]
+    """How far each frame's amplitudes are from the mean frame's, noise aside. They are small for a weak object."""
+    read_noise: Float[Array, ""]
+    """The RMS of the negative counts."""
+    level: Float[Array, ""]
+    """The counts of the pixel that a typical photon lands in."""
+    photon: Float[Array, ""]
+    """The least positive count. It is one photon if the frames are counted, and otherwise next to nothing."""
+    saturation: Float[Array, ""]
+    """The count at which pixels pile up, or infinity."""
+
+    @property
+    def contrast(self) -> Float[Array, ""]:
+        """That of the most unusual frames, bar a few."""
+        return namespace(self.contrasts).sort(self.contrasts)[-1 - len(self.contrasts) // 30]
+
+
+def _by_chance(mean: Float[Array, "*detector"], photon: Float[Array, ""]) -> Float[Array, "*detector"]:
+    """The mean of (√counts − √mean)² under Poisson noise, to a few per cent."""
+    photons = divide(mean, photon)
+    rest = 0.25 + 0.75 * namespace(mean).exp(-0.57 * photons)
+    return 2 * photon * photons * rest / (photons + rest + (photons * (photons + rest)) ** 0.5)
+
+
+def survey(counts: Float[Array, "frames *detector"]) -> Survey:
+    """Look at some frames, which have NaN in bad pixels."""
+    xp, good, axes = namespace(counts), counts == counts, tuple(range(1, counts.ndim))
+    counts = xp.where(good, counts, 0)
+    light, negative = counts.clip(0), counts.clip(max=0)
+    mean = divide(counts.sum(axis=0), good.sum(axis=0, dtype=counts.dtype)).clip(0)
+    photon = xp.where(counts > 0, counts, mean.max()).min()
+    distances = xp.sum(good * ((xp.sqrt(light) - xp.sqrt(mean)) ** 2 - _by_chance(mean, photon)), axes)
+    read_noise = sqrt(divide(xp.sum(negative**2), xp.count_nonzero(negative) * xp.ones((), counts.dtype)))
+    at_top = counts == (top := counts.max())
+    piles = [xp.count_nonzero(at) for at in (at_top, counts == xp.where(at_top, 0, counts).max())]
+    saturation = xp.where((piles[0] >= _PILE) & (piles[0] > _PILE_UP * piles[1]), top, np.inf)
+    return Survey(mean, sqrt(distances / mean.sum()), read_noise, xp.sum(mean**2) / mean.sum(), photon, saturation)

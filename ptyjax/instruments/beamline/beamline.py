@@ -1,0 +1,74 @@
+"""What a beamline tells the solvers."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Complex
+
+from ...descent.fit import Fit
+from ...effects.background import Background
+from ...effects.blur import Blur
+from ...effects.frame_scale import FrameScale
+from ...effects.modes import Modes
+from ...effects.motion import Motion
+from ...effects.positions import Positions
+from ...effects.varying_probe import VaryingProbe
+from ...model.effect import Setting
+from ...model.forward import from_stored
+from ...model.propagation import FarField
+from ..gauge import recentred, without_ramp
+from ..instrument import Image, Instrument, Start, Wishes, conjugate_twin
+from ..lattice import without_lattice
+from .first_probes import aimed, beams
+
+# In the far field each other orientation is the twin of one of these, or of the stated one.
+_FAR_ORIENTATIONS = (1, 4, 5)
+# The other orientations are raced with so many of the first probes.
+_FEWER_PROBES = 6
+
+
+class Beamline(Instrument):
+    is_oriented: bool = eqx.field(static=True, default=False)
+    """Whether a flag has settled the detector's orientation."""
+
+    def starts(self, probe: Complex[Any, "modes *window"] | None, setting: Setting) -> Iterator[list[Start]]:
+        scan, far = setting.scan, isinstance(setting.scan.propagator, FarField)
+        guesses = [] if probe is None else [aimed(probe, setting.mean, scan.propagator)]
+        yield [Start(guess) for guess in guesses]
+        if probe is None or probe.shape[1:] == setting.mean.shape:
+            bad = False if scan.mask is None else from_stored(scan.mask, scan)  # type: ignore[arg-type]
+            own = list(beams(setting.mean, bad, scan.propagator))
+            yield list(map(Start, own))
+            guesses += own[:_FEWER_PROBES]
+        if not self.is_oriented and setting.mean.ndim == 2:
+            yield [Start(guess, code) for code in (_FAR_ORIENTATIONS if far else range(1, 8)) for guess in guesses]
+
+    def wishes(self, setting: Setting, window: tuple[int, ...], asked: Mapping[str, Any]) -> Wishes:
+        """A probe that is free in every pixel can imitate a background, which hides the evidence. So it gets one."""
+        if asked["fixed_probe"]:
+            return Wishes(trials=(FrameScale(), Background()))
+        far = isinstance(setting.scan.propagator, FarField)
+        trials = (Positions(), *[Motion()] * far, Blur(), VaryingProbe(), *map(Modes, (2, 3, 4, 6)))
+        return Wishes(provisional=(FrameScale(), Background()), trials=trials)
+
+    def gauge(self, image: Image, given: Complex[Any, "modes *window"] | None) -> Fit:
+        return recentred(without_lattice(image._replace(fit=without_ramp(image))), given)
+
+    def twins(self, start: Start) -> list[Start]:
+        return [conjugate_twin(start)] * bool(start.orientation)
+
+    def after_race(self, start: Start, image: Image) -> Start:
+        """Flipped rows or flipped columns: of the two, take that in which what absorbs has the larger phase."""
+        x, lit = image.fit.estimate.object[0], image.lit
+        if not start.orientation or not isinstance(image.fit.geometry.path.propagator, FarField):
+            return start
+        lag = max(start.probe.shape[1] // 16, 1)
+        steps = [np.log((np.roll(x, lag, a) + 1e-6) / (x + 1e-6))[lit & np.roll(lit, lag, a)] for a in (0, 1)]
+        agreement = sum(np.sum((step.real - step.real.mean()) * step.imag) for step in steps)
+        return conjugate_twin(start) if agreement > 0 else start
+
+    def orientation_words(self, orientation: int) -> str:
+        how = "mirrored" if orientation in (1, 2, 4, 7) else "turned"
+        return f"the detector is {how} against the positions (as for --orientation {orientation}), so the image is in its axes"

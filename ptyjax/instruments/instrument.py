@@ -1,0 +1,112 @@
+"""What a kind of instrument tells the solvers."""
+
+import abc
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from ..descent.fit import Fit
+from ..model.effect import Effect, Setting
+from ..model.stack import Stack
+
+
+class Start(NamedTuple):
+    """A candidate: a flat object under a probe of any scale."""
+
+    probe: Complex[Any, "modes *window"]
+    orientation: int = 0
+    """As for `--orientation`. The positions are turned, and the frames stay as they are."""
+    effects: tuple[Effect, ...] = ()
+    """These take the place of the plan's of the same class."""
+
+
+class Wishes(NamedTuple):
+    """The effects of a fit, by when they come in."""
+
+    first: tuple[Effect, ...] = ()
+    provisional: tuple[Effect, ...] = ()
+    """These are there from the first pass too, and are dropped if held-out frames do as well without them."""
+    later: tuple[Effect, ...] = ()
+    """These could make up for a wrong probe, and wait until it has been found."""
+    trials: tuple[Effect, ...] = ()
+    """Tried in turn. One that loses takes the later ones of its class with it."""
+
+
+class Image(NamedTuple):
+    """A fit on the host, with the position of each frame's patch and the pixels that are well lit."""
+
+    fit: Fit
+    positions: Float[Any, "frames axes"]
+    dose: Float[Any, "*shape"]
+    lit: Bool[Any, "*shape"]
+
+
+class Instrument(eqx.Module):
+    counts_quanta: ClassVar[bool] = False
+    """Whether single counts matter so much that the likelihood is Poisson's from the first pass."""
+
+    @abc.abstractmethod
+    def starts(self, probe: Complex[Any, "modes *window"] | None, setting: Setting) -> Iterator[list[Start]]:
+        """Groups of candidates for a probe that is refined, given a guess or none. Later groups are the fallback."""
+
+    @abc.abstractmethod
+    def wishes(self, setting: Setting, window: tuple[int, ...], asked: Mapping[str, Any]) -> Wishes:
+        """The usual effects and priors, given the arguments of `Auto`. Those that name an effect then overrule this."""
+
+    @abc.abstractmethod
+    def gauge(self, image: Image, given: Complex[Any, "modes *window"] | None) -> Fit:
+        """The same frames, with what a refined probe leaves open put in a standard way. The user's probe is `given`."""
+
+    def known_effects(self) -> tuple[Effect, ...]:
+        """Those that calibration has measured, and that every solver's model has."""
+        return ()
+
+    def twins(self, start: Start) -> list[Start]:
+        """The starts that only a thick specimen can tell from this one."""
+        return []
+
+    def after_race(self, start: Start, image: Image) -> Start:
+        """A chance to exchange the winner for a twin that no fit can tell from it."""
+        return start
+
+    def may_wrap(self) -> bool:
+        """Whether a strong specimen is smooth enough for its phase to be followed from blurred frames."""
+        return True
+
+    def orientation_words(self, orientation: int) -> str:
+        """The entry in a result's choices for a start that turned the positions."""
+        return ""
+
+    def findings(self, result: Any) -> dict[str, Any]:
+        """More fields of a result, which its positions and its probe show."""
+        return {}
+
+    def lines(self, result: Any = None) -> list[tuple[str, str]]:
+        """Its labelled lines in the report on a result, or on the scan alone."""
+        return []
+
+    def pictures(self, frames: Stack) -> dict[str, tuple[Float[np.ndarray, "rows columns"], float]]:
+        """From centred frames: images that need no fit, and the size of their pixels, by title."""
+        return {}
+
+    def direct(self) -> Any:
+        """The paper's method for scans that are no raster of whole pixels, if it has one."""
+        return None
+
+
+def conjugate_twin(start: Start) -> Start:
+    """With the positions turned by half under the conjugate pupil, the conjugate object gives the same far field."""
+    axes = tuple(range(1, start.probe.ndim))
+    centred = np.roll(np.flip(start.probe, axes), [1 - n % 2 for n in start.probe.shape[1:]], axes)
+    return start._replace(probe=centred.conj(), orientation=start.orientation ^ 3)
+
+
+def turned_positions(
+    positions: Float[Array, "frames 2"], orientation: int, pixel: Float[Any, " 2"]
+) -> Float[Array, "frames 2"]:
+    """In the axes of frames that would need this orientation to agree with them, whose object has such pixels."""
+    flipped = positions * np.array([1 - (orientation & 2), 1 - 2 * (orientation & 1)])
+    return (flipped * pixel)[:, ::-1] / pixel if orientation & 4 else flipped

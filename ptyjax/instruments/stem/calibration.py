@@ -1,0 +1,203 @@
+"""Calibrating a microscope from its own frames: the disc, the descan, the optics, and the half turn."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike, Float, Int
+from scipy import ndimage
+
+from ...errors import InputError
+from ...model.optics import electron_wavelength
+from ...model.stack import Stack, as_stack
+from ...units import parse_quantity
+from .disc import Disc, Moments, descan_of, find_disc, moments
+from .microscope import ABERRATIONS, Calibration
+from .sidebands import BrightField, Optics, bright_field, fit_optics, single_sideband
+
+# The fewest steps along each side of a raster that shows its optics.
+_SMALLEST_RASTER = 6
+# The optics must explain this many times the noise, and fix the rotation this well.
+_CLEAR, _LOOSEST_TURN = 8.0, math.radians(20)
+# A rotation this small is taken for none.
+_NO_TURN = math.radians(10)
+# A mirrored detector with a saddle for a focus looks much like a plain one with a defocus. These weigh against both.
+_MIRRORED, _SADDLE = 0.95, 0.7
+# Radii that differ by less than this share, or by less than three standard errors, are those of a circle.
+_ROUND = 0.015
+# What is stated is contradicted when the pixel differs by this share, or the optics explain this many times less.
+_OTHER_PIXEL, _OTHER_OPTICS = 0.05, 1.3
+# A phase is plainly skewed above this many standard errors.
+_PLAIN_SKEW = 4.0
+# The skew of this many points of a specimen that has none is about 1.
+_SKEW_POINTS = 60
+
+
+class Stated(NamedTuple):
+    """What is known beforehand. None is to be found."""
+
+    wavelength: float
+    semi_angle: float
+    step: float
+    pixel_size: Float[np.ndarray, " 2"] | None = None
+    rotation: float | None = None
+    defocus: float | None = None
+    may_mirror: bool = True
+
+
+def calibrate(
+    cube: Float[ArrayLike, "rows columns height width"], voltage: Any, semi_angle: Any, step: Any
+) -> Calibration:
+    """Find the pixel, descan, rotation and aberrations of a 4D-STEM cube, whose frames have the beam near the middle.
+
+    The quantities are numbers in SI units, or text such as "80kV", "25mrad" and "0.35A". `load` does this by itself for
+    a file, takes what else is known, and keeps the answer as `Dataset.calibration`.
+    """
+    cube = np.asarray(cube)
+    if cube.ndim != 4 or cube.dtype.kind not in "uif" or not cube.size:
+        raise InputError(f"'cube' must be real, with two axes of the raster and two of a frame, not {cube.shape}")
+    given = {"voltage": (voltage, "voltage"), "semi_angle": (semi_angle, "angle"), "step": (step, "length")}
+    volts, *others = values = [parse_quantity(value, kind, f"'{name}'") for name, (value, kind) in given.items()]
+    if min(values) <= 0:
+        raise InputError(f"'{list(given)[np.argmin(values)]}' must be positive")
+    cells = np.indices(cube.shape[:2]).reshape(2, -1).T
+    frames = Stack(lambda some: cube[*cells[some].T].astype("f4"), (len(cells), *cube.shape[2:]), np.dtype("f4"))
+    return calibrate_frames(frames, cells, Stated(electron_wavelength(volts), others[0], others[1]), [])
+
+
+def calibrate_frames(frames: Any, cells: Int[np.ndarray, "frames 2"], stated: Stated, notes: list[str]) -> Calibration:
+    """For centred frames at these cells of a raster. Doubts are added to the notes."""
+    frames, cells = as_stack(frames), cells - cells.min(axis=0)
+    seen, sides = moments(frames), np.array(frames.shape[1:])
+    radius_a_metre = stated.semi_angle / stated.wavelength * sides
+    disc, errors = _disc(seen, None if stated.pixel_size is None else stated.pixel_size * radius_a_metre, notes)
+    descan = descan_of(seen.centres, cells)
+    field = bright_field(frames, cells, disc, descan, stated.wavelength / stated.semi_angle / stated.step)
+    optics, mirrored = _optics(field, disc, stated, seen.totals.mean(), notes)
+    order = slice(None, None, -1 if mirrored else 1)
+    pixel, metres = disc.radii / radius_a_metre, stated.wavelength / np.pi / stated.semi_angle**2
+    sizes = {"rotation": optics.errors[0], "defocus": metres * optics.errors[1], "pixel_size": errors * pixel.mean()}
+    sizes["astigmatism"] = metres * optics.errors[2:4].mean()
+    sizes["coma"] = 1.5 * metres / stated.semi_angle * optics.errors[4:].mean()
+    return Calibration(
+        wavelength=np.asarray(stated.wavelength),
+        semi_angle=np.asarray(stated.semi_angle),
+        step=np.asarray(stated.step),
+        pixel_size=pixel[order],
+        centre=(disc.centre - sides // 2)[order],
+        descan=descan[:, order],
+        rotation=np.asarray(math.remainder(optics.values[0], 2 * np.pi)),
+        _aberrations=optics.values[1:],
+        errors={name: np.asarray(size) for name, size in sizes.items() if size},
+        mirrored=mirrored,
+        _raster=tuple((cells.max(axis=0) + 1).tolist()),  # type: ignore[arg-type]
+        _cells=cells.astype(np.float32),
+        _stated=tuple(name for name in ("pixel_size", "rotation", "defocus") if getattr(stated, name) is not None),
+        _descans=bool(descan.any()),
+    )
+
+
+def _disc(seen: Moments, radii: Float[np.ndarray, " 2"] | None, notes: list[str]) -> tuple[Disc, float]:
+    """With the stated radii, if there are any, and the relative error of those that were found."""
+    disc, sides = find_disc(seen.mean), np.array(seen.mean.shape)
+    if radii is not None:
+        if disc is not None and np.abs(np.log(disc.radii / radii)).max() > _OTHER_PIXEL + 3 * disc.error:
+            notes.append(
+                f"the frames contradict the stated pixel or semi-angle: the bright disc's radius is "
+                f"{disc.radii.mean():.1f} pixels, not {radii.mean():.1f}. The stated values were used"
+            )
+        middle = np.array(ndimage.center_of_mass(np.nan_to_num(seen.mean).clip(0)))
+        return Disc(middle if disc is None else disc.centre, radii, 0.0), 0.0
+    advice = "so the pixel cannot be found: give --pixel-size or --pixel-angle"
+    mean = np.nan_to_num(seen.mean)
+    rim = max(np.sort(line)[-3:].mean() for line in (mean[0], mean[-1], mean[:, 0], mean[:, -1]))
+    if disc is None and seen.totals.sum() < 3 * mean.size:
+        raise InputError(f"the frames hold too few electrons to show the bright disc, {advice}")
+    if disc is None:
+        is_cut = rim > 0.5 * np.quantile(mean, 0.95) > 2 * np.quantile(mean, 0.03)
+    else:
+        is_cut = np.any(np.abs(disc.centre - (sides - 1) / 2) + 0.95 * disc.radii > sides / 2 + 1)
+    if is_cut:
+        raise InputError(f"the detector's edge cuts the bright disc, {advice}")
+    if disc is None:
+        raise InputError(f"the mean frame shows no bright disc with a sharp rim, {advice}")
+    is_round = abs(np.log(disc.radii[0] / disc.radii[1])) < max(_ROUND, 3 * disc.error)
+    return disc._replace(radii=np.full(2, disc.radii.mean())) if is_round else disc, disc.error
+
+
+def _optics(field: BrightField, disc: Disc, stated: Stated, dose: float, notes: list[str]) -> tuple[Optics, bool]:
+    """What is stated, and for the rest what explains the bright field; and whether the detector is mirrored."""
+    radians = np.pi * stated.semi_angle**2 / stated.wavelength
+    given = np.array([stated.rotation or 0, radians * (stated.defocus or 0), *[0] * (ABERRATIONS - 1)])
+    most = np.pi / 2 * disc.radii.min() + abs(given[1]) / 4  # Then the probe fills its window.
+    small = min(field.values.shape[:2]) < _SMALLEST_RASTER or len(field.angles) < 5
+    fits = [] if small else [fit_optics(way, most) for way in (field, field.mirrored())]
+    merits = [_merit(fit) * weight for fit, weight in zip(fits, (1, _MIRRORED), strict=False)]
+    best = fits[int(np.argmax(merits))] if fits else None
+    if best is None or best.explained < _CLEAR or best.errors[0] > _LOOSEST_TURN:
+        cause = "the raster is too small" if small else f"there is too little contrast, at {dose:.3g} counts a frame,"
+        _without_optics(stated, cause, notes)
+        return Optics(given, 0 * given, 0.0), False
+    mirrored = best is fits[1]
+    if mirrored and not (stated.may_mirror and stated.rotation is None):
+        if merits[1] > _OTHER_OPTICS * merits[0]:
+            notes.append("the frames contradict the stated orientation or rotation: they fit better when transposed")
+        mirrored = False
+    field, best = (field.mirrored(), fits[1]) if mirrored else (field, fits[0])
+    if stated.rotation is None:
+        best = _half_turn(field, best, None if stated.defocus is None else given[1], notes)
+    else:
+        free, best = best, fit_optics(field, most, stated.rotation)
+        if free.explained > _OTHER_OPTICS * best.explained:
+            angle = math.degrees(stated.rotation + math.remainder(free.values[0] - stated.rotation, np.pi))
+            notes.append(f"the frames contradict the stated rotation: they show {angle:.1f}°. The stated one was used")
+        elif _skew(field, best) < -_PLAIN_SKEW:
+            notes.append("the frames contradict the stated rotation: atoms come out dark. Try it with 180° added")
+    if stated.defocus is None:
+        return best, mirrored
+    if abs(best.values[1] - given[1]) > 2 + 0.25 * abs(given[1]) + 3 * best.errors[1]:
+        shown = 1e9 * best.values[1] / radians
+        notes.append(f"the frames contradict the stated defocus: they show {shown:.3g} nm. The stated one was used")
+    others = np.arange(len(given)) != 1
+    return Optics(np.where(others, best.values, given), others * best.errors, best.explained), mirrored
+
+
+def _merit(optics: Optics) -> float:
+    return optics.explained * (_SADDLE if np.hypot(*optics.values[2:4]) > max(abs(optics.values[1]), 1.5) else 1)
+
+
+def _without_optics(stated: Stated, cause: str, notes: list[str]) -> None:
+    lacking = " and ".join(name for name in ("rotation", "defocus") if getattr(stated, name) is None)
+    said = f"{cause} to find the {lacking}: give --{lacking.replace('and ', 'and --')}"
+    if lacking and stated.pixel_size is None:
+        raise InputError(said)
+    notes += [f"{said}. Zero was used"] if lacking else []
+
+
+def _skew(field: BrightField, optics: Optics) -> float:
+    """Of the sharpened phase, in rough standard errors. Unsharpened, the holes of a honeycomb look like atoms."""
+    phase = single_sideband(field, optics.values)
+    taper = np.outer(*(np.hanning(n + 2)[1:-1] for n in phase.shape)) ** 0.5
+    q = field.unit * np.hypot(*np.meshgrid(*map(np.fft.fftfreq, phase.shape), indexing="ij"))
+    sharp = np.fft.ifft2(np.fft.fft2(taper * (phase - phase.mean())) * q * np.exp(-(q**2) / 4)).real
+    return float(np.mean(sharp**3) / (sharp.std() ** 3 + 1e-30) * (phase.size / _SKEW_POINTS) ** 0.5)
+
+
+def _half_turn(field: BrightField, optics: Optics, defocus: float | None, notes: list[str]) -> Optics:
+    """A half turn, with the conjugate probe and object, gives the same frames. But matter advances the phase."""
+    rotation = math.remainder(optics.values[0], np.pi)
+    optics = optics if abs(math.remainder(rotation - optics.values[0], 2 * np.pi)) < 1 else _turned(optics)
+    if defocus is not None and min(abs(defocus), abs(optics.values[1])) > 1:
+        return optics if defocus * optics.values[1] > 0 else _turned(optics)
+    skew = _skew(field, optics)
+    if abs(skew) < _PLAIN_SKEW / 2 or (abs(skew) < _PLAIN_SKEW and abs(rotation) < _NO_TURN):
+        notes.append(
+            "the specimen does not show which of two rotations, 180° apart, is right. If matter comes out dark, give "
+            "the other with --rotation, or the sign of the defocus with --defocus"
+        )
+        skew = 1 if abs(rotation) < _NO_TURN else skew
+    return optics if skew > 0 else _turned(optics)
+
+
+def _turned(optics: Optics) -> Optics:
+    return optics._replace(values=np.r_[optics.values[0] + np.pi, -optics.values[1:]])

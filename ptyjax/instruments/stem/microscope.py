@@ -1,0 +1,117 @@
+"""An electron microscope's raster and probe, as calibration finds them."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from ...numerics.elementary import cis, sqrt
+
+ABERRATIONS = 5
+
+
+def aberration_terms(row: Any, column: Any) -> list[Any]:
+    """Defocus, two of astigmatism and two of coma, at angles in units of the semi-angle."""
+    squared = row**2 + column**2
+    return [squared, row**2 - column**2, 2 * row * column, squared * row, squared * column]
+
+
+def pupil(u: Float[Any, "2 *points"], aberrations: Float[Any, " 5"], edge: Any) -> Complex[Array, "*points"]:
+    """The probe's spectrum. Aberrations are in radians at the rim, and the rim is `edge` wide."""
+    terms = aberration_terms(u[0], u[1])
+    inside = sqrt(((1 - sqrt(terms[0])) / edge + 0.5).clip(0, 1))
+    return inside * cis(sum(term * aberrations[n] for n, term in enumerate(terms)))  # type: ignore[arg-type]
+
+
+def turn(angle: Array | float) -> Float[Array, "2 2"]:
+    """A raster's cell (i, j) lies at (i, j) @ turn(rotation) steps."""
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    return jnp.stack([jnp.stack([cos, sin]), jnp.stack([-sin, cos])])
+
+
+class Calibration(eqx.Module):
+    """A microscope, as `calibrate` finds it. Lengths are in metres, angles in radians, and pairs are (row, column)."""
+
+    wavelength: Float[np.ndarray, ""]
+    semi_angle: Float[np.ndarray, ""]
+    step: Float[np.ndarray, ""]
+    pixel_size: Float[np.ndarray, " 2"]
+    """The object's."""
+    centre: Float[np.ndarray, " 2"]
+    """The beam's, in detector pixels from index K // 2."""
+    descan: Float[np.ndarray, "2 2"]
+    """How many detector pixels the beam moves for one step along each of the raster's axes, which are the rows."""
+    rotation: Float[np.ndarray, ""]
+    """As `--rotation` means it."""
+    _aberrations: Float[np.ndarray, " 5"]
+    errors: dict[str, Float[np.ndarray, ""]]
+    """The standard errors of what was found, by name."""
+    mirrored: bool = eqx.field(static=True)
+    """Whether the frames must be transposed. The other values are for frames that have been."""
+    _raster: tuple[int, int] = eqx.field(static=True)
+    _cells: Float[np.ndarray, "frames 2"]
+    """Each frame's place in the raster."""
+    _stated: tuple[str, ...] = eqx.field(static=True)
+    """Which of the pixel, the rotation and the defocus were given."""
+    _descans: bool = eqx.field(static=True, default=False)
+    """Whether `descan` is other than zero."""
+
+    def _length(self, radians: Array | np.ndarray, order: int) -> float:
+        return float(radians * order * self.wavelength / (2 * np.pi * self.semi_angle**order))
+
+    @property
+    def defocus(self) -> float:
+        """As `--defocus` means it."""
+        return self._length(self._aberrations[0], 2)
+
+    @property
+    def astigmatism(self) -> float:
+        """The size of C₁₂."""
+        return self._length(np.hypot(*self._aberrations[1:3]), 2)
+
+    @property
+    def coma(self) -> float:
+        """The size of C₂₁."""
+        return self._length(np.hypot(*self._aberrations[3:]), 3)
+
+    def _radii(self, detector: tuple[int, ...]) -> Float[np.ndarray, " 2"]:
+        """The bright disc's, in detector pixels."""
+        return self.semi_angle / self.wavelength * self.pixel_size * np.array(detector, self.pixel_size.dtype)
+
+    def _angles(self, detector: tuple[int, ...]) -> Float[np.ndarray, "2 rows columns"]:
+        """Of each pixel of a centred frame, from the beam's centre, in units of the semi-angle."""
+        pixels = np.moveaxis(np.indices(detector), 0, -1) - np.array(detector) // 2
+        return ((pixels.astype(self.centre.dtype) - self.centre) / self._radii(detector)).transpose(2, 0, 1)
+
+    def _probe(self, detector: tuple[int, ...]) -> Complex[np.ndarray, "rows columns"]:
+        angles, edge = self._angles(detector), 1 / self._radii(detector).mean()
+        # A trace of light beyond the rim carries the phase there, in case a fit finds the aperture wider.
+        phase = np.tensordot(self._aberrations, aberration_terms(*angles), 1)
+        trace = 1e-3 * np.exp(1j * phase) * (np.hypot(*angles) < 1 + 3 * edge)
+        spectrum = pupil(angles, self._aberrations, edge) + trace
+        probe = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(spectrum)))
+        return probe / np.linalg.norm(probe)
+
+    def _steps(self) -> Float[np.ndarray, "2 2"]:
+        """The raster's two steps, as rows, in object pixels."""
+        cos, sin = math.cos(self.rotation), math.sin(self.rotation)
+        return self.step * np.array([[cos, sin], [-sin, cos]]) / self.pixel_size
+
+    def __str__(self) -> str:
+        def said(name: str, size: float, unit: str, digits: str = ".4g") -> str:
+            error = f" ± {self.errors[name] / size:.2g}" if name in self.errors else ""
+            values = dict.fromkeys(f"{value / size:{digits}}" for value in np.ravel(getattr(self, name)))
+            return f"{name.replace('_size', '')} {' x '.join(values)}{error}{unit}"
+
+        parts = [said("rotation", np.pi / 180, "°", ".1f"), said("pixel_size", 1e-10, " Å")]
+        parts += [said(name, 1e-9, " nm", ".3g" if abs(self.defocus) < 1e-7 else ".0f") for name in _LENGTHS]
+        wander = np.abs(self.descan * (np.array(self._raster)[:, None] - 1)).sum(axis=0).max()
+        parts += [f"beam centre ({self.centre[0]:+.2f}, {self.centre[1]:+.2f}) pixels"]
+        parts += [f"descan of {wander:.2g} pixels" if wander else "no descan"] + ["mirrored detector"] * self.mirrored
+        return ", ".join(parts)
+
+
+_LENGTHS = ("defocus", "astigmatism", "coma")

@@ -1,0 +1,48 @@
+"""What a result says of the microscope that took its frames."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from .microscope import Calibration, aberration_terms
+
+
+def refined(known: Calibration, result: Any) -> Calibration:
+    """The calibration after a fit. Its errors stay those of the first one, which the fit can only lower."""
+    steps = np.linalg.lstsq(np.c_[known._cells, np.ones(len(known._cells))], np.asarray(result.positions, float))[0][:2]
+    pixel = known.pixel_size
+    if "pixel_size" not in known._stated and min(known._raster) > 1:
+        pixel = known.step / np.linalg.norm(steps, axis=0)
+    steps = steps * pixel
+    rotation = math.atan2(steps[0, 1] - steps[1, 0], steps[0, 0] + steps[1, 1])
+    found = dataclasses.replace(
+        known,
+        pixel_size=pixel,
+        rotation=known.rotation if "rotation" in known._stated else np.asarray(rotation),
+        descan=np.asarray(result.effects.get("Descan.slopes", known.descan)),
+    )
+    probe = np.asarray(result.probe[0])
+    aberrations = _aberrations_of(probe, found._angles(probe.shape))
+    if result.slice_spacing is not None:  # The first slice stands for the middle of its slab.
+        aberrations[0] += float(result.slice_spacing) / 2 * np.pi * known.semi_angle**2 / known.wavelength
+    return dataclasses.replace(found, _aberrations=aberrations)
+
+
+def _aberrations_of(
+    probe: Complex[np.ndarray, "rows columns"], angles: Float[np.ndarray, "2 rows columns"]
+) -> Float[np.ndarray, " 5"]:
+    """Least squares on the steps of the pupil's phase, which do not wrap, and then on what is left of the phase."""
+    spectrum = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(probe))) * (np.hypot(*angles) < 1)
+    terms = np.stack([*aberration_terms(*angles), *angles], axis=-1)
+
+    def fitted(design: np.ndarray, waves: np.ndarray) -> np.ndarray:
+        return np.linalg.lstsq(np.abs(waves)[:, None] * design, np.abs(waves) * np.angle(waves))[0]
+
+    steps = np.r_[(spectrum[1:] * spectrum[:-1].conj()).ravel(), (spectrum[:, 1:] * spectrum[:, :-1].conj()).ravel()]
+    values = fitted(np.concatenate([np.diff(terms, axis=a).reshape(-1, terms.shape[2]) for a in (0, 1)]), steps)
+    rest = (spectrum * np.exp(-1j * terms @ values)).ravel()
+    rest = rest * np.exp(-1j * np.angle(rest.sum()))
+    return (values + fitted(np.c_[terms.reshape(len(rest), -1), np.ones(len(rest))], rest)[:-1])[:-2]

@@ -1,0 +1,102 @@
+"""From a problem to a result by a fit on its frames, whether it is traced or not."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Complex
+
+from ..descent.coverage import overlap
+from ..descent.derivative import differentiable
+from ..descent.fit import Fit
+from ..diagnostics.prediction import Prediction
+from ..instruments.gauge import recentred, without_ramp
+from ..instruments.instrument import Start, Wishes
+from ..numerics.compiling import is_concrete, is_eager, without_slopes
+from .fits import flat_fit, placed, with_inputs
+from .job import Job, job_for
+from .on_frames import solve, starts
+from .passes import Run, residual_of, take_rounds
+from .plan import Plan, plan_for
+from .problem import Listener, Problem
+from .progress import Narrator, has_moved
+from .recipe import follow_recipe
+from .reporting import as_result, examined
+from .result import Result
+from .resuming import resumed_attempt, resumed_fit
+
+_TRIAL_ROUNDS = 5
+
+
+def fit_frames(problem: Problem, asked: Mapping[str, Any], start: Result | None, listener: Listener | None) -> Result:
+    """Under `jax.grad` alone the values are still at hand, and the fit is the usual one."""
+    inputs = (problem, {name: asked[name] for name in ("thickness", "effects", "priors")}, start)
+    held, changes, start = without_slopes(inputs)
+    job = job_for(held, functools.partial(plan_for, {**asked, **changes}), is_eager(held, changes, start))
+    job, fit, judged, more = _by_recipe(job, start) if job.is_traced else _on_host(job, start, listener)
+    image, found = examined(job, fit, judged)
+    if not is_concrete(inputs) or job.is_traced:
+        traced = job_for(problem, functools.partial(plan_for, asked), eager=False)
+        setting = job.setting._replace(unit=traced.setting.unit)
+        job = dataclasses.replace(job, problem=traced.problem, seen=traced.seen, plan=traced.plan, setting=setting)
+        fit = jax.jit(differentiable)(with_inputs(job, image.fit), traced.frames.whole, traced.frames.sample)
+        if job.plan.free_probe:
+            fit = recentred(without_ramp(traced.image(fit)), problem.given_probe)
+        image = traced.image(fit)
+    return as_result(job, image, found, **more)
+
+
+def _by_recipe(job: Job, start: Result | None) -> tuple[Job, Fit, None, dict[str, Any]]:
+    fit = flat_fit(job, _first_start(job)) if start is None else resumed_fit(job, start)[1]
+    return job, follow_recipe(job, fit, start is None), None, {}
+
+
+def _on_host(job: Job, start: Result | None, listener: Listener | None) -> tuple[Job, Fit, Prediction, dict[str, Any]]:
+    narrator = Narrator(job, listener)
+    aside, job = dataclasses.replace(job.part, tell=narrator.aside), dataclasses.replace(job, tell=narrator.main)
+    (job, run, judged, words, _), fit, status = solve(job, aside, None if start is None else resumed_attempt(job, start))
+    more = {
+        "history": np.array(narrator.history),
+        "status": status,
+        "words": words,
+        "_moved": has_moved(job, job.image(fit)),
+    }
+    if job.held_out.any():
+        more |= {
+            "held_out": residual_of(run.sums[: len(job.chosen)][job.held_out]),
+            "disagreement": 1 - judged.confirmed,
+        }
+    return job, fit, judged, more
+
+
+def _first_start(job: Job) -> Start:
+    given = job.problem.given_probe
+    return next(filter(None, job.instrument.starts(given, job.setting)))[0] if job.plan.free_probe else Start(given)
+
+
+def judge_object(problem: Problem, x: Complex[Array, "*shape"], **more: Any) -> Result:
+    """The result for an object that another solver found, in the unit in which a clear one gives the frames' light."""
+    plan = Plan(Wishes(problem.instrument.known_effects()), modes=len(problem.probe))
+    job = job_for(problem, lambda *_: plan, is_eager(problem, x))
+    fit = flat_fit(job, Start(job.problem.probe))
+    fit = fit.with_estimate(object=placed(job, fit, jax.device_get(x)[None]))
+    return as_result(job, *examined(job, fit, None), **more)
+
+
+def first_overlap(problem: Problem) -> float:
+    """How many frames share a typical pixel, under the given probe or the first that would be tried."""
+    job = job_for(problem, lambda problem, _: Plan(modes=len(problem.probe), free_probe=True), eager=True)
+    image = job.image(flat_fit(job, _first_start(job)))
+    return float(overlap(image.dose, image.fit.estimate.probe, len(job.chosen)))
+
+
+def first_residual(problem: Problem) -> float:
+    """On held-out frames, after a short fit of a part of the scan."""
+    job = job_for(
+        problem, lambda problem, _: Plan(modes=len(problem.probe), free_probe=not problem.scan.periodic), True
+    ).part
+    sums = take_rounds(job, Run(flat_fit(job, next(starts(job, job))[0])), "", _TRIAL_ROUNDS).sums[: len(job.chosen)]
+    return residual_of(sums[job.held_out] if job.held_out.any() else sums)

@@ -1,0 +1,123 @@
+"""From a fit to a result, in the data's units and with a status."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..descent.coverage import overlap
+from ..descent.fit import Fit, has
+from ..diagnostics.noise import likelihood_words, read_noise
+from ..diagnostics.prediction import Prediction, prediction
+from ..diagnostics.residuals import add_residuals
+from ..diagnostics.status import Evidence, status_of
+from ..instruments.instrument import Image
+from ..model.effect import Waves, rows_of
+from ..model.forward import to_stored
+from ..model.propagation import FarField, edge_share
+from ..numerics.compiling import in_precision, namespace, on_device, without_slopes
+from ..numerics.elementary import divide, norm, sqrt
+from ..numerics.implicit import fix_global_phase
+from ..stages.inversion import has_all_lags
+from .fits import compact, lit_probe
+from .job import Job
+from .result import OWN_FIELDS, Result, is_finite, narrowed
+
+
+def examined(job: Job, fit: Fit, judged: Prediction | None, on_sample: bool = False) -> tuple[Image, Evidence]:
+    """The settled fit, and what speaks for and against it. Unless it was `judged` already, frames that it saw must do."""
+    image = job.image(fit)
+    fit, held_out = image.fit, judged is not None and bool(job.held_out.any())
+    left = (
+        job.call(add_residuals, None, job.frames.sample, fit) if on_sample else job.frames.run(add_residuals, None, fit)
+    )
+    compared = job.compared(fit, job.few())
+    noise, probe = read_noise(*compared), fit.estimate.probe
+    is_coarse = isinstance(fit.geometry.path.propagator, FarField) and not has_all_lags(
+        job.problem.detector, job.problem.window_shape
+    )
+    at_edge = is_coarse * edge_share(probe, job.problem.detector)
+    shared = overlap(image.dose, probe, (fit.geometry.light > 0).sum()) ** (1 / image.lit.ndim)
+    found = Evidence(
+        jax.device_get(left),
+        noise,
+        judged or prediction(*compared, noise),
+        held_out,
+        not job.plan.free_probe,
+        shared,
+        at_edge,
+    )
+    return image if job.is_traced else image._replace(fit=compact(fit)), found
+
+
+def as_result(
+    job: Job, image: Image, found: Evidence, words: tuple[str, ...] = (), status: int = 0, **more: Any
+) -> Result:
+    """Outside `jax.jit` it lacks the margin that was not used, and says what was chosen."""
+    (fit, positions, _, lit), setting, count = image, job.setting, len(job.chosen)
+    xp, unit, (left, noise, judged, *_) = namespace(image), setting.unit, found
+    waves, effects, entries = fit.estimate.waves, fit.estimate.effects, {}
+    for effect in effects:
+        own, waves = rows_of(effect, slice(count)).on_save(waves, setting)
+        entries |= own
+    used, places, seen = without_slopes((fit.geometry.light[:count] > 0, positions, waves))
+    if "frame_scale" in entries or not (job.is_traced or used.all()):
+        entries["frame_scale"] = entries.get("frame_scale", 1) * used.astype(unit.dtype)
+    slices, probe = _in_units(job, waves, lit, has(fit, "on_object"))
+    if not (job.is_traced or setting.scan.periodic) and np.isfinite(places).all():
+        low, high = np.floor([places.min(axis=0), places.max(axis=0)]).astype(int)
+        covered = tuple(map(slice, low, high + probe.shape[1:]))
+        slices, lit, positions = slices[:, *covered], lit[covered], positions - low
+    fields = {
+        "object": slices.prod(axis=0),
+        "slices": slices if len(slices) > 1 else None,
+        "probe": probe,
+        "positions": positions,
+        "lit": lit,
+        "misfit": left.misfit,
+        "history": left.residual[None],
+        "residual": left.residual,
+        "residual_by_frame": sqrt(divide(*left.frames[:, :count])),
+        "residual_by_pixel": to_stored(sqrt(unit * divide(*left.pixels)), setting.scan),
+        "noise": unit * xp.sqrt(noise.read_variance + noise.gain),
+        "noise_ratio": noise.ratio,
+        "read_noise": unit * xp.sqrt(noise.read_variance),
+        "gain": unit * noise.gain,
+        "unexplained": judged.unexplained,
+        "status": status_of(found) | int(status),
+        "pixel_size": setting.scan.pixel_size,
+        "wavelength": setting.scan.wavelength,
+        "effects": {name: value for name, value in entries.items() if name not in OWN_FIELDS},
+    } | {name: entries.get(name) for name in OWN_FIELDS}
+    result = Result(**fields | {"solver": "Auto", "_detector": job.problem.detector} | more)
+    if not job.is_traced:
+        said = [
+            "probe refined" if job.plan.free_probe else "probe fixed",
+            *words,
+            *(e.on_report(seen) for e in without_slopes(effects)),
+        ]
+        choices = (
+            (*filter(None, said), *likelihood_words(*without_slopes((fit.likelihood, job.seen))))
+            if result.solver == "Auto"
+            else ()
+        )
+        result = dataclasses.replace(result, choices=choices)
+        result = dataclasses.replace(
+            result, **job.instrument.findings(narrowed(held)) if is_finite(held := without_slopes(result)) else {}
+        )
+    return on_device(in_precision(result, unit.dtype))
+
+
+def _in_units(job: Job, waves: Waves, lit: Any, constrained: bool) -> Waves:
+    """A fixed probe is returned as it was given. Otherwise the object's mean amplitude is 1 where it is lit."""
+    xp, (x, probe), counts = namespace(waves), waves, job.setting.unit**0.5
+    if job.plan.free_probe:
+        size: Float[Array, ""] = 1 / xp.mean(sqrt(abs(x.prod(axis=0)) ** 2), where=lit)
+        probe = probe * (counts / size)
+    else:
+        probe = job.problem.probe
+        size = norm(lit_probe(job, probe)) * counts / job.problem.units()[1]
+    x = x if constrained else xp.stack([fix_global_phase(one, lit) for one in x])
+    return Waves(x * size ** (1 / len(x)), probe)
