@@ -70,7 +70,7 @@ def _like(result: Result, scan: Scan, chosen: Int[np.ndarray, " frames"]) -> Aut
         frame_scale=result.frame_scale is not None,
         slices=count,
         thickness=None if result.slice_spacing is None else count * result.slice_spacing,
-        effects=[rows_of(effect, chosen) for effect in instrument_of(scan).known_effects()],
+        effects=[rows_of(effect, chosen) for effect in instrument_of(scan).known_effects(1.0) if effect.per_frame],
     )
 
 

@@ -57,6 +57,14 @@ class _Output(argparse.Action):
         namespace.output, namespace.to_folder = Path(values), values.endswith(("/", os.sep))
 
 
+class _Version(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        from ..model.kernel_check import back_end
+
+        print(f"ptyjax {__version__}\nback end: {back_end()}")
+        parser.exit()
+
+
 def positive(text: str) -> int:
     """A whole number from 1 up."""
     if not text.isdecimal() or int(text) < 1:
@@ -67,7 +75,7 @@ def positive(text: str) -> int:
 def build_parser() -> argparse.ArgumentParser:
     """Each command is run by the module of its name."""
     parser = _Parser(prog="ptyjax", description="Ptychographic phase retrieval in JAX.")
-    parser.add_argument("--version", action="version", version=f"ptyjax {__version__}")
+    parser.add_argument("--version", action=_Version, nargs=0, default=argparse.SUPPRESS, help="show the version, and the back end that computes")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, add_arguments in (
         ("reconstruct", "turn a scan into an object, a probe and a picture", _reconstruct),

@@ -86,7 +86,7 @@ def summary(result: Result, data: Dataset) -> list[tuple[str, str]]:
     lines += instrument_of(data.scan).lines(result)
     lines += [] if result.slices is None else [("depth", _describe_depth(result, data))]
     lines += [("fit", fit if result.residual is None else f"residual {float(result.residual):.4f}, {fit}")]
-    return lines + ([("warning", advice) for advice in Status(int(result.status)).advice] or [("status", "OK")])
+    return lines + [("warning", result.message) if int(result.status) else ("status", f"OK. {result.message}")]
 
 
 def _describe_depth(result: Result, data: Dataset) -> str:

@@ -17,6 +17,7 @@ from ..io.dataset import Dataset
 from ..io.writing.atomic import require_writable
 from ..io.writing.export import export, require_exportable
 from ..io.writing.results import load_result, require_result_name, save_result
+from ..model.kernel_check import back_end, obstacle
 from ..plots.result import plot, save_picture
 from ..solvers.auto import Auto
 from ..solvers.direct import BlockPR, SubspaceCompletion
@@ -60,6 +61,8 @@ def reconstruct_one(
     if not leads:
         return result
     lines = summary(result, data) + lines
+    if result.residual is not None and jax.default_backend() == "cpu" and obstacle():
+        lines.append(("back end", back_end()))
     if jax.device_count() > 1:
         lines.append(("machine", f"{jax.device_count()} devices in {jax.process_count()} process(es)"))
     if rings:

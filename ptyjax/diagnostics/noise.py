@@ -27,8 +27,9 @@ _DIFFERENCE = [tap / 20**0.5 for tap in (1, -3, 3, -1)]
 _OFFSET = 3e-4
 # Once the size of a photon is known, the offset is at most this share of one.
 _PHOTON_SHARE = 0.01
-# Minibatches need this share of one, or a stray count in the dark would throw them.
-_ROUGH_SHARE = 0.1
+# Below this many photons in a typical bright pixel, the likelihood is Poisson's from the first pass. Minibatches need
+# an offset of this share of one, or a stray count in the dark would throw them.
+_DIM, _ROUGH_SHARE = 100.0, 0.1
 # Comparing amplitudes is noticeably biased below this many photons in a typical bright pixel,
 _FEW_PHOTONS = 5.0
 # and in the dark field, which shows once the fit is within this many times the noise.
@@ -49,26 +50,26 @@ def read_noise(model: Float[Array, "frames *detector"], counts: Float[Array, "fr
     xp, weight = namespace(model, counts), (counts == counts).astype(model.dtype)
     level, error = weight * model / _BRIGHTEST, xp.where(weight > 0, model - counts, 0)
     number, levels, powers = pool(level, error**2, weight, DARK / _BRIGHTEST).T
+    seen = level - error / _BRIGHTEST  # A poor model has light where there is none, and so no noise.
 
     def along(axis: int, values: Array, power: int) -> Any:
         return sum(tap**power * xp.roll(values, step, axis) for step, tap in enumerate(_DIFFERENCE))
 
     for axis in (axis for axis in range(1, model.ndim) if model.shape[axis] >= len(_DIFFERENCE)):
-        error, level, weight = along(axis, error, 1), along(axis, level, 2), along(axis, weight, 2)
-    read_variance, slope = fit_variance(
-        pool(divide(level, weight), divide(error**2, weight), weight, DARK / _BRIGHTEST)
-    )
+        error, (level, seen, weight) = along(axis, error, 1), (along(axis, v, 2) for v in (level, seen, weight))
+    level, seen, squares = (divide(values, weight) for values in (level, seen, error**2))
+    read_variance, slope = fit_variance(pool(seen, squares, weight, DARK / _BRIGHTEST, level).clip(0))
     # Bright pixels are weighted down as Poisson noise would have it, and the darkest are not weighted up.
     weights = divide(1, divide(levels, number) + divide(levels.sum(), number.sum()))
     ratio = divide(xp.sum(weights * powers), xp.sum(weights * (read_variance * number + slope * levels)))
     return Noise(read_variance, slope / _BRIGHTEST, sqrt(ratio))
 
 
-def first_likelihood(seen: Survey, counted: bool = False) -> Likelihood:
-    """Amplitudes, which need no knowledge of the noise; or for `counted` frames, Poisson's with the least count."""
+def first_likelihood(seen: Survey, may_count: bool = False) -> Likelihood:
+    """Amplitudes, which need no knowledge of the noise; or for a few counts in each pixel, Poisson's."""
+    counted = may_count & (seen.level < _DIM * seen.photon)
     offset = _OFFSET + 4 * seen.read_noise + counted * _ROUGH_SHARE * seen.photon
-    comparison = Comparison.POISSON if counted else Comparison.AMPLITUDE
-    return Likelihood(np.int32(comparison), offset, seen.saturation)
+    return Likelihood((counted * Comparison.POISSON).astype(np.int32), offset, seen.saturation)
 
 
 def matched_likelihood(name: LikelihoodName | None, exact: bool, seen: Survey, noise: Noise) -> tuple[Likelihood, Any]:
@@ -77,7 +78,7 @@ def matched_likelihood(name: LikelihoodName | None, exact: bool, seen: Survey, n
     Unless the model is `exact`, amplitudes are preferred: they stand up best to what it leaves out.
     """
     xp = namespace(seen, noise)
-    biased = (seen.read_noise > 0) | (seen.level < _FEW_PHOTONS * noise.gain) | (noise.read_variance > noise.gain)
+    biased = (seen.read_noise > 0) | (seen.level < _FEW_PHOTONS * xp.maximum(noise.gain, seen.photon)) | (noise.read_variance > noise.gain)
     poisson = biased | (noise.ratio < _MODEL_HOLDS) | exact if name is None else np.array(name != "amplitude")
     slight, least_squares = xp.clip(_PHOTON_SHARE * noise.gain, _OFFSET / 100, _OFFSET), 30 * seen.level
     matched = xp.where(noise.gain > 0, divide(noise.read_variance, noise.gain), least_squares)

@@ -8,8 +8,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .noise import Noise
-from .prediction import Prediction
+from .prediction import CONFIRMED, UNEXPLAINED, Prediction
 from .residuals import Residuals
+
+# Of the frames that it has seen, a fit may miss the first share; above this many times the noise, with a fixed probe, the last.
+_UNEXPLAINED_OF_SEEN, _NOISE_RATIO, _SOME = 0.1, 2.0, 0.002
+# A fit with a smaller misfit is as good as exact.
+_EXACT = 1e-3
+# A prior makes an image smooth enough to be borne out, however little of it there is. So this much is needed too.
+_INFORMATION = 1.0
+# The least number of frames that should share a pixel, along each axis.
+_LEAST_OVERLAP = 1.35
+# The share of the probe's power at the rim of its window above which the detector samples it too coarsely.
+_MOST_AT_EDGE = 0.08
 
 
 class Status(enum.IntFlag):
@@ -33,40 +44,44 @@ class Status(enum.IntFlag):
         return [_ADVICE[flag] for flag in self]
 
 
+# Of several flags, the first in this order is the likeliest to have caused the others.
 _ADVICE = {
     Status.NOT_FINITE: "The result is not finite. Look for NaN or infinity in the data and the window.",
-    Status.ABOVE_NOISE: (
-        "The fit did not reach the noise, so the image may be wrong. After a direct solver or Wirtinger Flow, try the "
-        "default solver. After that, check the orientation (--orientation auto), the positions and their unit, the "
-        "centring and the mask, and leave out flags that fix the probe or forbid an effect."
-    ),
-    Status.UNRELIABLE: (
-        "A second fit, from a flat start and half of the pixels, gives another image, so the data do not determine it. "
-        "Use more dose or a smaller step, give a known probe with --probe, or add a prior."
-    ),
+    Status.UNFINISHED: "This is a fit in progress. Go on from it with --resume, or with start=.",
     Status.THICK: (
         "The specimen is thick: two slices predict the frames much better than one, so this image is not its "
         "projection. Give --slices, such as --slices 8, or Auto(slices=8)."
     ),
-    Status.COARSE_STEP: (
-        "The step is above λ / 4α, too coarse for a direct method, so fine detail is folded or lost. The default "
-        "solver has no such limit."
-    ),
-    Status.LOST_DIAGONALS: "The threshold removed whole diagonals, which cannot be completed. Try a smaller epsilon.",
-    Status.UNFINISHED: "This is a fit in progress. Go on from it with --resume, or with start=.",
     Status.LOW_OVERLAP: (
         "Neighbouring frames hardly overlap, so the object is poorly determined even where it fits. Check the unit of "
         "the positions, or scan with a smaller step."
+    ),
+    Status.UNRELIABLE: (
+        "The image may be mostly noise: the frames hold too little signal to confirm it. Use a higher dose, or give a "
+        "known probe with --probe."
     ),
     Status.UNDERSAMPLED: (
         "The probe reaches the edge of its window, so the detector samples its far field too coarsely. Bin less, move "
         "the detector back, or use a smaller beam."
     ),
+    Status.LOST_DIAGONALS: "The threshold removed whole diagonals, which cannot be completed. Try a smaller epsilon.",
+    Status.COARSE_STEP: (
+        "The step is above λ / 4α, too coarse for a direct method, so fine detail is folded or lost. The default "
+        "solver has no such limit."
+    ),
     Status.DISCONNECTED: (
         "A dark gap wider than the window parts the object, so the phase of one part against another is arbitrary. "
         "Only a wider window can relate them."
     ),
+    Status.ABOVE_NOISE: "The image may be wrong: it does not explain the frames.",
 }
+_USUAL_CAUSE = "The positions or the probe are the likeliest cause: check their order and unit with `ptyjax info`."
+
+
+def one_warning(status: Status, cause: str) -> str:
+    """That of the flag that best explains the others. A misfit comes with its cause, if one is known."""
+    first = next(flag for flag in _ADVICE if flag in status)
+    return _ADVICE[first] + f" {cause or _USUAL_CAUSE}" * (first is Status.ABOVE_NOISE)
 
 
 def flags(conditions: Mapping[Status, Bool[ArrayLike, ""]]) -> Int[Array, ""]:
@@ -84,20 +99,27 @@ class Evidence(NamedTuple):
     held_out: bool
     """Whether it was judged on frames that it had not seen."""
     fixed_probe: bool
+    contradicted: bool
+    """Whether the frames contradict a geometry that was stated."""
     overlap: Float[Array, ""]
     """How many frames share a pixel, along each axis."""
+    information: Float[Array, ""]
+    """That of all frames, for each pixel of the lit region."""
     at_edge: Float[Array, ""]
     """The share of the probe's power that the detector may sample too coarsely."""
 
 
 def status_of(found: Evidence) -> Int[Array, ""]:
-    misfit, ratio, (unexplained, confirmed) = found.left.misfit, found.noise.ratio, found.judged
-    above = (ratio > 2) & ((unexplained > 0.02) | found.fixed_probe) | (unexplained > 0.1)
+    misfit, ratio, (unexplained, confirmed, _) = found.left.misfit, found.noise.ratio, found.judged
+    misses = unexplained > (UNEXPLAINED if found.held_out else _UNEXPLAINED_OF_SEEN)
+    misses = misses | (ratio > _NOISE_RATIO) & found.fixed_probe & (unexplained > _SOME) | found.contradicted
+    is_faint = ~(confirmed > CONFIRMED) | (found.information < _INFORMATION)
     return flags(
         {
             Status.NOT_FINITE: ~(misfit < np.inf),
-            Status.ABOVE_NOISE: above & (misfit > 1e-3),
-            Status.LOW_OVERLAP: found.overlap < 1.35,
-            Status.UNDERSAMPLED: found.at_edge > 0.08,
+            Status.ABOVE_NOISE: misses & (misfit > _EXACT),
+            Status.UNRELIABLE: is_faint & ~misses & (misfit > _EXACT),
+            Status.LOW_OVERLAP: found.overlap < _LEAST_OVERLAP,
+            Status.UNDERSAMPLED: found.at_edge > _MOST_AT_EDGE,
         }
     )

@@ -23,7 +23,7 @@ class Survey(NamedTuple):
     level: Float[Array, ""]
     """The counts of the pixel that a typical photon lands in."""
     photon: Float[Array, ""]
-    """The least positive count. It is one photon if the frames are counted, and otherwise next to nothing."""
+    """The step from the lowest count to the next. It is one photon if the frames are counted, and otherwise next to nothing."""
     saturation: Float[Array, ""]
     """The count at which pixels pile up, or infinity."""
 
@@ -46,7 +46,8 @@ def survey(counts: Float[Array, "frames *detector"]) -> Survey:
     counts = xp.where(good, counts, 0)
     light, negative = counts.clip(0), counts.clip(max=0)
     mean = divide(counts.sum(axis=0), good.sum(axis=0, dtype=counts.dtype)).clip(0)
-    photon = xp.where(counts > 0, counts, mean.max()).min()
+    lowest = xp.where(good, light, np.inf).min()
+    photon = xp.where(light > lowest, light - lowest, mean.max()).min()
     distances = xp.sum(good * ((xp.sqrt(light) - xp.sqrt(mean)) ** 2 - _by_chance(mean, photon)), axes)
     read_noise = sqrt(divide(xp.sum(negative**2), xp.count_nonzero(negative) * xp.ones((), counts.dtype)))
     at_top = counts == (top := counts.max())

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
 from jaxtyping import Array, Float
 
 from ..model.effect import Effect, Setting, Waves
@@ -19,15 +20,19 @@ class Background(Effect):
     """Fitted as a square, which keeps it from going negative."""
 
     root: Float[Any, "*detector"] = None
+    is_known: bool = eqx.field(static=True, default=False)
+    """Whether it begins as it is given."""
     least_curvature = 0.3
 
     def on_exposure(self, exposure: Exposure) -> Exposure:
         return exposure.plus(background=self.root**2)
 
     def on_prepare(self, setting: Setting) -> "Background":
-        return Background(0 * setting.mean)
+        return Background(0 * setting.mean) if self.root is None else self
 
     def on_begin(self, waves: Waves, setting: Setting) -> tuple["Background", Waves]:
+        if self.is_known:
+            return self, waves
         mean, is_far = setting.mean, isinstance(setting.scan.propagator, FarField)
         # A far field has pixels without light, which show a camera's offset.
         offset = 0.9 * is_far * namespace(mean).where(mean > 0, mean, mean.max()).min()

@@ -45,8 +45,8 @@ class Image(NamedTuple):
 
 
 class Instrument(eqx.Module):
-    counts_quanta: ClassVar[bool] = False
-    """Whether single counts matter so much that the likelihood is Poisson's from the first pass."""
+    noise_leeway: ClassVar[float] = 1.1
+    """The most by which its detectors' noise may exceed, in variance, what neighbouring pixels show of it."""
 
     @abc.abstractmethod
     def starts(self, probe: Complex[Any, "modes *window"] | None, setting: Setting) -> Iterator[list[Start]]:
@@ -60,8 +60,8 @@ class Instrument(eqx.Module):
     def gauge(self, image: Image, given: Complex[Any, "modes *window"] | None) -> Fit:
         """The same frames, with what a refined probe leaves open put in a standard way. The user's probe is `given`."""
 
-    def known_effects(self) -> tuple[Effect, ...]:
-        """Those that calibration has measured, and that every solver's model has."""
+    def known_effects(self, unit: Any) -> tuple[Effect, ...]:
+        """Those that calibration has measured, and that every solver's model has, for a fit with this unit of counts."""
         return ()
 
     def twins(self, start: Start) -> list[Start]:
@@ -71,6 +71,14 @@ class Instrument(eqx.Module):
     def after_race(self, start: Start, image: Image) -> Start:
         """A chance to exchange the winner for a twin that no fit can tell from it."""
         return start
+
+    def doubt(self) -> str:
+        """What the frames hold against the geometry that the user has stated, and what to try; or nothing."""
+        return ""
+
+    def stated_by_flag(self) -> str:
+        """What the user has settled that would otherwise have been found, as a cause of a wrong image; or nothing."""
+        return ""
 
     def may_wrap(self) -> bool:
         """Whether a strong specimen is smooth enough for its phase to be followed from blurred frames."""

@@ -50,13 +50,14 @@ class Likelihood(NamedTuple):
         counts = jnp.where(unused, 0, counts)
         weight = (~unused & ~(jnp.minimum(model, counts) >= self.saturation)).astype(model.dtype)
         if self.reach is None:
-            roots = self._roots(model + self.offset, counts + self.offset, numbers)
+            roots = self._amplitudes(model + self.offset, counts + self.offset, numbers)
             pairs = zip(self._poisson(model, counts), roots, strict=True)
             terms, slope = (weight * jnp.where(self.comparison == Comparison.POISSON, *pair) for pair in pairs)
         else:
             blurs = [self._blur_matrix(side) for side in model.shape[1:]]
             offset = self.offset * math.prod(blur.shape[1] / len(blur) for blur in blurs)
-            terms, slope = self._roots(*(_along_axes(blurs, weight * y) + offset for y in (model, counts)), numbers)
+            expected, seen = (_along_axes(blurs, weight * y) + offset for y in (model, counts))
+            terms, slope = self._amplitudes(expected, seen, numbers)
             slope = weight * _along_axes([blur.T for blur in blurs], slope)
         light = jnp.maximum(counts, 0)
         squares = (jnp.sqrt(jnp.maximum(model, 0)) - jnp.sqrt(light)) ** 2
@@ -64,7 +65,7 @@ class Likelihood(NamedTuple):
             [terms.sum(axes), squares.sum(axes, where=weight > 0), light.sum(axes, where=weight > 0)], 1
         ), slope
 
-    def _roots(self, expected: Array, seen: Array, numbers: Array) -> tuple[Array, Array]:
+    def _amplitudes(self, expected: Array, seen: Array, numbers: Array) -> tuple[Array, Array]:
         amplitude = jnp.sqrt(expected)
         signs = random_signs(numbers, expected.shape[1:]).astype(expected.dtype)
         miss = jnp.where(self.comparison == Comparison.RANDOM_SIGNS, signs, amplitude - jnp.sqrt(jnp.maximum(seen, 0)))

@@ -22,13 +22,14 @@ def pool(
     power: Float[Array, "*shape"],
     weight: Float[Array, "..."] | float = 1.0,
     floor: float = _SMALLEST,
+    expected: Float[Array, "*shape"] | None = None,
 ) -> Float[Array, "bins 3"]:
     """The count, summed strength and summed power of samples whose strengths lie in [0, 1]. Pools can be added.
 
-    Strengths below `floor` share one bin.
+    Strengths below `floor` share one bin. Noisy ones must be sorted into bins by what they are `expected` to be.
     """
     xp = namespace(strength, power)
-    depth = xp.log(xp.clip(xp.nan_to_num(strength), floor, 1)) / math.log(_SMALLEST)
+    depth = xp.log(xp.clip(xp.nan_to_num(strength if expected is None else expected), floor, 1)) / math.log(_SMALLEST)
     bins = xp.minimum(depth * _BINS, _BINS - 1).astype(int).ravel()
     columns = [(weight * column).ravel() for column in (xp.ones_like(strength), strength, power)]
     if xp is np:

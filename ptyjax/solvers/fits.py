@@ -70,7 +70,7 @@ def _bare_fit(job: Job, probe: Complex[Any, "modes *window"]) -> Fit:
     if path.has_kernel and plan.free_probe and plan.wishes.trials:
         probe = np.pad(probe, [(0, max(_ROOM_FOR_MODES - len(probe), 0))] + [(0, 0)] * len(shape))
     effects = tuple(_rows(job, effect.on_prepare(job.setting)) for effect in (*idle, *plan.own))
-    likelihood = first_likelihood(seen, job.instrument.counts_quanta and plan.likelihood in (None, "poisson"))
+    likelihood = first_likelihood(seen, plan.likelihood in (None, "poisson"))
     free = np.repeat([0.0, 1.0], [len(idle), len(plan.own)])
     fit = Fit(Estimate(np.ones((1, *shape), complex), probe, effects), geometry, likelihood, free, seen.photon / 2)  # type: ignore[arg-type]
     return in_precision(fit, seen.mean.dtype)

@@ -15,6 +15,7 @@ from ..descent.fit import Fit
 from ..diagnostics.prediction import Prediction
 from ..instruments.gauge import recentred, without_ramp
 from ..instruments.instrument import Start, Wishes
+from ..model.effect import Setting
 from ..numerics.compiling import is_concrete, is_eager, without_slopes
 from .fits import flat_fit, placed, with_inputs
 from .job import Job, job_for
@@ -79,8 +80,11 @@ def _first_start(job: Job) -> Start:
 
 def judge_object(problem: Problem, x: Complex[Array, "*shape"], **more: Any) -> Result:
     """The result for an object that another solver found, in the unit in which a clear one gives the frames' light."""
-    plan = Plan(Wishes(problem.instrument.known_effects()), modes=len(problem.probe))
-    job = job_for(problem, lambda *_: plan, is_eager(problem, x))
+
+    def plan_of(problem: Problem, setting: Setting) -> Plan:
+        return Plan(Wishes(problem.instrument.known_effects(setting.unit)), modes=len(problem.probe))
+
+    job = job_for(problem, plan_of, is_eager(problem, x))
     fit = flat_fit(job, Start(job.problem.probe))
     fit = fit.with_estimate(object=placed(job, fit, jax.device_get(x)[None]))
     return as_result(job, *examined(job, fit, None), **more)

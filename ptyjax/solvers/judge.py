@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..descent.fit import Fit
+from ..diagnostics.noise import read_noise
 from ..diagnostics.prediction import Prediction, prediction
 from ..instruments.instrument import Start
 from ..model.effect import Effect
@@ -33,7 +34,9 @@ class _Entry(NamedTuple):
 
 
 def predicts(job: Job, fit: Fit) -> Prediction:
-    return prediction(*job.compared(fit, job.few(held_out=job.held_out.any())), job.noise(fit))
+    """The noise is read from the same frames, since a fit takes up some of that in its own."""
+    compared = job.compared(fit, job.few(held_out=job.held_out.any()))
+    return prediction(*compared, read_noise(*compared), job.instrument.noise_leeway)
 
 
 def wins(job: Job, rival: Run, holder: Run, share: float = CLEAR) -> bool:
@@ -113,7 +116,7 @@ def choose_effects(job: Job, part: Job, whole: Run) -> Run:
         return control
     for change, effect in changes:
         whole = whole._replace(fit=change(job, whole.fit, effect))
-    return until_stalled(job, whole, "minibatches") if any(change is with_effect for change, _ in changes) else whole
+    return until_stalled(job, whole, "small batches") if any(change is with_effect for change, _ in changes) else whole
 
 
 def would_win(job: Job, part: Job, whole: Run, effect: Effect) -> bool:

@@ -1,6 +1,7 @@
 """The default solver on the frames: start, fit, try, finish, judge."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -17,9 +18,7 @@ from .judge import CLEAR, choose_effects, predicts, race, wins, would_win
 from .passes import LAG_STAGES, LAG_TOLERANCE, Run, converge, lag_stage, until_stalled
 from .strays import mend
 
-# No further start is tried once a fit misses less than this share of what differs between held-out frames.
-_CONVINCING = 0.2
-# Above this share, two slices are tried for the sake of the status.
+# If a fit misses more than this share of what differs between held-out frames, two slices are tried for the sake of the status.
 _MAY_BE_THICK = 0.05
 # Above this contrast the phase may wrap under the probe.
 STRONG = 0.3
@@ -34,7 +33,7 @@ class Attempt(NamedTuple):
     run: Run
     judged: Prediction
     words: tuple[str, ...] = ()
-    orientation: int = 0
+    start: Start | None = None
 
 
 class Outcome(NamedTuple):
@@ -49,7 +48,7 @@ def solve(job: Job, aside: Job, resumed: Attempt | None = None) -> Outcome:
     best = resumed or best_attempt(job, aside)
     job, run = best.job, best.run
     if job.plan.wishes.later and not resumed:
-        run = until_stalled(job, run._replace(fit=with_later(job, run.fit)), "minibatches")
+        run = until_stalled(job, run._replace(fit=with_later(job, run.fit)), "small batches")
     aside = dataclasses.replace(aside, setting=job.setting)
     run, fates = mend(job, choose_effects(job, aside, run))
     best = best._replace(run=run, judged=predicts(job, run.fit), words=best.words + fates)
@@ -61,11 +60,10 @@ def best_attempt(job: Job, aside: Job) -> Attempt:
     """Fit from the finalists of one race after another, until one convinces."""
     best = None
     for finalists in starts(job, aside):
-        for start in finalists:
-            attempt = fit_from(job.turned(start.orientation), start)
-            best = attempt if best is None else better(attempt, best)
-        assert best is not None
-        if best.judged.unexplained < _CONVINCING:
+        attempts = [fit_from(job.turned(start.orientation), start) for start in finalists]
+        leader = functools.reduce(better, attempts if best is None else [best, *attempts])
+        best = leader if leader is best else unwrapped(leader)
+        if best.judged.convinces:
             break
     assert best is not None
     return best
@@ -84,20 +82,23 @@ def starts(job: Job, aside: Job) -> Iterator[list[Start]]:
 
 
 def fit_from(job: Job, start: Start) -> Attempt:
+    run = until_stalled(job, Run(flat_fit(job, start)), "small batches")
+    return Attempt(job, run, predicts(job, run.fit), (job.instrument.orientation_words(start.orientation),) * bool(start.orientation), start)
+
+
+def unwrapped(attempt: Attempt) -> Attempt:
     """A strong object whose phase has wrapped, and so has vortices, is fitted again by way of the short lags."""
-    words = (job.instrument.orientation_words(start.orientation),) * bool(start.orientation)
-    run = until_stalled(job, Run(flat_fit(job, start)), "minibatches")
-    attempt = Attempt(job, run, predicts(job, run.fit), words, start.orientation)
-    if job.seen.contrast > STRONG and job.instrument.may_wrap() and _vortices(job.image(run.fit)):
-        run = until_stalled(job, follow_short_lags(job, flat_fit(job, start), len(LAG_STAGES)), "minibatches")
-        return better(Attempt(job, run, predicts(job, run.fit), (*words, "short lags first"), start.orientation), attempt)
-    return attempt
+    job, start = attempt.job, attempt.start
+    if start is None or not (job.seen.contrast > STRONG and job.instrument.may_wrap() and _vortices(job.image(attempt.run.fit))):
+        return attempt
+    run = until_stalled(job, follow_short_lags(job, flat_fit(job, start), len(LAG_STAGES)), "small batches")
+    return better(attempt, Attempt(job, run, predicts(job, run.fit), (*attempt.words, "short lags first"), start))
 
 
-def better(rival: Attempt, holder: Attempt) -> Attempt:
-    """What the file states loses only clearly."""
-    share = CLEAR if rival.orientation and not holder.orientation else 0
-    return rival if wins(holder.job, rival.run, holder.run, share) else holder
+def better(holder: Attempt, rival: Attempt) -> Attempt:
+    """The orientation that the file states loses only clearly."""
+    is_stated, is_rivals = (not (attempt.start and attempt.start.orientation) for attempt in (holder, rival))
+    return rival if wins(holder.job, rival.run, holder.run, CLEAR * (is_stated and not is_rivals)) else holder
 
 
 def follow_short_lags(job: Job, fit: Fit, stages_left: int) -> Run:

@@ -50,7 +50,7 @@ def residual_of(sums: Float[np.ndarray, "frames 3"]) -> float:
 
 def held_out_misfits(job: Job, run: Run) -> Float[np.ndarray, " held_out"]:
     """Or those of all frames, if the scan is too small to hold any out."""
-    misfits = run.sums[: len(job.chosen), 0].astype(float)
+    misfits = np.resize(run.sums[:, 0], len(job.chosen)).astype(float)
     return np.nan_to_num(misfits[job.held_out] if job.held_out.any() else misfits, nan=np.inf)
 
 
@@ -75,7 +75,7 @@ def take_round(
         pace = minibatches.Pace(np.where(teaches, rate, _HELD_OUT_RATE).astype(dtype), teaches)  # type: ignore[arg-type]
         order = job.plan.seed + ROUND * run.rounds + done
         state = job.frames.run(minibatches.take_steps, state, scales, pace, job.plan.optimizer, order=order)
-        sums = np.asarray(state.sums)
+        sums = np.asarray(state.sums).astype(float)
         before = run.sums[:, 0].sum() if len(run.sums) == len(sums) else np.inf
         if not sums[:, 0].sum() < _DIVERGED * before * (1 + (done == 0)) or not np.isfinite(sums).all():
             return run._replace(rate=run.rate / 2, rounds=run.rounds + bool(run.rounds))

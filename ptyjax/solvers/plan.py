@@ -68,6 +68,8 @@ class Plan(eqx.Module):
     likelihood: LikelihoodName | None = eqx.field(static=True, default=None)
     optimizer: Optimizer = Optimizer()
     seed: int = eqx.field(static=True, default=0)
+    forbids: bool = eqx.field(static=True, default=False)
+    """Whether the user has ruled out an effect."""
 
     @property
     def needs_whole(self) -> bool:
@@ -111,6 +113,7 @@ def plan_for(asked: Mapping[str, Any], problem: Problem, setting: Setting) -> Pl
         asked["likelihood"],
         Optimizer(asked["optimizer"]),
         asked["seed"],
+        any(asked[name] is False for name in _SWITCHES),
     )
 
 

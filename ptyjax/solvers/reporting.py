@@ -29,25 +29,21 @@ from .result import OWN_FIELDS, Result, is_finite, narrowed
 def examined(job: Job, fit: Fit, judged: Prediction | None, on_sample: bool = False) -> tuple[Image, Evidence]:
     """The settled fit, and what speaks for and against it. Unless it was `judged` already, frames that it saw must do."""
     image = job.image(fit)
-    fit, held_out = image.fit, judged is not None and bool(job.held_out.any())
-    left = (
-        job.call(add_residuals, None, job.frames.sample, fit) if on_sample else job.frames.run(add_residuals, None, fit)
-    )
-    compared = job.compared(fit, job.few())
-    noise, probe = read_noise(*compared), fit.estimate.probe
-    is_coarse = isinstance(fit.geometry.path.propagator, FarField) and not has_all_lags(
-        job.problem.detector, job.problem.window_shape
-    )
-    at_edge = is_coarse * edge_share(probe, job.problem.detector)
-    shared = overlap(image.dose, probe, (fit.geometry.light > 0).sum()) ** (1 / image.lit.ndim)
+    fit, problem, held_out = image.fit, job.problem, judged is not None and bool(job.held_out.any())
+    left = job.call(add_residuals, None, job.frames.sample, fit) if on_sample else job.frames.run(add_residuals, None, fit)
+    noise = read_noise(*(compared := job.compared(fit, job.few())))
+    judged = judged or prediction(*compared, noise, job.instrument.noise_leeway)
+    is_coarse = isinstance(problem.scan.propagator, FarField) and not has_all_lags(problem.detector, problem.window_shape)
     found = Evidence(
         jax.device_get(left),
         noise,
-        judged or prediction(*compared, noise),
+        judged,
         held_out,
-        not job.plan.free_probe,
-        shared,
-        at_edge,
+        fixed_probe=not job.plan.free_probe,
+        contradicted=bool(job.instrument.doubt()),
+        overlap=overlap(image.dose, fit.estimate.probe, (fit.geometry.light > 0).sum()) ** (1 / image.lit.ndim),
+        information=judged.information * len(job.chosen) / image.lit.sum(),
+        at_edge=is_coarse * edge_share(fit.estimate.probe, problem.detector),
     )
     return image if job.is_traced else image._replace(fit=compact(fit)), found
 
@@ -103,11 +99,24 @@ def as_result(
             if result.solver == "Auto"
             else ()
         )
-        result = dataclasses.replace(result, choices=choices)
+        result = dataclasses.replace(result, choices=choices, _cause=_likeliest_cause(job, result.solver))
         result = dataclasses.replace(
             result, **job.instrument.findings(narrowed(held)) if is_finite(held := without_slopes(result)) else {}
         )
     return on_device(in_precision(result, unit.dtype))
+
+
+def _likeliest_cause(job: Job, solver: str) -> str:
+    """Of a fit that misses the frames: what the solver was not free to find out."""
+    causes = [
+        job.instrument.doubt(),
+        f"{solver} fits the object alone: try the default solver." * (solver != "Auto"),
+        "The probe may not be exact: try without --fixed-probe." * (not (job.plan.free_probe or job.problem.scan.periodic)),
+        job.instrument.stated_by_flag(),
+        "A flag has ruled out an effect that the frames may need: try without it." * job.plan.forbids,
+        "The slices may be too few: try more." * bool(job.plan.stacks),
+    ]
+    return next(filter(None, causes), "")
 
 
 def _in_units(job: Job, waves: Waves, lit: Any, constrained: bool) -> Waves:

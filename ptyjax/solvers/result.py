@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..diagnostics.status import Status
+from ..diagnostics.status import Status, one_warning
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,13 +91,17 @@ class Result(eqx.Module):
     """The short-lag stages that an unfinished fit has yet to do."""
     _is_rough: bool = eqx.field(static=True, default=False)
     """Whether an unfinished fit was still taking steps on small batches."""
+    _cause: str = eqx.field(static=True, default="")
+    """The likeliest, if the image does not explain the frames."""
 
     @property
     def message(self) -> str:
-        """The status in words, with what to try. For a batch, all that holds for any member."""
-        status = Status(int(np.bitwise_or.reduce(np.asarray(self.status), axis=None)))
-        reached = self.unexplained is None or np.max(self.noise_ratio) < 2
-        return " ".join(status.advice) or ("The fit reached the noise." if reached else "The fit explains the frames.")
+        """The status in words: one warning, with what to try. For a batch, the first that holds for any member."""
+        if status := Status(int(np.bitwise_or.reduce(np.asarray(self.status), axis=None))):
+            return one_warning(status, self._cause)
+        if self.unexplained is None or (share := float(np.max(np.asarray(self.unexplained)))) < 0.005:
+            return "The fit reached the noise." if np.max(np.asarray(self.noise_ratio)) < 1.2 else "The fit explains the frames."
+        return f"The image is sound. The model leaves {share:.0%} of what differs between frames unexplained."
 
 
 def is_finite(result: Result) -> bool:
@@ -131,8 +135,8 @@ def state_entries(result: Result) -> dict[str, Any]:
 
 
 def state_from(entries: Any) -> dict[str, Any]:
-    """The inverse, as arguments of `Result`. The first release had no "in_small_batches"."""
-    entries = {"in_small_batches": entries["short_lag_stages_left"] > 0} | dict(entries)
+    """The inverse, as arguments of `Result`. Earlier releases lack some entries."""
+    entries = {"in_small_batches": entries["short_lag_stages_left"] > 0, "likeliest_cause": ""} | dict(entries)
     values = {name: np.asarray(entries[key]).tolist() for key, name in _STATE.items()}
     return values | {"_detector": tuple(values["_detector"])}
 
@@ -142,4 +146,5 @@ _STATE = {
     "positions_refined": "_moved",
     "short_lag_stages_left": "_stages_left",
     "in_small_batches": "_is_rough",
+    "likeliest_cause": "_cause",
 }

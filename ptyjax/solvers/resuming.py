@@ -59,6 +59,6 @@ def resumed_attempt(job: Job, earlier: Result) -> Attempt:
         run = follow_short_lags(job, fit, earlier._stages_left)
     else:
         run = take_round(job, Run(fit, rate=0.0, rounds=1), "resuming", 1)._replace(rate=1.0)
-    run = until_stalled(job, run, "minibatches")
+    run = until_stalled(job, run, "small batches")
     words = tuple(words for words in earlier.choices if words in map(job.instrument.orientation_words, range(1, 8)))
     return Attempt(job, run, predicts(job, run.fit), words)

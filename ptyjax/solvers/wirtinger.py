@@ -1,16 +1,27 @@
 """Wirtinger Flow: gradient descent on the intensities' squared misfit, as the baseline to compare with."""
 
+import dataclasses
+import math
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
 from ..errors import InputError
 from ..model.checks import as_numbers, per_axis, require_signal
-from ..model.forward import from_stored, simulate_frames
+from ..model.forward import from_stored
+from ..model.backends import BeamPath, Scene, expected_frames, misfit_and_slopes
+from ..model.exposure import Exposure
+from ..model.kernel_check import kernel_serves
+from ..model.likelihood import Batch, Comparison, Likelihood
+from ..model.patches import extend
+from ..model.scan import split_positions
+from ..numerics.compiling import in_precision, is_eager
+from ..numerics.pairs import as_pairs, from_pairs
 from ..numerics.eigenvector import top_eigenvector
 from ..numerics.elementary import abs2, divide, epsilon_of, norm, sqrt
 from ..numerics.implicit import Operator, fix_global_phase, stationary
@@ -23,6 +34,8 @@ _SPECTRAL_STEPS = 300
 # The original schedule: the step rises as 1 − exp(−t / 330) up to a ceiling.
 _PLAIN_RISE = 330
 _PLAIN_CEILING = 0.2
+# With an offset this far above all counts, Poisson's likelihood is least squares.
+_LEAST_SQUARES = 1e9
 
 
 class WirtingerFlow(Solver):
@@ -32,7 +45,8 @@ class WirtingerFlow(Solver):
         optimizer: Any optax optimiser, or "plain" for the original gradient steps. By default L-BFGS. It sees an
             object scaled so that its pixels are about 1. One with a line search stops once it has converged.
         steps: The most steps to take.
-        start: An object to start from. By default the spectral estimate.
+        start: An object to start from. By default the spectral estimate on a periodic scan, and a clear object on an
+            open one, where that estimate gathers all its light in one place.
     """
 
     optimizer: optax.GradientTransformation | Literal["plain"] | None = eqx.field(static=True)
@@ -58,42 +72,57 @@ class WirtingerFlow(Solver):
         x = self.start if start is None else start.object * (norm(start.probe) / norm(problem.probe))
         if x is not None and x.shape != problem.shape:
             raise InputError(f"'start' has shape {x.shape}, but the object has {problem.shape}")
-        return _run(eqx.tree_at(lambda s: s.start, self, x, is_leaf=lambda leaf: leaf is None), problem)
+        solver = eqx.tree_at(lambda s: s.start, self, x, is_leaf=lambda leaf: leaf is None)
+        has_kernel = is_eager(solver, problem) and not problem.scan.periodic and kernel_serves(problem.frames)
+        x, history = _flow(solver, problem, has_kernel)
+        if problem.can_be_lifted:
+            return _judge_lifted(problem, x, history)
+        return judge_object(problem, x, solver="WirtingerFlow", history=history)
 
 
 @eqx.filter_jit
-def _run(solver: WirtingerFlow, problem: Problem) -> Result:
-    normal, unit, brightness = problem.normalised()
-    # In these units a pixel of the object is about 1, and so is the misfit's curvature along it.
-    size = jnp.sqrt(float(normal.frames[0].size))
-    misfit = IntensityMisfit(eqx.tree_at(lambda p: p.frames, normal, normal.frames / size**2))
-    if solver.start is None:
-        start = _spectral_start(misfit)
-    else:
+def _flow(solver: WirtingerFlow, problem: Problem, has_kernel: bool) -> tuple[Complex[Array, "*shape"], Float[Array, " steps"]]:
+    """In these units a pixel of the object is about 1, and so is the misfit's curvature along it."""
+    (normal, unit, brightness), size, scan = problem.normalised(), math.prod(problem.detector) ** 0.5, problem.scan
+    corners, shifts = split_positions(scan, unit.dtype)
+    exposure = Exposure(size * normal.probe, jnp.ones(corners.shape[:2], unit.dtype), shifts)
+    for effect in in_precision(problem.instrument.known_effects(unit), unit.dtype):
+        exposure = effect.on_exposure(exposure)
+    path = BeamPath(scan.propagator, problem.detector, has_kernel)
+    misfit = IntensityMisfit(from_stored(normal.frames, scan), corners, Scene(exposure), path, scan.periodic)
+    if solver.start is not None:
         start = (solver.start * divide(brightness, size * jnp.sqrt(unit))).astype(normal.probe.dtype)
+    else:
+        start = _spectral_start(misfit, problem.shape) if scan.periodic else jnp.ones(problem.shape, normal.probe.dtype)
     x, history = _descend(solver, misfit, start)
-    x = size * fix_global_phase(x)
-    if problem.can_be_lifted:
-        return solve_lifted(problem, "WirtingerFlow", lambda _: Answer(x, history))
-    return judge_object(problem, x / size, solver="WirtingerFlow", history=history)
+    return fix_global_phase(x), history
+
+
+@eqx.filter_jit
+def _judge_lifted(problem: Problem, x: Complex[Array, "*shape"], history: Float[Array, " steps"]) -> Result:
+    return solve_lifted(problem, "WirtingerFlow", lambda _: Answer(math.prod(problem.detector) ** 0.5 * x, history))
 
 
 class IntensityMisfit(eqx.Module):
-    """(K / 4) Σ (model − data)² over the good pixels."""
+    """Σ (model − data)² / 4K over the good pixels, for frames of K pixels whose mean is 1."""
 
-    problem: Problem
-
-    def _masked(self, frames: Float[Array, "frames *detector"]) -> Float[Array, "frames *detector"]:
-        return jnp.where(jnp.isnan(from_stored(self.problem.frames, self.problem.scan)), 0, frames)
+    counts: Float[Array, "frames *detector"]
+    corners: Int[Array, "frames places axes"]
+    scene: Scene
+    path: BeamPath
+    periodic: bool = eqx.field(static=True)
 
     def data(self) -> Float[Array, "frames *detector"]:
-        return self._masked(from_stored(self.problem.frames, self.problem.scan))
+        return jnp.where(jnp.isnan(self.counts), 0, self.counts)
 
     def model(self, x: Complex[Array, "*shape"]) -> Float[Array, "frames *detector"]:
-        return self._masked(simulate_frames(x, self.problem.probe, self.problem.scan, self.problem.detector))
+        slices = as_pairs(extend(x[None], self.scene.exposure.probe.shape[1:], self.periodic))
+        return jnp.where(jnp.isnan(self.counts), 0, expected_frames(slices, self.corners, self.scene, self.path))
 
     def value(self, x: Complex[Array, "*shape"]) -> Float[Array, ""]:
-        return self.problem.frames[0].size / 4 * abs2(self.model(x) - self.data()).sum()
+        if self.path.has_kernel:
+            return _value_by_kernel(self, x)
+        return abs2(self.model(x) - self.data()).sum() / (4 * self.counts[0].size)
 
     def gradient(self, x: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
         return jnp.conj(jax.grad(self.value)(x))
@@ -102,21 +131,34 @@ class IntensityMisfit(eqx.Module):
         return lambda g: g
 
 
+def _with_slope(misfit: IntensityMisfit, x: Complex[Array, "*shape"]) -> tuple[Float[Array, ""], Complex[Array, "*shape"]]:
+    numbers, slices = jnp.arange(len(misfit.counts), dtype=np.int32), as_pairs(x[None])
+    likelihood, batch = Likelihood(Comparison.POISSON, _LEAST_SQUARES, np.inf), Batch(misfit.counts, numbers, numbers)
+    given = (misfit.corners, misfit.scene, misfit.path, likelihood, batch, jax.tree.map(jnp.zeros_like, slices))
+    sums, slope, _ = misfit_and_slopes(slices, *given, wanted=(False, False))
+    scale = _LEAST_SQUARES / misfit.counts[0].size
+    return scale * sums[:, 0].sum(), scale * from_pairs(slope)[0].conj()
+
+
+_value_by_kernel = jax.custom_vjp(lambda misfit, x: _with_slope(misfit, x)[0])
+_value_by_kernel.defvjp(_with_slope, lambda slope, factor: (None, factor * slope))
+
+
 class _SpectralMatrix(eqx.Module):
     """Σ y_i a_i a_iᴴ over the measurement vectors a_i."""
 
     misfit: IntensityMisfit
 
     def apply(self, v: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
-        return jnp.conj(jax.grad(lambda u: jnp.sum(self.misfit.data() * self.misfit.model(u)))(v)) / 2
+        return jnp.conj(jax.grad(lambda u: jnp.sum(self.misfit.data() * self.misfit.model(u)))(v)) / self.misfit.counts[0].size ** 2 / 2
 
     def preconditioner(self, v: Complex[Array, "*shape"]) -> Operator:
         return lambda r: r
 
 
-def _spectral_start(misfit: IntensityMisfit) -> Complex[Array, "*shape"]:
+def _spectral_start(misfit: IntensityMisfit, shape: tuple[int, ...]) -> Complex[Array, "*shape"]:
     """The spectral matrix's top eigenvector, scaled to give as much light as the data hold."""
-    seed = jax.random.normal(jax.random.key(0), misfit.problem.shape, misfit.problem.probe.dtype)
+    seed = jax.random.normal(jax.random.key(0), shape, misfit.scene.exposure.probe.dtype)
     x = fix_global_phase(top_eigenvector(_SpectralMatrix(misfit), seed, _SPECTRAL_STEPS))
     return x * sqrt(divide(misfit.data().sum(), misfit.model(x).sum()))
 
@@ -126,7 +168,7 @@ def _descend(
 ) -> tuple[Complex[Array, "*shape"], Float[Array, " steps"]]:
     """Run the optimiser on the real and imaginary parts, which spares it JAX's convention for complex gradients."""
     pair = jnp.stack([start.real, start.imag])
-    optimizer = _plain_steps(misfit) if solver.optimizer == "plain" else solver.optimizer or optax.lbfgs()
+    optimizer = _plain_steps(misfit, start) if solver.optimizer == "plain" else solver.optimizer or optax.lbfgs()
     optimizer = optax.with_extra_args_support(optimizer)
     searches = bool(optax.tree.get_all_with_path(jax.eval_shape(optimizer.init, pair), "value"))
     fixed, pair = jax.lax.stop_gradient((misfit, pair)) if searches else (misfit, pair)
@@ -148,17 +190,17 @@ def _descend(
     else:
         pair, values = _for_all_steps(step, pair, optimizer.init(pair), solver.steps)
         x = jax.lax.complex(*pair)
-    return x, sqrt(divide(values, fixed.value(jnp.zeros_like(start))))
+    return x, sqrt(divide(4 * fixed.counts[0].size * values, abs2(fixed.data()).sum()))
 
 
-def _plain_steps(misfit: IntensityMisfit) -> optax.GradientTransformation:
+def _plain_steps(misfit: IntensityMisfit, like: Complex[Array, "*shape"]) -> optax.GradientTransformation:
     """The original divides its steps by ‖x‖², which sets its curvature.
 
     A window sees only part of x, so here the divisor is the most light that any pixel shares in.
     """
-    light = misfit.data().sum(axis=range(1, misfit.problem.frames.ndim), keepdims=True)
-    flat = jnp.ones(misfit.problem.shape, misfit.problem.probe.dtype)
-    curvature = jnp.abs(jax.grad(lambda x: jnp.sum(light * misfit.model(x)))(flat)).max() / 2
+    light = misfit.data().mean(axis=range(1, misfit.counts.ndim), keepdims=True) / misfit.counts[0].size
+    reference = dataclasses.replace(misfit, path=dataclasses.replace(misfit.path, has_kernel=False))
+    curvature = jnp.abs(jax.grad(lambda x: jnp.sum(light * reference.model(x)))(jnp.ones_like(like))).max() / 2
     return optax.sgd(lambda t: divide(jnp.minimum(-jnp.expm1(-(t + 1) / _PLAIN_RISE), _PLAIN_CEILING), curvature))
 
 

@@ -69,6 +69,9 @@ class Beamline(Instrument):
         agreement = sum(np.sum((step.real - step.real.mean()) * step.imag) for step in steps)
         return conjugate_twin(start) if agreement > 0 else start
 
+    def stated_by_flag(self) -> str:
+        return "The detector's orientation may be another: try without --orientation." * self.is_oriented
+
     def orientation_words(self, orientation: int) -> str:
         how = "mirrored" if orientation in (1, 2, 4, 7) else "turned"
         return f"the detector is {how} against the positions (as for --orientation {orientation}), so the image is in its axes"

@@ -11,6 +11,7 @@ from ...errors import InputError
 from ...model.optics import electron_wavelength
 from ...model.stack import Stack, as_stack
 from ...units import parse_quantity
+from .aperture import steadied_mean, with_measured_light
 from .disc import Disc, Moments, descan_of, find_disc, moments
 from .microscope import ABERRATIONS, Calibration
 from .sidebands import BrightField, Optics, bright_field, fit_optics, single_sideband
@@ -43,6 +44,8 @@ class Stated(NamedTuple):
     rotation: float | None = None
     defocus: float | None = None
     may_mirror: bool = True
+    by_flag: tuple[str, ...] = ()
+    """Which of the pixel, the rotation and the orientation a flag has settled. What a file states can be overruled."""
 
 
 def calibrate(
@@ -70,16 +73,25 @@ def calibrate_frames(frames: Any, cells: Int[np.ndarray, "frames 2"], stated: St
     frames, cells = as_stack(frames), cells - cells.min(axis=0)
     seen, sides = moments(frames), np.array(frames.shape[1:])
     radius_a_metre = stated.semi_angle / stated.wavelength * sides
-    disc, errors = _disc(seen, None if stated.pixel_size is None else stated.pixel_size * radius_a_metre, notes)
+    radii, doubts = None if stated.pixel_size is None else stated.pixel_size * radius_a_metre, []  # type: ignore[var-annotated]
+    disc, errors = _disc(seen, radii, doubts)
+    if doubts and "pixel_size" not in stated.by_flag:
+        notes.append(f"{doubts[0]}. What they show was used; --pixel-size overrules that")
+        return calibrate_frames(frames, cells, stated._replace(pixel_size=None), notes)
     descan = descan_of(seen.centres, cells)
     field = bright_field(frames, cells, disc, descan, stated.wavelength / stated.semi_angle / stated.step)
-    optics, mirrored = _optics(field, disc, stated, seen.totals.mean(), notes)
+    earlier = len(doubts)
+    optics, mirrored = _optics(field, disc, stated, seen.totals.mean(), notes, doubts)
+    if len(doubts) > earlier and not {"rotation", "orientation"} & set(stated.by_flag):
+        notes.append(f"{doubts[-1]}. What they show was used; --rotation overrules that")
+        return calibrate_frames(frames, cells, stated._replace(rotation=None, may_mirror=True), notes)
+    notes += [f"{doubt}. The stated value was used" for doubt in doubts]
     order = slice(None, None, -1 if mirrored else 1)
     pixel, metres = disc.radii / radius_a_metre, stated.wavelength / np.pi / stated.semi_angle**2
     sizes = {"rotation": optics.errors[0], "defocus": metres * optics.errors[1], "pixel_size": errors * pixel.mean()}
     sizes["astigmatism"] = metres * optics.errors[2:4].mean()
     sizes["coma"] = 1.5 * metres / stated.semi_angle * optics.errors[4:].mean()
-    return Calibration(
+    known = Calibration(
         wavelength=np.asarray(stated.wavelength),
         semi_angle=np.asarray(stated.semi_angle),
         step=np.asarray(stated.step),
@@ -93,18 +105,21 @@ def calibrate_frames(frames: Any, cells: Int[np.ndarray, "frames 2"], stated: St
         _raster=tuple((cells.max(axis=0) + 1).tolist()),  # type: ignore[arg-type]
         _cells=cells.astype(np.float32),
         _stated=tuple(name for name in ("pixel_size", "rotation", "defocus") if getattr(stated, name) is not None),
+        _doubt=f"T{doubts[0][1:]}. Try without that flag." if doubts else "",
         _descans=bool(descan.any()),
     )
+    mean = steadied_mean(frames, (cells - cells.mean(axis=0)) @ descan) if descan.any() else seen.mean
+    return with_measured_light(known, mean.T if mirrored else mean, field.contrast())
 
 
-def _disc(seen: Moments, radii: Float[np.ndarray, " 2"] | None, notes: list[str]) -> tuple[Disc, float]:
+def _disc(seen: Moments, radii: Float[np.ndarray, " 2"] | None, doubts: list[str]) -> tuple[Disc, float]:
     """With the stated radii, if there are any, and the relative error of those that were found."""
     disc, sides = find_disc(seen.mean), np.array(seen.mean.shape)
     if radii is not None:
         if disc is not None and np.abs(np.log(disc.radii / radii)).max() > _OTHER_PIXEL + 3 * disc.error:
-            notes.append(
+            doubts.append(
                 f"the frames contradict the stated pixel or semi-angle: the bright disc's radius is "
-                f"{disc.radii.mean():.1f} pixels, not {radii.mean():.1f}. The stated values were used"
+                f"{disc.radii.mean():.1f} pixels, not {radii.mean():.1f}"
             )
         middle = np.array(ndimage.center_of_mass(np.nan_to_num(seen.mean).clip(0)))
         return Disc(middle if disc is None else disc.centre, radii, 0.0), 0.0
@@ -125,7 +140,7 @@ def _disc(seen: Moments, radii: Float[np.ndarray, " 2"] | None, notes: list[str]
     return disc._replace(radii=np.full(2, disc.radii.mean())) if is_round else disc, disc.error
 
 
-def _optics(field: BrightField, disc: Disc, stated: Stated, dose: float, notes: list[str]) -> tuple[Optics, bool]:
+def _optics(field: BrightField, disc: Disc, stated: Stated, dose: float, notes: list[str], doubts: list[str]) -> tuple[Optics, bool]:
     """What is stated, and for the rest what explains the bright field; and whether the detector is mirrored."""
     radians = np.pi * stated.semi_angle**2 / stated.wavelength
     given = np.array([stated.rotation or 0, radians * (stated.defocus or 0), *[0] * (ABERRATIONS - 1)])
@@ -141,7 +156,7 @@ def _optics(field: BrightField, disc: Disc, stated: Stated, dose: float, notes: 
     mirrored = best is fits[1]
     if mirrored and not (stated.may_mirror and stated.rotation is None):
         if merits[1] > _OTHER_OPTICS * merits[0]:
-            notes.append("the frames contradict the stated orientation or rotation: they fit better when transposed")
+            doubts.append("the frames contradict the stated orientation or rotation: they fit better when transposed")
         mirrored = False
     field, best = (field.mirrored(), fits[1]) if mirrored else (field, fits[0])
     if stated.rotation is None:
@@ -150,9 +165,9 @@ def _optics(field: BrightField, disc: Disc, stated: Stated, dose: float, notes: 
         free, best = best, fit_optics(field, most, stated.rotation)
         if free.explained > _OTHER_OPTICS * best.explained:
             angle = math.degrees(stated.rotation + math.remainder(free.values[0] - stated.rotation, np.pi))
-            notes.append(f"the frames contradict the stated rotation: they show {angle:.1f}°. The stated one was used")
+            doubts.append(f"the frames contradict the stated rotation: they show {angle:.1f}°")
         elif _skew(field, best) < -_PLAIN_SKEW:
-            notes.append("the frames contradict the stated rotation: atoms come out dark. Try it with 180° added")
+            doubts.append("the frames contradict the stated rotation: atoms come out dark, as they do if it is 180° off")
     if stated.defocus is None:
         return best, mirrored
     if abs(best.values[1] - given[1]) > 2 + 0.25 * abs(given[1]) + 3 * best.errors[1]:

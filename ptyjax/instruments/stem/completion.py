@@ -74,7 +74,7 @@ def solve_cube(
     lattice, cells = lattice_of(known, detector), known._cells.astype(int)
     tilts, step = (cells - cells.mean(axis=0)) @ known.descan, frames_in_a_chunk(detector)
     parts = [
-        correlations(frames[n : n + step], scan, tilts[n : n + step], lattice) for n in range(0, len(frames), step)
+        correlations(frames[n : n + step], scan, known._background, tilts[n : n + step], lattice) for n in range(0, len(frames), step)
     ]
     corner, shape = scan.positions[0] - known._cells[0] @ known._steps(), scan.object_shape(detector)
     x, epsilon = complete_cube(
@@ -85,10 +85,12 @@ def solve_cube(
 
 @eqx.filter_jit
 def _on_raster(parts: list[Array], cells: np.ndarray, raster: tuple[int, int]) -> Complex[Array, "lags rows columns"]:
-    """A place without a frame, or without light, gets the mean."""
+    """A place without a frame, or without light, gets the mean of its neighbours, or else of all."""
     values = jnp.concatenate(parts, axis=1)
-    mean = values.mean(axis=1, keepdims=True)
-    return jnp.tile(mean[..., None], raster).at[:, *cells.T].set(jnp.where(values[0] == 0, mean, values))
+    values = jnp.zeros((len(values), *raster), values.dtype).at[:, *cells.T].set(values)
+    seen, mean = values[0] != 0, values.sum((1, 2), keepdims=True) / jnp.count_nonzero(values[0])
+    near, count = (sum(jnp.roll(v, step, axis) for axis in (-1, -2) for step in (1, -1)) for v in (values, 1 * seen))
+    return jnp.where(seen, values, jnp.where(count > 0, near / jnp.maximum(count, 1), mean))
 
 
 def _lags(lattice: Lattice) -> Float[np.ndarray, "lags 2"]:
@@ -97,10 +99,11 @@ def _lags(lattice: Lattice) -> Float[np.ndarray, "lags 2"]:
 
 @eqx.filter_jit
 def correlations(
-    frames: Float[Array, "n rows columns"], scan: Scan, tilts: Float[Array, "n 2"], lattice: Lattice
+    frames: Float[Array, "n rows columns"], scan: Scan, background: Any, tilts: Float[Array, "n 2"], lattice: Lattice
 ) -> Complex[Array, "lags n"]:
     """Of stored frames whose beams are tilted by so many pixels: one matrix product."""
     frames = jnp.fft.fftshift(from_stored(fill_gaps(masked(frames, scan), 2), scan), (1, 2))
+    frames = frames if background is None else frames - background.astype(frames.dtype) * frames.any((1, 2), keepdims=True)
     shape, lags = np.array(frames.shape[1:]), _lags(lattice).astype(frames.dtype)
     k = ((np.indices(frames.shape[1:]).reshape(2, -1).T - shape // 2) / shape).astype(frames.dtype)
     angles = 2 * np.pi * jnp.sum(lags[:, None] * k, axis=2)

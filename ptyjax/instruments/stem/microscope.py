@@ -58,6 +58,14 @@ class Calibration(eqx.Module):
     """Which of the pixel, the rotation and the defocus were given."""
     _descans: bool = eqx.field(static=True, default=False)
     """Whether `descan` is other than zero."""
+    _doubt: str = eqx.field(static=True, default="")
+    """What the frames hold against a value that was stated and used."""
+    _counts: Float[Any, ""] = 1.0
+    """That the probe gives in a frame."""
+    _aperture: Float[np.ndarray, "rows columns"] | None = None
+    """The pupil's amplitude, laid out like a centred frame, if it is plainly not that of an even disc."""
+    _background: Float[np.ndarray, "rows columns"] | None = None
+    """In counts, if there is one to speak of."""
 
     def _length(self, radians: Array | np.ndarray, order: int) -> float:
         return float(radians * order * self.wavelength / (2 * np.pi * self.semi_angle**order))
@@ -91,9 +99,9 @@ class Calibration(eqx.Module):
         # A trace of light beyond the rim carries the phase there, in case a fit finds the aperture wider.
         phase = np.tensordot(self._aberrations, aberration_terms(*angles), 1)
         trace = 1e-3 * np.exp(1j * phase) * (np.hypot(*angles) < 1 + 3 * edge)
-        spectrum = pupil(angles, self._aberrations, edge) + trace
+        spectrum = trace + (pupil(angles, self._aberrations, edge) if self._aperture is None else self._aperture * np.exp(1j * phase))
         probe = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(spectrum)))
-        return probe / np.linalg.norm(probe)
+        return probe * (self._counts**0.5 / np.linalg.norm(probe))
 
     def _steps(self) -> Float[np.ndarray, "2 2"]:
         """The raster's two steps, as rows, in object pixels."""

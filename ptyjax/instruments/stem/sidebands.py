@@ -43,6 +43,12 @@ class BrightField(NamedTuple):
     dark: Float[np.ndarray, "rows columns"]
     """And all others."""
 
+    def contrast(self) -> float:
+        """How much the specimen changes a frame, as a share of it. Neighbours have none of their noise in common."""
+        lines = self.values[:: 1 + len(self.values) // 32]
+        products = lines[:, 1:] * lines[:, :-1] if lines.shape[1] > 1 else lines**2
+        return max(float(products.sum()) / max(products.size, 1), 0) ** 0.5
+
     def mirrored(self) -> "BrightField":
         return self._replace(angles=self.angles[:, ::-1])
 

@@ -37,16 +37,17 @@ _COLUMNS = 4
 
 class Stem(Instrument):
     known: Calibration
-    counts_quanta = True
+    noise_leeway = 4.0  # One electron lights several pixels.
 
     def starts(self, probe: Complex[Any, "modes *window"] | None, setting: Setting) -> Iterator[list[Start]]:
         yield [Start(self.probe(setting.mean.shape) if probe is None else probe)]
 
     def wishes(self, setting: Setting, window: tuple[int, ...], asked: Mapping[str, Any]) -> Wishes:
         known, detector = self.known, setting.mean.shape
-        first = list(self.known_effects())
+        first = list(self.known_effects(setting.unit))
+        lacking = [FrameScale(), *[Background()] * (known._background is None)]
         if asked["fixed_probe"]:
-            return Wishes(tuple(first), trials=(FrameScale(), Background()))
+            return Wishes(tuple(first), trials=tuple(lacking))
         angles = namespace(known).fft.ifftshift(known._angles(detector), (1, 2))
         pupil = functools.partial(pupil_of, angles, 1 + _RIM / known._radii(detector).mean(), _DEGREE)
         has_pupil = window == detector and not asked["tails"]
@@ -56,12 +57,15 @@ class Stem(Instrument):
             + [Specimen()] * (not asked["priors"])
             + [Tilt()] * ((asked["slices"] or 1) >= _COLUMNS)
         )
-        trials = [Source(), Background(), FrameScale(), *[pupil(holds=False)] * has_pupil, Positions(), Blur()]
+        trials = [Source(), *lacking, *[pupil(holds=False)] * has_pupil, Positions(), Blur()]
         return Wishes(tuple(first), trials=(*trials, *map(Modes, (2, 3, 4, 6))))
 
-    def known_effects(self) -> tuple[Effect, ...]:
-        cells = self.known._cells
-        return (Descan(self.known.descan, cells - cells.mean(axis=0)),) * self.known._descans  # type: ignore[arg-type]
+    def known_effects(self, unit: Any) -> tuple[Effect, ...]:
+        known, cells = self.known, self.known._cells
+        descan = [Descan(known.descan, cells - cells.mean(axis=0))] * known._descans  # type: ignore[arg-type]
+        if known._background is None:
+            return tuple(descan)
+        return *descan, Background(namespace(known, unit).fft.ifftshift(known._background / unit) ** 0.5, is_known=True)
 
     def _raster(self, positions: Float[Any, "frames 2"]) -> list[Effect]:
         """The turn, and the stretch along each axis, unless they were stated."""
@@ -80,6 +84,9 @@ class Stem(Instrument):
     def twins(self, start: Start) -> list[Start]:
         """Thickness can mislead calibration about the rotation by 180°, but slices fit only one way round."""
         return [] if {"rotation", "defocus"} & set(self.known._stated) else [conjugate_twin(start)]
+
+    def doubt(self) -> str:
+        return self.known._doubt
 
     def may_wrap(self) -> bool:
         """Atoms are peaks on a flat ground."""

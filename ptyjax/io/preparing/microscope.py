@@ -27,11 +27,17 @@ def calibration_of(
     options: Options,
     known: Instrument,
 ) -> Calibration:
-    """For centred frames. What the file or the user states is kept."""
+    """For centred frames. A flag is obeyed, and what the file states is kept unless they plainly contradict it."""
     may_mirror = options.orientation is None and not found.orientation
     angle = options.semi_angle or found.semi_angle
     assert known.wavelength and found.step and angle
-    stated = Stated(known.wavelength, angle, found.step, known.pixel_size, found.rotation, options.defocus, may_mirror)
+    flags = {
+        "pixel_size": options.pixel_size or options.pixel_angle or options.distance or options.detector_pixel,
+        "rotation": options.rotation,
+        "orientation": options.orientation,
+    }
+    by_flag = tuple(name for name, value in flags.items() if value is not None)
+    stated = Stated(known.wavelength, angle, found.step, known.pixel_size, found.rotation, options.defocus, may_mirror, by_flag)
     return calibrate_frames(frames, cells, stated, found.notes)
 
 

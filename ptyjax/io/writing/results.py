@@ -36,9 +36,9 @@ _ARRAYS: tuple[str, ...] = (
 )
 _ARRAYS += ("unexplained", "disagreement", "residual_by_frame", "residual_by_pixel")
 _ARRAYS += ("slices", "slice_spacing", "rotation", "defocus", "wavelength", "held_out")
-_TEXTS = ("solver", "choices", "settings")
-_REQUIRED = (*_ALWAYS, *_TEXTS, "detector", "positions_refined", "short_lag_stages_left")
-_KEYS = (*_ARRAYS, *_REQUIRED, "in_small_batches")
+_TEXTS = ("solver", "choices", "settings", "likeliest_cause")
+_REQUIRED = (*_ALWAYS, *_TEXTS[:3], "detector", "positions_refined", "short_lag_stages_left")
+_KEYS = (*_ARRAYS, *_REQUIRED, *_TEXTS, "in_small_batches")
 _EFFECT = "effect."
 _UNITS = {"positions": "pixel", "pixel_size": "m", "phase": "rad", "probe": "sqrt(count)", "background": "count"}
 _UNITS |= {"slice_spacing": "m", "rotation": "rad", "defocus": "m", "wavelength": "m"}
