@@ -14,7 +14,18 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 FOLDER = Path(__file__).parent / "ptyjax" / "kernel"
 # Each set of instructions has a library of its own, so that no inline function of one can end up in the other.
 INSTRUCTIONS = {"baseline": []} | ({"avx2": ["-mavx2", "-mfma"]} if platform.machine() == "x86_64" else {})
-FLAGS = "-std=c++17 -O3 -fno-math-errno -shared -fPIC -fvisibility=hidden -Wall -Wextra -Wshadow -Wno-psabi".split()
+FLAGS = [
+    "-std=c++17",
+    "-O3",
+    "-fno-math-errno",
+    "-shared",
+    "-fPIC",
+    "-fvisibility=hidden",
+    "-Wall",
+    "-Wextra",
+    "-Wshadow",
+    "-Wno-psabi",
+]
 
 
 def compile_kernel(into: Path) -> list[Path]:

@@ -4,13 +4,13 @@ import json
 import struct
 import sys
 
-import format_cases
 import h5py
 import numpy as np
 import pytest
 import scipy.io
 
 import ptyjax as pj
+from benchmarks.cases import format_cases
 
 STEP = dict(step="1nm", pixel_size="1nm", centered=True)
 

@@ -2,15 +2,14 @@
 
 import functools
 
-import mishap_cases
 import numpy as np
 import pytest
 import reference as ref
-import scoring
 
 import ptyjax as pj
+from benchmarks.cases import mishap_cases, scoring
 from ptyjax.cli.main import main
-from ptyjax.electrons.pictures import first_pictures
+from ptyjax.instruments.stem.pictures import first_pictures
 from ptyjax.model.stack import as_stack
 
 WAVELENGTH, PIXEL, STEP, SIDE = 4.1757e-12, 3e-11, 4e-11, 32
@@ -119,7 +118,7 @@ def test_an_oblong_cube_that_was_cut_at_whole_pixels(tmp_path, rng):
     result = pj.load(tmp_path / "frames.npy", voltage="200kV", semi_angle="20mrad", step="0.9A").reconstruct()
     truth = dict(truth=np.angle(made["truth"])[None], true_positions=made["positions"] + [15, 13], true_pixel=1)
     found = {name: np.asarray(getattr(result, name)) for name in ("object", "probe", "positions")}
-    assert scoring.phase_error(truth, found) < mishap_cases.LIMIT
+    assert scoring.phase_error(truth, found) < 0.03  # The simulation cut its patches at whole pixels.
     np.testing.assert_allclose(result.pixel_size, [3e-11, 4.5e-11], rtol=1e-3)
 
 

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 import pytest
 import reference as ref
-import scoring
 from scipy import signal
 
 import ptyjax as pj
+from benchmarks.cases import scoring
 from ptyjax.cli.main import main
 from ptyjax.design.information import frequencies, information
 from ptyjax.design.specimens import RINGS, Ensemble

@@ -122,7 +122,8 @@ if sys.argv[1] == "one":
 import jax, numpy as np, test_kernel as own
 own.kernel_check.obstacle()
 arrays, (path, _) = own.random_case(5)
-print(own.kernel_check.back_end(), [zlib.crc32(np.asarray(v).tobytes()) for v in jax.tree.leaves(own.everything(*arrays, path))])
+found = jax.tree.leaves(own.everything(*arrays, path))
+print(own.kernel_check.back_end(), [zlib.crc32(np.asarray(v).tobytes()) for v in found])
 """
 
 

@@ -6,7 +6,7 @@ import reference as ref
 from test_real_scans import NO_TRIALS, beam, blind_error, expose, sample, scan
 
 import ptyjax as pj
-from ptyjax.fitting.lattice import unseen_waves
+from ptyjax.instruments.lattice import unseen_waves
 
 
 @pytest.mark.parametrize("basis", [[[4.3, 0], [0, 3.7]], [[4, 1.5], [-1.5, 4]], [[5, 2.5], [0, 5]]])

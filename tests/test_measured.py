@@ -1,11 +1,10 @@
 """The measured scans in the folder that PTYJAX_SCANS names, each by one command."""
 
-import cases
 import h5py
 import pytest
-import scans
 
 import ptyjax as pj
+from benchmarks.cases import cases, scans
 from ptyjax.cli.main import main
 
 # Trials would triple the time. benchmarks/real_scans.py runs these scans with them.

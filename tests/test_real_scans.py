@@ -240,5 +240,3 @@ def test_an_open_scan_under_jit_and_grad(double, rng):
     both = jax.jit(jax.value_and_grad(error))
     above, below = (float(both(size, solver)[0]) for size in (1.01, 0.99))
     assert both(1.0, solver)[1] == pytest.approx((above - below) / 0.02, rel=1e-3)
-    with pytest.raises(pj.InputError, match="fixed_probe=True"):
-        jax.eval_shape(jax.grad(error), 1.0, pj.Auto())

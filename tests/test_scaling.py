@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import tracemalloc
+from types import SimpleNamespace
 
 import h5py
 import jax
@@ -16,7 +17,7 @@ import reference as ref
 
 import ptyjax as pj
 from ptyjax.cli.main import main
-from ptyjax.feeding import blocks
+from ptyjax.feeding import frames as feeding
 from ptyjax.feeding.dealing import deal
 from ptyjax.model.stack import Stack
 
@@ -49,7 +50,7 @@ def expected(scan_file):
 
 @pytest.fixture
 def no_room(monkeypatch):
-    for module in ("ptyjax.io.load", "ptyjax.feeding.blocks"):
+    for module in ("ptyjax.io.load", "ptyjax.feeding.frames"):
         monkeypatch.setattr(sys.modules[module], "room_for_frames", lambda: 0)
 
 
@@ -59,9 +60,13 @@ def assert_same(result, expected):
     assert float(result.residual) == pytest.approx(float(expected.residual), rel=1e-4)
 
 
-def test_a_shared_pass_equals_one_program(scan_file, expected, monkeypatch):
-    monkeypatch.setattr("ptyjax.solvers.problem._WORTH_SHARING", 2**40)
-    assert_same(pj.load(scan_file).reconstruct(pj.Auto(fixed_probe=True)), expected)
+def test_the_host_waits_once_a_pass(scan_file, monkeypatch):
+    waits, passes = [], []
+    monkeypatch.setattr(
+        jax, "block_until_ready", lambda tree, wait=jax.block_until_ready: waits.append(1) or wait(tree)
+    )
+    pj.load(scan_file).reconstruct(pj.Auto(fixed_probe=True), progress=passes.append)
+    assert len(passes) <= len(waits) <= len(passes) + 3
 
 
 def test_streaming_gives_the_same_result(scan_file, expected, no_room, tmp_path, capsys):
@@ -150,26 +155,33 @@ def test_a_lost_process_leaves_a_checkpoint(start_two, scan_file, expected, tmp_
     assert float(pj.load_result(output).residual) == pytest.approx(float(expected.residual), rel=0.01)
 
 
-def test_processes_read_their_own_shares(monkeypatch):
-    monkeypatch.setattr(jax, "process_count", lambda: 3)
-    stack, shares = Stack(None, (1000, 64, 64), np.dtype("f4")), []
-    for process in range(3):
+def test_every_device_has_its_share_of_every_step(monkeypatch):
+    monkeypatch.setattr(feeding, "whole_mesh", lambda: SimpleNamespace(size=4, devices=np.zeros((2, 2))))
+    stack, dealt, shares = (
+        Stack(None, (4000, 64, 64), np.dtype("f4")),
+        deal(np.zeros(4000, bool), 4096, 64**2, 100**2, 0),
+        [],
+    )
+    for process in range(2):
         monkeypatch.setattr(jax, "process_index", lambda process=process: process)
-        table = blocks.Blocks(stack, None, deal(stack.shape, 100**2, 1, 0)).table
-        shares.append(np.sort(table[table >= 0]))
-    assert np.concatenate(shares).tolist() == list(range(1000))
-    assert max(map(len, shares)) < 400
+        shares += list(feeding.Frames(stack, dealt).own_shares(dealt.shuffled(1)))
+    assert np.concatenate([np.sort(share[share >= 0]) for share in shares]).tolist() == list(range(4000))
+    each = (np.array(shares)[:, : dealt.steps] >= 0).sum(axis=2)
+    assert each.min() > 0 and np.median(each.max(axis=0) / each.mean(axis=0)) < 1.1
 
 
 def test_a_full_device_gets_smaller_batches_and_then_an_error(scan_file, expected, monkeypatch):
-    add_block, limit = blocks.add_block, 20
+    on_devices, limit = feeding.on_devices, 40
 
-    def limited(terms, mesh, rows, context, block, batches):
-        if block.index.shape[-1] > limit:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 1 bytes")
-        return add_block(terms, mesh, rows, context, block, batches)
+    def limited(program, mesh):
+        def call(state, block, *context):
+            if min(block.most, block.rows.shape[1]) > limit:
+                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 1 bytes")
+            return on_devices(program, mesh)(state, block, *context)
 
-    monkeypatch.setattr(blocks, "add_block", limited)
+        return call
+
+    monkeypatch.setattr(feeding, "on_devices", limited)
     assert_same(pj.load(scan_file).reconstruct(pj.Auto(fixed_probe=True)), expected)
     limit = 0
     with pytest.raises(MemoryError, match="even one frame"):

@@ -1,7 +1,7 @@
 """What the solver finds out by itself, and what it admits, on the geometry of test_real_scans."""
 
 import numpy as np
-from test_real_scans import NO_TRIALS, POSITIONS, beam, expose, sample, scan
+from test_real_scans import POSITIONS, beam, expose, sample, scan
 
 import ptyjax as pj
 
@@ -21,9 +21,15 @@ def test_wrong_positions_are_found_unasked(rng):
     assert any("position corrections" in axes.get_title() for axes in pj.plot(result).axes)
 
 
+def test_a_mirrored_detector_is_found_and_said(rng):
+    counts = rng.poisson(expose(sample(rng, 3.0), beam())).swapaxes(1, 2)
+    result = pj.reconstruct(counts, None, scan=scan())
+    assert result.status == 0 and result.noise_ratio < 1.1 and "mirrored" in " ".join(result.choices)
+
+
 def test_a_wrong_image_is_not_ok(rng):
-    ideal, solver = expose(sample(rng, 3.0), beam()), pj.Auto(modes=1, **NO_TRIALS)
-    turned = pj.reconstruct(rng.poisson(ideal).swapaxes(1, 2), None, solver, scan=scan())
-    assert turned.status & pj.Status.ABOVE_NOISE and "--orientation" in turned.message
+    ideal, solver = expose(sample(rng, 3.0), beam()), pj.Auto()
+    shuffled = pj.reconstruct(rng.permutation(rng.poisson(ideal)), None, solver, scan=scan())
+    assert shuffled.status & pj.Status.ABOVE_NOISE and "positions" in shuffled.message
     dim = pj.reconstruct(rng.poisson(2e-5 * ideal), None, solver, scan=scan())
     assert dim.status & pj.Status.UNRELIABLE

@@ -75,7 +75,13 @@ def positive(text: str) -> int:
 def build_parser() -> argparse.ArgumentParser:
     """Each command is run by the module of its name."""
     parser = _Parser(prog="ptyjax", description="Ptychographic phase retrieval in JAX.")
-    parser.add_argument("--version", action=_Version, nargs=0, default=argparse.SUPPRESS, help="show the version, and the back end that computes")
+    parser.add_argument(
+        "--version",
+        action=_Version,
+        nargs=0,
+        default=argparse.SUPPRESS,
+        help="show the version, and the back end that computes",
+    )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, add_arguments in (
         ("reconstruct", "turn a scan into an object, a probe and a picture", _reconstruct),

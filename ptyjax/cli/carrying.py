@@ -43,7 +43,7 @@ class Carried:
         return data
 
     def solve(self, data: Dataset, solver: Solver, *, start: Result | None, progress: Listener | None) -> Result:
-        """The last probe is the first start. A cube keeps its own, since a microscope is focused again for each scan."""
+        """The last probe is the first start. A cube keeps its own, since a microscope is refocused for each scan."""
         last, refines = self.last, isinstance(solver, Auto) and not (solver.fixed_probe or data.scan.periodic)
         if (
             last is None

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from ..analysis.resolution import Resolution
-from ..diagnostics.status import Status
 from ..errors import printable
 from ..io.dataset import Dataset
 from ..model.metrics import relative_error
@@ -91,7 +90,7 @@ def summary(result: Result, data: Dataset) -> list[tuple[str, str]]:
 
 def _describe_depth(result: Result, data: Dataset) -> str:
     count, spacing = len(slices_of(result)), float(np.asarray(result.slice_spacing))
-    resolved = float(depth_of_field(np.asarray(result.probe)) * depth_unit(jax.device_get(data.scan)))
+    resolved = float(depth_of_field(jax.device_get(result.probe)) * depth_unit(jax.device_get(data.scan)))
     slices = f"{count} slices {format_length(spacing)} apart, {format_length(count * spacing)} in all"
     return f"{slices}; the aperture resolves about {format_length(resolved)} (λ / α²), and less for coarse detail"
 

@@ -31,7 +31,7 @@ def spread(
     shape: tuple[int, ...],
     periodic: bool,
 ) -> Float[Array, "*shape"]:
-    """A fraction of a pixel counts: at the rim of a sharp probe it can double the dose, and steps there would overshoot."""
+    """A fraction of a pixel counts: at a sharp probe's rim it can double the dose, and steps would overshoot."""
     grid = shape if periodic else tuple(map(fast_length, shape))
     if shifts is not None:
         around = np.indices([2] * len(shape), np.int32).reshape(len(shape), -1).T[:, None, None]

@@ -1,6 +1,6 @@
 """The derivative of a finished fit, by the implicit function theorem.
 
-The gradient g stays zero as the inputs θ change, so H dx = −(∂g/∂θ) dθ. That is one linear solve, in the optimiser's own
+The gradient g stays zero as the inputs θ change, so H dx = −(∂g/∂θ) dθ. It is one linear solve, in the optimiser's own
 variables, whatever steps found the fit.
 """
 

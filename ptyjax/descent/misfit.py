@@ -49,7 +49,7 @@ def batch_total(fit: Fit, batch: Batch, most: int) -> Total:
         return Total(total.sums.at[some.numbers].add(sums), in_rest._replace(object=in_object))
 
     most = min(most, frames_at_once(scene_of(fit, batch.numbers), geometry.path, fit.likelihood))
-    zero = Total(no_total(fit).sums, jax.tree.map(jnp.zeros_like, rest._replace(object=x)))
+    zero = Total(no_total(fit).sums, jax.tree.map(jnp.zeros_like, rest._replace(object=x)))  # type: ignore[arg-type]
     sums, gradient = in_chunks(add, zero, _in_use(batch, fit), most)
     return Total(sums, gradient._replace(object=fold(gradient.object)[0]))
 

@@ -118,7 +118,7 @@ def _bound(
     variance = (read_noise / unit) ** 2 + gain / unit * (y + 1e-9 * y.mean())
     typical = variance.mean()
     weights = divide(typical, variance) + (typical == 0)
-    weights = weights if scan.mask is None else jnp.where(from_stored(scan.mask, scan), 0, weights)
+    weights = weights if scan.mask is None else jnp.where(from_stored(jnp.asarray(scan.mask), scan), 0, weights)
     transpose = jax.linear_transpose(jacobian, x)
     precondition = _preconditioner(*jax.lax.stop_gradient((x, probe)), scan, detector)
     whole = x if spacing is None else x.prod(axis=0)

@@ -78,7 +78,11 @@ def matched_likelihood(name: LikelihoodName | None, exact: bool, seen: Survey, n
     Unless the model is `exact`, amplitudes are preferred: they stand up best to what it leaves out.
     """
     xp = namespace(seen, noise)
-    biased = (seen.read_noise > 0) | (seen.level < _FEW_PHOTONS * xp.maximum(noise.gain, seen.photon)) | (noise.read_variance > noise.gain)
+    biased = (
+        (seen.read_noise > 0)
+        | (seen.level < _FEW_PHOTONS * xp.maximum(noise.gain, seen.photon))
+        | (noise.read_variance > noise.gain)
+    )
     poisson = biased | (noise.ratio < _MODEL_HOLDS) | exact if name is None else np.array(name != "amplitude")
     slight, least_squares = xp.clip(_PHOTON_SHARE * noise.gain, _OFFSET / 100, _OFFSET), 30 * seen.level
     matched = xp.where(noise.gain > 0, divide(noise.read_variance, noise.gain), least_squares)

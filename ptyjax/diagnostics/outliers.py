@@ -20,7 +20,7 @@ def usual_misfit(misfits: Float[np.ndarray, " frames"]) -> float:
 def find_outliers(
     misfits: Float[np.ndarray, " frames"], positions: Float[np.ndarray, "frames axes"]
 ) -> Int[np.ndarray, " strays"]:
-    """A hard part of the specimen, such as a grain of dust, raises the misfit of every frame near it. A stray is alone."""
+    """A hard part of the specimen, such as dust, raises the misfit of every frame near it. A stray is alone."""
     strays = np.flatnonzero(misfits > _OUTLIER * usual_misfit(misfits))
     if not np.isfinite(misfits).all() or len(strays) > _MOST * len(misfits):
         return strays[:0]
@@ -36,7 +36,7 @@ def best_place(
     most: int,
     fractions: bool,
 ) -> tuple[float, Float[np.ndarray, " axes"]]:
-    """Where a stray fits best, and its misfit there: of some whole pixels about it and its neighbours in time, then finer."""
+    """A stray's least misfit, and its place: of some whole pixels about it and its neighbours in time, then finer."""
 
     def grid(side: int) -> np.ndarray:
         return np.indices([side] * positions.shape[1]).reshape(positions.shape[1], -1).T - side // 2

@@ -8,7 +8,6 @@ from ..numerics.compiling import namespace
 from ..numerics.elementary import divide
 from .noise import DARK, Noise
 
-
 UNEXPLAINED = 0.2
 """An image is in doubt if it misses more than this share of what differs between held-out frames, noise aside."""
 CONFIRMED = 0.65
@@ -32,7 +31,7 @@ class Prediction(NamedTuple):
 def prediction(
     model: Float[Array, "frames *detector"], counts: Float[Array, "frames *detector"], noise: Noise, leeway: float
 ) -> Prediction:
-    """From a few frames, which have NaN where they do not count. One that is merely brighter says nothing of the object.
+    """From a few frames, with NaN where they do not count. One that is merely brighter says nothing of the object.
 
     The noise may have `leeway` times its estimated variance.
     """

@@ -11,7 +11,8 @@ from .noise import Noise
 from .prediction import CONFIRMED, UNEXPLAINED, Prediction
 from .residuals import Residuals
 
-# Of the frames that it has seen, a fit may miss the first share; above this many times the noise, with a fixed probe, the last.
+# A fit may miss the first share of the frames that it has seen. With a fixed probe, and above so many times the noise,
+# it may miss only the last.
 _UNEXPLAINED_OF_SEEN, _NOISE_RATIO, _SOME = 0.1, 2.0, 0.002
 # A fit with a smaller misfit is as good as exact.
 _EXACT = 1e-3

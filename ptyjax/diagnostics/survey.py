@@ -23,7 +23,7 @@ class Survey(NamedTuple):
     level: Float[Array, ""]
     """The counts of the pixel that a typical photon lands in."""
     photon: Float[Array, ""]
-    """The step from the lowest count to the next. It is one photon if the frames are counted, and otherwise next to nothing."""
+    """The step from the lowest count to the next. It is one photon in counted frames, and otherwise nearly 0."""
     saturation: Float[Array, ""]
     """The count at which pixels pile up, or infinity."""
 

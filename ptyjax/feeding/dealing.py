@@ -1,4 +1,4 @@
-"""Which frames make each minibatch. It depends on the scan and the seed alone, so every machine takes the same steps."""
+"""Which frames make each minibatch. It depends on the scan and the seed alone, so all machines take like steps."""
 
 import math
 from typing import NamedTuple

@@ -48,7 +48,7 @@ def shared_out(counts: jax.Array, indices: list[Any], most: int, mesh: Mesh | No
     """The block with these placed counts, and this process's share of its other arrays."""
     pairs = zip(indices, list(_SPECS.values())[1:], strict=True)
     arrays = [placed(np.asarray(own, np.int32), mesh, spec) for own, spec in pairs]
-    return Block(counts, *arrays, most=most, axes=() if mesh is None else AXES)  # type: ignore[misc]
+    return Block(counts, *arrays, most=most, axes=() if mesh is None else AXES)  # type: ignore[misc, arg-type]
 
 
 def copied_to_all(values: Any, mesh: Mesh | None) -> Any:

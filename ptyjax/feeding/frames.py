@@ -57,7 +57,7 @@ class Frames:
     def run(self, program: Callable[..., Any], state: Any, *context: Any, order: int | None = None) -> Any:
         """state = program(state, block, *context), for the blocks of one pass. The host waits for the end alone.
 
-        `order` seeds the minibatches. A device that runs out of memory gets no frames to hold, and then fewer at a time.
+        `order` seeds the minibatches. A device out of memory holds no frames, and then takes fewer at a time.
         """
         call, given = on_devices(program, self._mesh), copied_to_all((state, context), self._mesh)
         shares = self.own_shares(self.dealt.table if order is None else self.dealt.shuffled(order))
@@ -102,7 +102,7 @@ class Frames:
 
     def _block(self, counts: Any, shares: Int[np.ndarray, "devices steps share"], first: int, mesh: Any) -> Block:
         rows = [np.where(share >= 0, np.searchsorted(np.sort(share[share >= 0]), share), -1) for share in shares]
-        indices = [np.hstack(rows), np.hstack(shares).clip(0), first, min(shares.shape[1], self.dealt.steps - first)]
+        indices = [np.hstack(rows), np.hstack([*shares]).clip(0), first, min(shares.shape[1], self.dealt.steps - first)]
         return shared_out(counts, indices, self._most, mesh)
 
 

@@ -61,7 +61,7 @@ class Instrument(eqx.Module):
         """The same frames, with what a refined probe leaves open put in a standard way. The user's probe is `given`."""
 
     def known_effects(self, unit: Any) -> tuple[Effect, ...]:
-        """Those that calibration has measured, and that every solver's model has, for a fit with this unit of counts."""
+        """Those that calibration has measured, and that every solver's model has, with this unit of counts."""
         return ()
 
     def twins(self, start: Start) -> list[Start]:

@@ -58,11 +58,12 @@ def slopes(
     """
     counts, rows, seeds = data
     given = (*x, *optics.probe, corners, *optics[1:], counts, rows, seeds.astype(np.int32))
-    given += (jnp.array(levels, np.float32), jnp.array(switches, np.int32), *in_object)
+    given += (jnp.array(levels, np.float32), jnp.array(switches, np.int32), *in_object)  # type: ignore[assignment]
     shapes = [(len(rows), 3), *(leaf.shape for leaf in jax.tree.leaves((x, optics)))]
     like, aliases = (
         [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes],
         {len(given) - 2: 1, len(given) - 1: 2},
     )
     sums, *found = jax.ffi.ffi_call(SLOPES, like, input_output_aliases=aliases)(*given, near_field=near_field)
-    return sums, *jax.tree.unflatten(jax.tree.structure((x, optics)), found)
+    in_object, in_optics = jax.tree.unflatten(jax.tree.structure((x, optics)), found)
+    return sums, in_object, in_optics

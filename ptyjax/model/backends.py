@@ -63,7 +63,7 @@ def _is_one_call(scene: Scene, path: BeamPath, likelihood: Likelihood) -> bool:
 
 
 def frames_at_once(scene: Scene, path: BeamPath, likelihood: Likelihood | None = None) -> int:
-    """The most frames worth giving to `misfit_and_slopes` in one call, or without a likelihood, to `expected_frames`."""
+    """The most frames worth giving to `misfit_and_slopes` at once, or without a likelihood, to `expected_frames`."""
     if likelihood is not None and _is_one_call(scene, path, likelihood):
         return 2**31
     probe, shots = scene.exposure.probe, scene.exposure.amplitude.shape[1]
@@ -105,7 +105,8 @@ def misfit_and_slopes(
         model, pull_back = jax.vjp(lambda y, s: recorded(y, s.exposure, s.hooks("on_frames")), ideal, scene)
         present = jnp.expand_dims(batch.rows >= 0, tuple(range(1, model.ndim)))
         sums, slope = likelihood.compare(model, jnp.where(present, batch.counts[batch.rows], jnp.nan), batch.numbers)
-        return sums, *pull_back(slope)
+        in_frames, in_scene = pull_back(slope)
+        return sums, in_frames, in_scene
 
     if not runs_on_kernel(scene, path):
         ideal, pull_back = jax.vjp(lambda p, s: _ideal(p, s, path), _patches(x, corners, scene), scene)

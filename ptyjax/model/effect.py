@@ -52,10 +52,10 @@ class Effect(eqx.Module):
     held: ClassVar[tuple[str, ...]] = ()
     """The fields that are not fitted."""
     least_curvature: ClassVar[float] = 0.0
-    """Of the misfit in a field, for each measured pixel. A square has none near zero, and its steps would have no bound."""
+    """Of the misfit in a field, for each measured pixel. A square has none near zero, so its steps need a bound."""
 
     def on_exposure(self, exposure: Exposure) -> Exposure:
-        """Change the probe, move, focus, tilt, dim or split the beam, or add blur or a background. This is the fastest."""
+        """Change the probe, move, focus, tilt, dim or split the beam, or add blur or a background. It is fastest."""
         return exposure
 
     def on_frames(self, frames: Float[Array, "frames *detector"]) -> Float[Array, "frames *detector"]:

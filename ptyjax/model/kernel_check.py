@@ -20,7 +20,7 @@ _SHAPE, _TOLERANCE = (24, 20), 1e-4
 
 def kernel_serves(values: Any) -> bool:
     """Whether a program that is given arrays like this one, which is not traced, may call the kernel."""
-    on_cpu = jax.default_backend() == "cpu" and getattr(jax.config.jax_default_device, "platform", "cpu") == "cpu"
+    on_cpu = jax.default_backend() == "cpu" and getattr(jax.default_device.value, "platform", "cpu") == "cpu"
     return on_cpu and values.dtype in (np.float32, np.complex64) and obstacle() is None
 
 

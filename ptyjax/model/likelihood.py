@@ -31,7 +31,7 @@ class Batch(NamedTuple):
 
 
 class Likelihood(NamedTuple):
-    """A misfit whose curvature is about that of Σ (√model − √counts)². Its fields are values: one program serves all."""
+    """A misfit whose curvature is about that of Σ (√model − √counts)². Its fields are values: one program serves."""
 
     comparison: Int[Any, ""]
     offset: Float[Any, ""]

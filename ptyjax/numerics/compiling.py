@@ -45,7 +45,7 @@ def in_precision(tree: Any, real: np.dtype) -> Any:
         if not isinstance(leaf, int | float | complex | np.ndarray | np.generic | jax.Array):
             return leaf
         values = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-        kinds = {"f": real, "c": np.result_type(real, np.complex64), "i": np.int32}
+        kinds: dict[str, Any] = {"f": real, "c": np.result_type(real, np.complex64), "i": np.int32}
         return values.astype(kinds.get(values.dtype.kind, values.dtype))
 
     return jax.tree.map(cast, tree)

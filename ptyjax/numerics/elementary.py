@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, ArrayLike, Float, Inexact
 
 from .compiling import namespace
 
@@ -37,7 +37,7 @@ def phasor(z: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     return namespace(z).where(size == 0, 1, z * divide(1, size))
 
 
-def cis(angle: Float[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+def cis(angle: Float[ArrayLike, "*shape"]) -> Inexact[Array, "*shape"]:
     """exp(i·angle)."""
     return np.exp(1j * angle) if namespace(angle) is np else jax.lax.complex(jnp.cos(angle), jnp.sin(angle))  # type: ignore[return-value]
 

@@ -1,4 +1,4 @@
-"""Making a fit's state: from a start, from an earlier result, for a part of the scan, and with an effect more or less."""
+"""Making a fit's state: from a start, from an earlier result, for a part of the scan, or with other effects."""
 
 import dataclasses
 import itertools
@@ -193,7 +193,7 @@ def earlier_fit(job: Job, earlier: Result) -> tuple[Fit, list[Effect]]:
         if found := in_precision(effect.on_prepare(job.setting), job.seen.mean.dtype).on_restore(
             entries, waves, job.setting
         ):
-            fit, waves = _including(job, fit, *found, free=True), found[1]
+            fit, waves = _including(job, fit, found[0], found[1], free=True), found[1]
         elif any(effect is other for other in asked):
             lacking.append(effect)
     return in_precision(fit.with_estimate(**waves._asdict()), job.seen.mean.dtype), lacking

@@ -58,7 +58,9 @@ def _by_recipe(job: Job, start: Result | None) -> tuple[Job, Fit, None, dict[str
 def _on_host(job: Job, start: Result | None, listener: Listener | None) -> tuple[Job, Fit, Prediction, dict[str, Any]]:
     narrator = Narrator(job, listener)
     aside, job = dataclasses.replace(job.part, tell=narrator.aside), dataclasses.replace(job, tell=narrator.main)
-    (job, run, judged, words, _), fit, status = solve(job, aside, None if start is None else resumed_attempt(job, start))
+    (job, run, judged, words, _), fit, status = solve(
+        job, aside, None if start is None else resumed_attempt(job, start)
+    )
     more = {
         "history": np.array(narrator.history),
         "status": status,

@@ -142,7 +142,7 @@ def job_for(problem: Problem, plan_of: Callable[[Problem, Setting], Plan], eager
     problem, count = problem.sample, len(whole)
     if eager:
         problem, whole = jax.device_get(problem), as_stack(whole)
-        problem = dataclasses.replace(problem, frames=whole[sample_of(whole.shape)])
+        problem = dataclasses.replace(problem, frames=whole[sample_of(whole.shape)])  # type: ignore[arg-type]
     scan, unit = problem.scan, problem.units()[0]
     # A frame without a photon is a lost exposure, unless the others are nearly as dark, or the object may be opaque.
     drops_empty = ((problem.frames > 0).sum() > _NEVER_EMPTY * len(problem.frames)) & (not scan.periodic)
@@ -165,7 +165,7 @@ def job_for(problem: Problem, plan_of: Callable[[Problem, Setting], Plan], eager
 
 
 def margin_of(job: Job, shape: Any) -> int:
-    """Positions may leave the scanned area by 8 pixels, or by 4% of its side. Traced shapes cannot be cut back later."""
+    """Positions may leave the scanned area by 8 pixels, or by 4% of its side. Traced shapes cannot be cut back."""
     return 0 if job.is_traced or job.problem.scan.periodic else max(8, round(0.04 * max(shape)))
 
 

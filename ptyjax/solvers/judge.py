@@ -1,6 +1,6 @@
 """The one judge: frames that a fit has not seen. They choose among starts, and decide which effects stay."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +35,7 @@ class _Entry(NamedTuple):
 
 def predicts(job: Job, fit: Fit) -> Prediction:
     """The noise is read from the same frames, since a fit takes up some of that in its own."""
-    compared = job.compared(fit, job.few(held_out=job.held_out.any()))
+    compared = job.compared(fit, job.few(held_out=bool(job.held_out.any())))
     return prediction(*compared, read_noise(*compared), job.instrument.noise_leeway)
 
 
@@ -48,7 +48,7 @@ def wins(job: Job, rival: Run, holder: Run, share: float = CLEAR) -> bool:
     gains, gain = 2 * (other - own) / (other + own + 1e-30), 1 - own.sum() / (other.sum() + 1e-30)
     if gain < max(_STANDARD_ERRORS * gains.std() / max(len(own) - 1, 1) ** 0.5, _LEAST_GAIN):
         return False
-    by_noise = holder.sums[: len(job.chosen), 0][~job.held_out].mean() / max(job.noise(holder.fit).ratio, 1) ** 2
+    by_noise = holder.sums[: len(job.chosen), 0][~job.held_out].mean() / np.maximum(job.noise(holder.fit).ratio, 1) ** 2
     return bool(gain > share * (1 - by_noise / other.mean()))
 
 
@@ -89,7 +89,7 @@ def choose_effects(job: Job, part: Job, whole: Run) -> Run:
 
     Each trial is compared with a control, which takes the same steps without the change.
     """
-    wishes, changes = job.plan.wishes, []
+    wishes, changes = job.plan.wishes, list[tuple[Callable[..., Fit], Effect]]()
     if not (wishes.trials or wishes.provisional):
         return whole
     run = _on(part, job, whole)

@@ -18,7 +18,7 @@ from .judge import CLEAR, choose_effects, predicts, race, wins, would_win
 from .passes import LAG_STAGES, LAG_TOLERANCE, Run, converge, lag_stage, until_stalled
 from .strays import mend
 
-# If a fit misses more than this share of what differs between held-out frames, two slices are tried for the sake of the status.
+# If a fit misses more than this share of what differs between held-out frames, two slices are tried, for the status.
 _MAY_BE_THICK = 0.05
 # Above this contrast the phase may wrap under the probe.
 STRONG = 0.3
@@ -52,7 +52,11 @@ def solve(job: Job, aside: Job, resumed: Attempt | None = None) -> Outcome:
     aside = dataclasses.replace(aside, setting=job.setting)
     run, fates = mend(job, choose_effects(job, aside, run))
     best = best._replace(run=run, judged=predicts(job, run.fit), words=best.words + fates)
-    is_thick = best.judged.unexplained > _MAY_BE_THICK and job.plan.thick_trial and would_win(job, aside, run, job.plan.thick_trial)
+    is_thick = (
+        best.judged.unexplained > _MAY_BE_THICK
+        and job.plan.thick_trial
+        and would_win(job, aside, run, job.plan.thick_trial)
+    )
     return Outcome(best, finish(best), Status.THICK if is_thick else Status.OK)
 
 
@@ -83,13 +87,21 @@ def starts(job: Job, aside: Job) -> Iterator[list[Start]]:
 
 def fit_from(job: Job, start: Start) -> Attempt:
     run = until_stalled(job, Run(flat_fit(job, start)), "small batches")
-    return Attempt(job, run, predicts(job, run.fit), (job.instrument.orientation_words(start.orientation),) * bool(start.orientation), start)
+    return Attempt(
+        job,
+        run,
+        predicts(job, run.fit),
+        (job.instrument.orientation_words(start.orientation),) * bool(start.orientation),
+        start,
+    )
 
 
 def unwrapped(attempt: Attempt) -> Attempt:
     """A strong object whose phase has wrapped, and so has vortices, is fitted again by way of the short lags."""
     job, start = attempt.job, attempt.start
-    if start is None or not (job.seen.contrast > STRONG and job.instrument.may_wrap() and _vortices(job.image(attempt.run.fit))):
+    if start is None or not (
+        job.seen.contrast > STRONG and job.instrument.may_wrap() and _vortices(job.image(attempt.run.fit))
+    ):
         return attempt
     run = until_stalled(job, follow_short_lags(job, flat_fit(job, start), len(LAG_STAGES)), "small batches")
     return better(attempt, Attempt(job, run, predicts(job, run.fit), (*attempt.words, "short lags first"), start))
@@ -133,7 +145,7 @@ def finish(attempt: Attempt) -> Fit:
 
 def _vortices(image: Image) -> int:
     """The points of the lit region round which the phase of the slightly blurred object turns."""
-    x = image.fit.estimate.object.prod(axis=0)
+    x = np.asarray(image.fit.estimate.object).prod(axis=0)
     if x.ndim != 2:
         return 1
     x = x + np.roll(x, 1, 0) + np.roll(x, 1, 1) + np.roll(x, 1, (0, 1))

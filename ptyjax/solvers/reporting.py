@@ -27,13 +27,17 @@ from .result import OWN_FIELDS, Result, is_finite, narrowed
 
 
 def examined(job: Job, fit: Fit, judged: Prediction | None, on_sample: bool = False) -> tuple[Image, Evidence]:
-    """The settled fit, and what speaks for and against it. Unless it was `judged` already, frames that it saw must do."""
+    """The settled fit, and what speaks for and against it. Unless it was `judged` already, seen frames must do."""
     image = job.image(fit)
     fit, problem, held_out = image.fit, job.problem, judged is not None and bool(job.held_out.any())
-    left = job.call(add_residuals, None, job.frames.sample, fit) if on_sample else job.frames.run(add_residuals, None, fit)
+    left = (
+        job.call(add_residuals, None, job.frames.sample, fit) if on_sample else job.frames.run(add_residuals, None, fit)
+    )
     noise = read_noise(*(compared := job.compared(fit, job.few())))
     judged = judged or prediction(*compared, noise, job.instrument.noise_leeway)
-    is_coarse = isinstance(problem.scan.propagator, FarField) and not has_all_lags(problem.detector, problem.window_shape)
+    is_coarse = isinstance(problem.scan.propagator, FarField) and not has_all_lags(
+        problem.detector, problem.window_shape
+    )
     found = Evidence(
         jax.device_get(left),
         noise,
@@ -54,7 +58,8 @@ def as_result(
     """Outside `jax.jit` it lacks the margin that was not used, and says what was chosen."""
     (fit, positions, _, lit), setting, count = image, job.setting, len(job.chosen)
     xp, unit, (left, noise, judged, *_) = namespace(image), setting.unit, found
-    waves, effects, entries = fit.estimate.waves, fit.estimate.effects, {}
+    waves, effects = fit.estimate.waves, fit.estimate.effects
+    entries: dict[str, Any] = {}
     for effect in effects:
         own, waves = rows_of(effect, slice(count)).on_save(waves, setting)
         entries |= own
@@ -66,7 +71,7 @@ def as_result(
         low, high = np.floor([places.min(axis=0), places.max(axis=0)]).astype(int)
         covered = tuple(map(slice, low, high + probe.shape[1:]))
         slices, lit, positions = slices[:, *covered], lit[covered], positions - low
-    fields = {
+    fields: dict[str, Any] = {
         "object": slices.prod(axis=0),
         "slices": slices if len(slices) > 1 else None,
         "probe": probe,
@@ -86,8 +91,10 @@ def as_result(
         "pixel_size": setting.scan.pixel_size,
         "wavelength": setting.scan.wavelength,
         "effects": {name: value for name, value in entries.items() if name not in OWN_FIELDS},
+        "solver": "Auto",
+        "_detector": job.problem.detector,
     } | {name: entries.get(name) for name in OWN_FIELDS}
-    result = Result(**fields | {"solver": "Auto", "_detector": job.problem.detector} | more)
+    result = Result(**fields | more)
     if not job.is_traced:
         said = [
             "probe refined" if job.plan.free_probe else "probe fixed",
@@ -111,7 +118,8 @@ def _likeliest_cause(job: Job, solver: str) -> str:
     causes = [
         job.instrument.doubt(),
         f"{solver} fits the object alone: try the default solver." * (solver != "Auto"),
-        "The probe may not be exact: try without --fixed-probe." * (not (job.plan.free_probe or job.problem.scan.periodic)),
+        "The probe may not be exact: try without --fixed-probe."
+        * (not (job.plan.free_probe or job.problem.scan.periodic)),
         job.instrument.stated_by_flag(),
         "A flag has ruled out an effect that the frames may need: try without it." * job.plan.forbids,
         "The slices may be too few: try more." * bool(job.plan.stacks),

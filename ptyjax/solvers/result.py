@@ -100,7 +100,11 @@ class Result(eqx.Module):
         if status := Status(int(np.bitwise_or.reduce(np.asarray(self.status), axis=None))):
             return one_warning(status, self._cause)
         if self.unexplained is None or (share := float(np.max(np.asarray(self.unexplained)))) < 0.005:
-            return "The fit reached the noise." if np.max(np.asarray(self.noise_ratio)) < 1.2 else "The fit explains the frames."
+            return (
+                "The fit reached the noise."
+                if np.max(np.asarray(self.noise_ratio)) < 1.2
+                else "The fit explains the frames."
+            )
         return f"The image is sound. The model leaves {share:.0%} of what differs between frames unexplained."
 
 

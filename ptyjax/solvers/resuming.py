@@ -53,7 +53,7 @@ def resumed_fit(job: Job, earlier: Result) -> tuple[Job, Fit]:
 
 
 def resumed_attempt(job: Job, earlier: Result) -> Attempt:
-    """Its first pass only measures. Those that follow write over what the earlier fit learnt from the held-out frames."""
+    """Its first pass only measures. Later ones write over what the earlier fit learnt from the held-out frames."""
     job, fit = resumed_fit(job, earlier)
     if earlier._stages_left:
         run = follow_short_lags(job, fit, earlier._stages_left)

@@ -32,7 +32,7 @@ def mend(job: Job, run: Run) -> tuple[Run, tuple[str, ...]]:
     without = with_light(run.fit, light * ~np.isin(np.arange(len(light)), strays))
     run = until_stalled(job, run._replace(fit=without), "checking frames")
     image, usual = job.image(run.fit), usual_misfit(run.sums[:count, 1])
-    fit, left_out, moved = image.fit, [], []
+    fit, left_out, moved = image.fit, list[int](), list[int]()
     for rank, frame in enumerate(strays.tolist()):
         roots = np.sqrt(job.frames.stack[frame].clip(0))
 

@@ -12,19 +12,19 @@ import optax
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
 from ..errors import InputError
-from ..model.checks import as_numbers, per_axis, require_signal
-from ..model.forward import from_stored
 from ..model.backends import BeamPath, Scene, expected_frames, misfit_and_slopes
+from ..model.checks import as_numbers, per_axis, require_signal
 from ..model.exposure import Exposure
+from ..model.forward import from_stored
 from ..model.kernel_check import kernel_serves
 from ..model.likelihood import Batch, Comparison, Likelihood
 from ..model.patches import extend
 from ..model.scan import split_positions
 from ..numerics.compiling import in_precision, is_eager
-from ..numerics.pairs import as_pairs, from_pairs
 from ..numerics.eigenvector import top_eigenvector
 from ..numerics.elementary import abs2, divide, epsilon_of, norm, sqrt
 from ..numerics.implicit import Operator, fix_global_phase, stationary
+from ..numerics.pairs import as_pairs, from_pairs
 from .fitting import judge_object
 from .lifted import Answer, solve_lifted
 from .problem import Listener, Problem, Solver
@@ -81,7 +81,9 @@ class WirtingerFlow(Solver):
 
 
 @eqx.filter_jit
-def _flow(solver: WirtingerFlow, problem: Problem, has_kernel: bool) -> tuple[Complex[Array, "*shape"], Float[Array, " steps"]]:
+def _flow(
+    solver: WirtingerFlow, problem: Problem, has_kernel: bool
+) -> tuple[Complex[Array, "*shape"], Float[Array, " steps"]]:
     """In these units a pixel of the object is about 1, and so is the misfit's curvature along it."""
     (normal, unit, brightness), size, scan = problem.normalised(), math.prod(problem.detector) ** 0.5, problem.scan
     corners, shifts = split_positions(scan, unit.dtype)
@@ -131,7 +133,9 @@ class IntensityMisfit(eqx.Module):
         return lambda g: g
 
 
-def _with_slope(misfit: IntensityMisfit, x: Complex[Array, "*shape"]) -> tuple[Float[Array, ""], Complex[Array, "*shape"]]:
+def _with_slope(
+    misfit: IntensityMisfit, x: Complex[Array, "*shape"]
+) -> tuple[Float[Array, ""], Complex[Array, "*shape"]]:
     numbers, slices = jnp.arange(len(misfit.counts), dtype=np.int32), as_pairs(x[None])
     likelihood, batch = Likelihood(Comparison.POISSON, _LEAST_SQUARES, np.inf), Batch(misfit.counts, numbers, numbers)
     given = (misfit.corners, misfit.scene, misfit.path, likelihood, batch, jax.tree.map(jnp.zeros_like, slices))
@@ -150,7 +154,11 @@ class _SpectralMatrix(eqx.Module):
     misfit: IntensityMisfit
 
     def apply(self, v: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
-        return jnp.conj(jax.grad(lambda u: jnp.sum(self.misfit.data() * self.misfit.model(u)))(v)) / self.misfit.counts[0].size ** 2 / 2
+        return (
+            jnp.conj(jax.grad(lambda u: jnp.sum(self.misfit.data() * self.misfit.model(u)))(v))
+            / self.misfit.counts[0].size ** 2
+            / 2
+        )
 
     def preconditioner(self, v: Complex[Array, "*shape"]) -> Operator:
         return lambda r: r

@@ -74,4 +74,4 @@ class Beamline(Instrument):
 
     def orientation_words(self, orientation: int) -> str:
         how = "mirrored" if orientation in (1, 2, 4, 7) else "turned"
-        return f"the detector is {how} against the positions (as for --orientation {orientation}), so the image is in its axes"
+        return f"the detector is {how} against the positions (--orientation {orientation}); the image has its axes"

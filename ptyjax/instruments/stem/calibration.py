@@ -140,7 +140,9 @@ def _disc(seen: Moments, radii: Float[np.ndarray, " 2"] | None, doubts: list[str
     return disc._replace(radii=np.full(2, disc.radii.mean())) if is_round else disc, disc.error
 
 
-def _optics(field: BrightField, disc: Disc, stated: Stated, dose: float, notes: list[str], doubts: list[str]) -> tuple[Optics, bool]:
+def _optics(
+    field: BrightField, disc: Disc, stated: Stated, dose: float, notes: list[str], doubts: list[str]
+) -> tuple[Optics, bool]:
     """What is stated, and for the rest what explains the bright field; and whether the detector is mirrored."""
     radians = np.pi * stated.semi_angle**2 / stated.wavelength
     given = np.array([stated.rotation or 0, radians * (stated.defocus or 0), *[0] * (ABERRATIONS - 1)])
@@ -167,7 +169,9 @@ def _optics(field: BrightField, disc: Disc, stated: Stated, dose: float, notes: 
             angle = math.degrees(stated.rotation + math.remainder(free.values[0] - stated.rotation, np.pi))
             doubts.append(f"the frames contradict the stated rotation: they show {angle:.1f}°")
         elif _skew(field, best) < -_PLAIN_SKEW:
-            doubts.append("the frames contradict the stated rotation: atoms come out dark, as they do if it is 180° off")
+            doubts.append(
+                "the frames contradict the stated rotation: atoms come out dark, as they do if it is 180° off"
+            )
     if stated.defocus is None:
         return best, mirrored
     if abs(best.values[1] - given[1]) > 2 + 0.25 * abs(given[1]) + 3 * best.errors[1]:

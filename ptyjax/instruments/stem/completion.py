@@ -74,7 +74,8 @@ def solve_cube(
     lattice, cells = lattice_of(known, detector), known._cells.astype(int)
     tilts, step = (cells - cells.mean(axis=0)) @ known.descan, frames_in_a_chunk(detector)
     parts = [
-        correlations(frames[n : n + step], scan, known._background, tilts[n : n + step], lattice) for n in range(0, len(frames), step)
+        correlations(frames[n : n + step], scan, known._background, tilts[n : n + step], lattice)
+        for n in range(0, len(frames), step)
     ]
     corner, shape = scan.positions[0] - known._cells[0] @ known._steps(), scan.object_shape(detector)
     x, epsilon = complete_cube(
@@ -103,7 +104,9 @@ def correlations(
 ) -> Complex[Array, "lags n"]:
     """Of stored frames whose beams are tilted by so many pixels: one matrix product."""
     frames = jnp.fft.fftshift(from_stored(fill_gaps(masked(frames, scan), 2), scan), (1, 2))
-    frames = frames if background is None else frames - background.astype(frames.dtype) * frames.any((1, 2), keepdims=True)
+    frames = (
+        frames if background is None else frames - background.astype(frames.dtype) * frames.any((1, 2), keepdims=True)
+    )
     shape, lags = np.array(frames.shape[1:]), _lags(lattice).astype(frames.dtype)
     k = ((np.indices(frames.shape[1:]).reshape(2, -1).T - shape // 2) / shape).astype(frames.dtype)
     angles = 2 * np.pi * jnp.sum(lags[:, None] * k, axis=2)

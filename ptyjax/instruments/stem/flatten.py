@@ -27,7 +27,7 @@ def flattened(image: Image) -> Fit:
         slopes = descan.slopes + np.linalg.lstsq(descan.cells[: len(tilts)], tilts)[0]
         return dataclasses.replace(descan, slopes=slopes.astype(descan.slopes.dtype))
 
-    fit = into_probe(image.fit, factor(pixels), factor(np.indices(window) - window[:, None, None] // 2))
+    fit = into_probe(image.fit, factor(pixels), factor(np.indices(tuple(window)) - window[:, None, None] // 2))  # type: ignore[arg-type]
     return fit.with_estimate(effects=tuple(bent(e) if isinstance(e, Descan) else e for e in effects))
 
 

@@ -99,7 +99,9 @@ class Calibration(eqx.Module):
         # A trace of light beyond the rim carries the phase there, in case a fit finds the aperture wider.
         phase = np.tensordot(self._aberrations, aberration_terms(*angles), 1)
         trace = 1e-3 * np.exp(1j * phase) * (np.hypot(*angles) < 1 + 3 * edge)
-        spectrum = trace + (pupil(angles, self._aberrations, edge) if self._aperture is None else self._aperture * np.exp(1j * phase))
+        spectrum = trace + (
+            pupil(angles, self._aberrations, edge) if self._aperture is None else self._aperture * np.exp(1j * phase)
+        )
         probe = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(spectrum)))
         return probe * (self._counts**0.5 / np.linalg.norm(probe))
 

@@ -31,7 +31,7 @@ from .refined import refined
 _DEGREE, _RIM = 4, 2.0
 # How far calibration may be off: the rotation, in radians, and the scale.
 _TURN_LEEWAY, _SCALE_LEEWAY = 0.05, 0.01
-# Sheared slices give the same frames as a tilt, so it shows only where they are alike: from this many up, along columns.
+# Sheared slices give the same frames as a tilt, so it shows only where they are alike: from this many up.
 _COLUMNS = 4
 
 

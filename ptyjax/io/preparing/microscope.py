@@ -37,7 +37,9 @@ def calibration_of(
         "orientation": options.orientation,
     }
     by_flag = tuple(name for name, value in flags.items() if value is not None)
-    stated = Stated(known.wavelength, angle, found.step, known.pixel_size, found.rotation, options.defocus, may_mirror, by_flag)
+    stated = Stated(
+        known.wavelength, angle, found.step, known.pixel_size, found.rotation, options.defocus, may_mirror, by_flag
+    )
     return calibrate_frames(frames, cells, stated, found.notes)
 
 

@@ -117,8 +117,9 @@ def result_from(entries: Mapping[str, Any]) -> Result:
     """The result that `read_entries` found."""
     if missing := [key for key in _REQUIRED if key not in entries]:
         raise InputError(f"the key '{missing[0]}' is missing")
+    arrays: dict[str, Any] = {key: jnp.asarray(entries[key]) for key in _ARRAYS if key in entries}
     return Result(
-        **{key: jnp.asarray(entries[key]) for key in _ARRAYS if key in entries},
+        **arrays,
         solver=entries["solver"],
         choices=tuple(json.loads(entries["choices"])),
         effects={key.removeprefix(_EFFECT): jnp.asarray(v) for key, v in entries.items() if key.startswith(_EFFECT)},

@@ -14,17 +14,15 @@ import tempfile
 import time
 from pathlib import Path
 
-import cache
-import cases
 import jax
 import numpy as np
-from common import NO_TRIALS, check, command, finish, parse, peak_bytes, tabulate
 from matplotlib.figure import Figure
 
 import ptyjax as pj
+from benchmarks.cases import cache, cases
+from benchmarks.runs.common import NO_TRIALS, check, command, finish, parse, peak_bytes, tabulate
 
-HERE = Path(__file__).resolve().parent
-OWN = HERE / ".peers"
+OWN = Path(__file__).resolve().parents[1] / ".peers"
 PYTHON = os.environ.get("PTYJAX_PEERS_PYTHON") or OWN / "bin/python"
 # The scan, our model, the quality, the least leads over CDTools of our solver and our command, CDTools' flags,
 # Pty-Chi's flags, and CDTools' seconds.
@@ -32,13 +30,11 @@ RACES = {
     "sparse-weak": ("sparse-weak", {"fixed_probe": True}, 1.25 * 0.0080, (6, 3), "", "--method rpie", 40),
     "dense-weak": ("dense-weak", {"fixed_probe": True}, 1.25 * 0.0113, (15, 6), "", "--method rpie --batch 64", 200),
     "sparse-strong": ("sparse-strong", {"fixed_probe": True}, 1.5 * 0.0129, None, "", "--method rpie", 20),
-    "star": ("siemens-star", {}, 0.095, (5, 2), "--adam 0.01 --background", None, 60),
-    "star-3-modes": ("siemens-star", {"modes": 3}, 0.092, (6, 3), "--adam 0.005 --background", None, 150),
+    "star": ("siemens-star", {}, 0.095, (10, 2), "--adam 0.01 --background", None, 60),
+    "star-3-modes": ("siemens-star", {"modes": 3}, 0.092, (8, 3), "--adam 0.005 --background", None, 150),
     "star-no-background": ("siemens-star", {"background": False}, 0.110, (5, 2), "--adam 0.01", "--batch 16", 60),
 }
 PTYCHI_SECONDS = 25
-# The peers are given a model, so we try no further effects either.
-SAME_MODEL = "--modes 1 --slices 1 --no-refine-positions --no-motion --no-varying-probe --no-blur --no-tails".split()
 
 
 def install(with_ptychi):
@@ -59,7 +55,7 @@ def flags_of(model):
 def peer(script, path, most, flags, quality):
     """Run until the quality is reached, or the time is up."""
     began, curve, memory = time.perf_counter(), [], 0
-    words = [PYTHON, script, path, str(most), *flags]
+    words = [PYTHON, "-m", f"benchmarks.peers.peer_{script}", path, str(most), *flags]
     with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as process:
         for line in process.stdout:
             curve += [list(json.loads(line).values())] if line.startswith("{") else []
@@ -68,12 +64,15 @@ def peer(script, path, most, flags, quality):
                 process.kill()
                 break
     if not curve:
-        sys.exit(f"{script.name} gave no result. Run it alone to see why: {' '.join(map(str, words))}")
+        sys.exit(f"{script} gave no result. Run it alone to see why: {' '.join(map(str, words))}")
     return {"curve": curve, "solver": curve[-1][0], "process": time.perf_counter() - began, "memory": memory}
 
 
 def ours(case, path, model):
-    """The whole fit is timed. Its curve comes from another run, with the clock stopped for scoring."""
+    """The solver has the peers' model, with no trials, and the command its defaults.
+
+    The curve comes from another run, with the clock stopped for scoring.
+    """
     data, solver, times = pj.load(path), pj.Auto(**NO_TRIALS | model), []
     jax.clear_caches()
     for _ in range(3):
@@ -100,9 +99,7 @@ def ours(case, path, model):
     data.reconstruct(solver, progress=note)
     curve.append([time.perf_counter() - began, score(result)])
     for _ in range(2):  # The first run fills the compilation cache.
-        process, memory = command(
-            path, [*SAME_MODEL, *flags_of(model)], os.environ | {"XDG_CACHE_HOME": str(path.parent)}
-        )[1:]
+        process, memory = command(path, flags_of(model), os.environ | {"XDG_CACHE_HOME": str(path.parent)})[1:]
     solving = min(times[1:])
     return {"curve": curve, "solver": solving, "compile": times[0] - solving, "process": process, "memory": memory}
 
@@ -113,9 +110,9 @@ def race(name, folder, with_ptychi):
     np.savez(path, **case)
     same = [word for word in flags_of(model) if word != "--no-background"]
     runs = {"ptyjax": ours(case, path, model)}
-    runs["CDTools"] = peer(HERE / "peer_cdtools.py", path, most, same + cdtools.split(), quality)
+    runs["CDTools"] = peer("cdtools", path, most, same + cdtools.split(), quality)
     if ptychi and with_ptychi:  # It has no background in its model.
-        runs["Pty-Chi"] = peer(HERE / "peer_ptychi.py", path, PTYCHI_SECONDS, same + ptychi.split(), quality)
+        runs["Pty-Chi"] = peer("ptychi", path, PTYCHI_SECONDS, same + ptychi.split(), quality)
     check(f"{name}: our error or residual", runs["ptyjax"]["curve"][-1][1], quality)
     check(f"{name}: seconds to compile", runs["ptyjax"]["compile"], 10)
     if leads:  # If CDTools falls short of the quality, these are lower bounds.

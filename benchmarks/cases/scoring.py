@@ -1,6 +1,6 @@
 """How far a blind reconstruction's phase is from the truth, up to all that the data leave open.
 
-    python scoring.py CASE.npz RESULT.npz [PICTURE.png]
+    python -m benchmarks.cases.scoring CASE.npz RESULT.npz [PICTURE.png]
 
 For the cases of instrument_cases.py. Needs NumPy and SciPy, and Matplotlib for the picture.
 """

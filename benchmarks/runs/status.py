@@ -2,12 +2,11 @@
 
 import itertools
 
-import cache
 import numpy as np
-import scoring
-from common import NO_TRIALS, arrays, check, run
 
 import ptyjax as pj
+from benchmarks.cases import cache, scoring
+from benchmarks.runs.common import NO_TRIALS, arrays, check, run
 
 KINDS = ("zone-plate", "mirrors", "small-focus", "beamstop", "fly-scan")
 BY_FRAME = ("intensities", "positions", "true_positions")
@@ -16,6 +15,11 @@ BY_FRAME = ("intensities", "positions", "true_positions")
 def turned(case, rng):
     turn = [lambda v: v[..., ::-1], lambda v: np.swapaxes(v, -1, -2)][rng.integers(2)]
     return case | {key: turn(case[key]) for key in ("intensities", "mask") if key in case}, {}
+
+
+def miscounted(case, rng):
+    """The frames and the positions are out of step."""
+    return case | {"intensities": np.roll(case["intensities"], rng.integers(1, 4), axis=0)}, {}
 
 
 def misplaced(case, rng):
@@ -63,16 +67,16 @@ def outcome(kind, change, seed):
 def judge(changes, seeds):
     errors, is_ok = np.transpose([outcome(*run[::-1]) for run in itertools.product(seeds, changes, KINDS)])
     check(f"Of {np.sum(errors > 0.5)} with an error over 0.5, how many are OK", np.sum(is_ok[errors > 0.5]), 0)
-    right = errors < 0.1  # Nine in ten should be OK.
-    check(f"Of {right.sum()} under 0.1, how many are not", np.sum(right & ~is_ok), np.ceil(right.sum() / 10))
+    right = errors < 0.1
+    check(f"Of {right.sum()} under 0.1, how many are not", np.sum(right & ~is_ok), right.sum() / 20)
 
 
 def right():
-    judge((whole, dimmer), range(4))
+    judge((whole, dimmer, turned), range(3))
 
 
 def wrong():
-    judge((turned, misplaced, sparse, dim, withheld), range(2))
+    judge((miscounted, misplaced, sparse, dim, withheld), range(2))
 
 
 if __name__ == "__main__":

@@ -7,8 +7,9 @@ import sys
 import time
 from unittest import mock
 
-import cases
 import numpy as np
+
+from benchmarks.cases import cases
 
 # torchvision does not load beside the CPU build of torch, and serves only a blur that these runs never ask for.
 sys.modules["torchvision"] = sys.modules["torchvision.transforms"] = mock.NonCallableMock(GaussianBlur=None)

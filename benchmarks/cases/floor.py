@@ -1,10 +1,11 @@
 """The noise floor of a case: the error of the maximum-likelihood fit, started at the truth."""
 
-import cases
 import numpy as np
 from scipy import fft, sparse
 from scipy.optimize import minimize
 from scipy.sparse.linalg import spsolve
+
+from benchmarks.cases import cases
 
 
 def noise_floor(case, iterations=60):

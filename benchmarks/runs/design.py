@@ -4,9 +4,9 @@ import functools
 
 import jax
 import numpy as np
-from common import check, program_bytes, run, seconds
 
 import ptyjax as pj
+from benchmarks.runs.common import check, program_bytes, run, seconds
 
 WINDOW = pj.gaussian_window(8)
 draw = functools.partial(pj.random_object, shape=64)

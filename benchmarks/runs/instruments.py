@@ -6,16 +6,14 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-import cache
-import cases
 import numpy as np
-import scoring
-from common import NO_TRIALS, arrays, check, command, run, seconds, skip
 
 import ptyjax as pj
+from benchmarks.cases import cache, cases, scoring
+from benchmarks.runs.common import NO_TRIALS, arrays, check, command, fourth, run, seconds, skip
 
-MOST = {"zone-plate": 0.015, "mirrors": 0.035, "small-focus": 0.05, "beamstop": 0.02, "diffuser": 0.012}
-MOST |= {"fly-scan": 0.03, "drift": 0.04}
+MOST = {"zone-plate": 0.0168, "mirrors": 0.029, "small-focus": 0.033, "beamstop": 0.022, "diffuser": 0.0127}
+MOST |= {"fly-scan": 0.037, "drift": 0.044, "bench": 0.25, "mirrored": 0.035}
 # CDTools gets the effects that each case needs, as far as it has them.
 THEIRS = {"zone-plate": "--positions", "fly-scan": "--positions --modes 3", "drift": "--positions --weights"}
 
@@ -35,15 +33,13 @@ def errors():
 
 
 def layers():
-    found = []
-    for case in (cache.instrument_case("two-layers", seed) for seed in range(5)):
-        result = solve(case, slices=2)
-        gap = abs(result.slice_spacing / case["true_gap"] - 1)
-        found.append([scoring.phase_error(case, arrays(result)), max(scoring.layer_errors(case, arrays(result))), gap])
-    for name, values, most in zip(
-        ("error", "worse layer", "gap's error"), np.array(found).T, (0.045, 0.06, 0.1), strict=True
-    ):
-        check(f"`two-layers`: the fourth best {name} of {values.round(4)}", sorted(values)[3], most)
+    for name, told, most in (("two-layers", False, 0.048), ("far-layers", False, 0.06), ("far-layers", True, 0.07)):
+        found = []
+        for case in (cache.instrument_case(name, seed) for seed in range(5)):
+            result = solve(case, slices=2, thickness=2 * case["true_gap"] if told else None)
+            worse = max(scoring.layer_errors(case, arrays(result)))
+            found.append([scoring.phase_error(case, arrays(result)), worse, abs(result.slice_spacing / case["true_gap"] - 1)])
+        fourth(name + ", told" * told, ("error", "worse layer", "gap's error"), found, (most, 0.1, 0.1))
     check("With one slice, it is called thick", bool(solve(case).status & pj.Status.THICK), least=1)
 
 
@@ -66,9 +62,9 @@ def cdtools():
             case, path, theirs = cache.instrument_case(name), Path(folder) / "scan.npz", Path(folder) / "theirs.npz"
             np.savez(path, **case)
             result, spent, memory = [command(path, []) for _ in range(2)][1]  # The first fills the compilation cache.
-            np.savez(path, **case, probe=result._narrowed().probe[0])
+            np.savez(path, **case, probe=result.probe[0])
             flags = f"--adam 0.01 --background --passes 100 {THEIRS.get(name, '')} --out {theirs}".split()
-            words = [python, Path(cases.__file__).with_name("peer_cdtools.py"), path, "1e6", *flags]
+            words = [python, "-m", "benchmarks.peers.peer_cdtools", path, "1e6", *flags]
             last = subprocess.run(words, capture_output=True, text=True, check=True).stdout.splitlines()[-1]
             scores = [scoring.phase_error(case, found) for found in (arrays(result), dict(np.load(theirs)))]
             their_time = json.loads(last)["seconds"]

@@ -6,12 +6,12 @@ import tempfile
 import time
 from pathlib import Path
 
-import cases
 import numpy as np
-from common import check, run
 from PIL import Image
 
 import ptyjax as pj
+from benchmarks.cases import cases
+from benchmarks.runs.common import check, run
 
 
 def kills():

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import scans
 
 import ptyjax as pj
+from benchmarks.cases import scans
 
-PICTURES = Path(__file__).resolve().parents[1] / "docs" / "pictures"
+PICTURES = Path(__file__).resolve().parents[2] / "docs" / "pictures"
 NO_TRIALS = dict(modes=1, slices=1, refine_positions=False, motion=False, varying_probe=False, blur=False, tails=False)
 _beyond = []
 
@@ -46,12 +46,19 @@ def measured(words, environment=None):
     return time.perf_counter() - began, memory
 
 
-def command(path, flags, environment=None):
+def command(path, flags, environment=None, python=sys.executable):
     """`ptyjax reconstruct` as a new process: its result, seconds and peak bytes."""
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder) / "result.h5"
-        cost = measured([sys.executable, "-m", "ptyjax", "reconstruct", path, "-o", output, "-q", *flags], environment)
+        cost = measured([python, "-Pm", "ptyjax", "reconstruct", path, "-o", output, "-q", *flags], environment)
         return pj.load_result(output), *cost
+
+
+def python_of(variable, what):
+    """The Python of another environment, which the user names."""
+    if not (python := os.environ.get(variable)):
+        raise scans.Unavailable(f"set {variable} to a Python that has {what}")
+    return python
 
 
 def arrays(result):
@@ -73,6 +80,12 @@ def check(name, value, most=float("inf"), least=-float("inf")):
     print(f"| {name} | {float(value):.4g} | {', '.join(bounds)}{'' if met else ' FAILED'} |", flush=True)
     if not met:
         _beyond.append(name)
+
+
+def fourth(title, names, rows, limits):
+    """Check the fourth best of five seeds, for each column of their rows."""
+    for name, values, most in zip(names, np.array(rows, float).T, limits, strict=True):
+        check(f"`{title}`: the fourth best {name} of {values.round(4)}", sorted(values)[3], most)
 
 
 def skip(name, reason):

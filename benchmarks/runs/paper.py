@@ -4,10 +4,10 @@ import functools
 
 import jax
 import numpy as np
-from common import PICTURES
 from matplotlib.figure import Figure
 
 import ptyjax as pj
+from benchmarks.runs.common import PICTURES
 
 TRIALS = 100
 SNRS = (20, 30, 40, 50, 60, 70, 80)

@@ -1,6 +1,6 @@
 """Small scans in which something went wrong at the instrument, each of a kind that users of other packages met.
 
-    python mishap_cases.py DIR [NAME ...]
+    python -m benchmarks.cases.mishap_cases DIR [NAME ...]
 
 writes each into DIR, runs `ptyjax reconstruct` on it and prints ok or FAIL. A case passes when the phase error
 (scoring.py) is at most LIMIT, as the undamaged scan's is, and the output has the words in `says`. With `may_refuse`, a
@@ -11,11 +11,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-import cases
 import h5py
 import numpy as np
-import scoring
 from scipy import fft
+
+from benchmarks.cases import cases, scoring
 
 LIMIT = 0.01
 WAVELENGTH, DISTANCE, PITCH = 1.549802e-10, 2.0, 75e-6

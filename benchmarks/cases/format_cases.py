@@ -1,7 +1,7 @@
 """One tiny scan in the files that instruments and other programs write, each with its right reading.
 
-    python format_cases.py DIR [SEED]     writes the cases; needs SciPy, h5py, hdf5plugin, tifffile and imagecodecs
-    python format_cases.py --check DIR    reads each, and prints ok or FAIL; needs only ptyjax
+    python -m benchmarks.cases.format_cases DIR [SEED]     writes the cases; needs SciPy, h5py, hdf5plugin, tifffile and imagecodecs
+    python -m benchmarks.cases.format_cases --check DIR    reads each, and prints ok or FAIL; needs only ptyjax
 
 A case's `expected.json` has the `file` that a user names, and the `flags` that they must add. With `refusal`, an error
 or a note must contain one of those words. Otherwise `expected.npz` has `intensities`, `positions` (pixels, up to an

@@ -1,14 +1,15 @@
 """The independent models of electron_cases.py and instrument_cases.py, at any defocus, step and dose.
 
-    python design_cases.py KIND DEFOCUS STEP SEED OUT.npz
+    python -m benchmarks.cases.design_cases KIND DEFOCUS STEP SEED OUT.npz
 
 Lengths are in metres. The scanned area and the dose on each unit of it stay the same. Electrons need abTEM.
 """
 
 import sys
 
-import instrument_cases
 import numpy as np
+
+from benchmarks.cases import instrument_cases
 
 WAVELENGTH, PIXEL = 1.55e-10, 2e-8
 # In each square metre.
@@ -17,7 +18,7 @@ DOSES = {"electrons": {"low": 4e23, "high": 1.6e25}, "x-rays": {"low": 200 / PIX
 
 def electrons(rng, defocus, step):
     """A sheet of MoS₂ at 80 kV and 25 mrad, on a raster 17 Å wide."""
-    import electron_cases
+    from benchmarks.cases import electron_cases
 
     raster, count = (round(17e-10 / step),) * 2, DOSES["electrons"]["high"] * step**2
     return electron_cases.monolayer(rng, defocus=1e10 * defocus, step=1e10 * step, raster=raster, electrons=count)

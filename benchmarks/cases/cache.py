@@ -8,14 +8,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-import cases
-import floor
-import instrument_cases
 import numpy as np
-import scans
 import scipy
 
-FOLDER = Path(__file__).resolve().parent / ".cache"
+from benchmarks.cases import cases, floor, instrument_cases, scans
+
+FOLDER = Path(__file__).resolve().parents[1] / ".cache"
 
 
 def _kept(function, *arguments, sources=(cases.__file__, floor.__file__, __file__)):
@@ -58,7 +56,7 @@ def _by_script(script, *arguments):
         FOLDER.mkdir(exist_ok=True)
         python = os.environ.get("PTYJAX_ABTEM_PYTHON", sys.executable)
         words = [str(path if word is None else word) for word in arguments]
-        if subprocess.run([python, FOLDER.parent / f"{script}.py", *words], capture_output=True).returncode:
+        if subprocess.run([python, "-m", f"benchmarks.cases.{script}", *words], capture_output=True).returncode:
             raise scans.Unavailable(
                 f"{script}.py failed; for electrons, set PTYJAX_ABTEM_PYTHON to a Python with abTEM"
             )

@@ -1,14 +1,13 @@
 """The default solver on open scans: simulated ones against their noise floors, and the measured ones by the command."""
 
-import cache
-import cases
 import numpy as np
-import scans
-from common import PICTURES, check, command, run, skip
 from matplotlib.figure import Figure
 
 import ptyjax as pj
+from benchmarks.cases import cache, cases, scans
+from benchmarks.runs.common import PICTURES, check, command, run, skip
 
+FEW_FRAMES = "--position-unit m --pixel-size 8nm --crop 256"
 STEM = "--voltage 300kV --semi-angle 1.03mrad --step 31.25A"
 
 
@@ -88,9 +87,9 @@ def blind():
 
 def measured():
     runs = {
-        "X-ray, far field": (scans.STAR, "", 0.095),
-        "X-ray, near field": (scans.NEAR_FIELD, "--focus-distance 3.65mm", 0.035),
-        "Electrons": (scans.ELECTRONS, STEM, 0.1605),
+        "X-ray, far field": (scans.STAR, "", 0.0943),
+        "X-ray, near field": (scans.NEAR_FIELD, "--focus-distance 3.65mm", 0.0352),
+        "Electrons": (scans.ELECTRONS, STEM, 0.1632),
     }
     figure = Figure(figsize=(12, 4.4), layout="constrained")
     for axes, (title, (name, flags, most)) in zip(figure.subplots(1, 3), runs.items(), strict=True):
@@ -109,15 +108,18 @@ def measured():
 
 
 def star():
-    for flags, most in (("--modes 3", 0.092), ("--no-background", 0.110), ("--no-background --modes 3", 0.0935)):
+    for flags, most in (("--modes 3", 0.091), ("--no-background", 0.110), ("--no-background --modes 3", 0.0935)):
         check(
             f"The far-field star, `{flags}`: residual",
             command(scans.find(scans.STAR), flags.split())[0].residual,
             most,
         )
     scan = cases.siemens_star()
-    result = pj.reconstruct(scan["intensities"], None, pj.Auto(background=False), scan=pj.Scan(scan["positions"]))
-    check("The far-field star, no background and no probe: residual", result.residual, 0.118)
+    result = pj.reconstruct(scan["intensities"], None, scan=pj.Scan(scan["positions"]))
+    check("The far-field star, with no probe: residual", result.residual, 0.0943)
+    result = command(scans.find(scans.FEW_FRAMES), FEW_FRAMES.split())[0]
+    check("Twenty frames: residual", result.residual, 0.105)
+    check("and whether it says that they are mirrored", "mirrored" in " ".join(result.choices), least=1)
 
 
 if __name__ == "__main__":

@@ -9,13 +9,11 @@ import tempfile
 import time
 from pathlib import Path
 
-import cache
-import design_cases
 import numpy as np
-import scoring
-from common import arrays, check, measured, run
 
 import ptyjax as pj
+from benchmarks.cases import cache, design_cases, scoring
+from benchmarks.runs.common import arrays, check, measured, run
 
 # The defoci and the steps of each grid. A design starts from another specimen's result, at the second of each.
 GRIDS = {

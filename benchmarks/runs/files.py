@@ -6,13 +6,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-import cases
-import instrument_cases as model
 import numpy as np
-import scoring
-from common import arrays, check, command, run
 
 import ptyjax as pj
+from benchmarks.cases import cases, scoring
+from benchmarks.cases import instrument_cases as model
+from benchmarks.runs.common import arrays, check, command, run
 
 
 def series():

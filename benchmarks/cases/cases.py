@@ -1,6 +1,6 @@
 """Simulated scans, and an independent NumPy statement of the measurement model.
 
-    python cases.py NAME OUT.npz [SEED]
+    python -m benchmarks.cases.cases NAME OUT.npz [SEED]
 
 writes one case in ptyjax's scan layout (see docs/files.md). A simulated case also holds `truth` and perhaps
 `true_noise_variance`: they are for judging a result, and no solver may read them.
@@ -12,8 +12,9 @@ import io
 import sys
 
 import numpy as np
-import scans
 from scipy import fft, ndimage
+
+from benchmarks.cases import scans
 
 
 def gaussian_window(size, sigma=0.3):

@@ -1,7 +1,7 @@
 """Runs phaser, the JAX package for electron ptychography, on a case of electron_cases.py.
 
     pip install phaserem==0.3.1 jax optax
-    python peer_phaser.py CASE.npz NAME [PASSES]
+    python -m benchmarks.peers.peer_phaser CASE.npz NAME [PASSES]
 
 It is told the true rotation, defocus, pixel and thickness. NAME picks the best settings that a short search, judged by
 the truth, found for that case. It prints a line of JSON a pass: the seconds so far, without scoring, and the error.
@@ -16,12 +16,13 @@ from pathlib import Path
 import jax
 import numpy as np
 import pane
-import scoring
 from phaser.execute import execute_plan
 from phaser.observer import Observer
 from phaser.plan import ReconsPlan
 from phaser.utils.physics import Electron
 from scipy import ndimage
+
+from benchmarks.cases import scoring
 
 SETTINGS = {
     "in-focus": dict(batch=96, probe_rate=0.1, smooth=1.0),

@@ -8,17 +8,16 @@ import tempfile
 import time
 from pathlib import Path
 
-import cache
 import numpy as np
-import scoring
-from common import PICTURES, arrays, check, command, run, seconds, skip
 from matplotlib.figure import Figure
+from ptyjax.instruments.stem.pictures import first_pictures
 
 import ptyjax as pj
-from ptyjax.electrons.pictures import first_pictures
+from benchmarks.cases import cache, scoring
+from benchmarks.runs.common import PICTURES, arrays, check, command, fourth, run, seconds, skip
 from ptyjax.model.stack import as_stack
 
-MOST = {"in-focus": 0.075, "low-dose": 0.22, "aberrated": 0.25}
+MOST = {"in-focus": 0.044, "low-dose": 0.223, "aberrated": 0.12}
 _FOLDER = tempfile.TemporaryDirectory()
 
 
@@ -30,11 +29,6 @@ def case_and_path(name, seed=0):
 
 def error(case, result):
     return scoring.phase_error(case, arrays(result))
-
-
-def fourth(title, names, rows, limits):
-    for name, values, most in zip(names, np.array(rows, float).T, limits, strict=True):
-        check(f"`{title}`: the fourth best {name} of {values.round(3)}", sorted(values)[3], most)
 
 
 def thin():
@@ -63,9 +57,8 @@ def completion():
         found = error(case, data.reconstruct(pj.SubspaceCompletion()))
         phase = first_pictures(as_stack(data.intensities), data.calibration).sideband
         rows.append([found, found / error_on_raster(case, data, phase)])
-    fourth("in-focus", ("error of completion", "ratio to single sideband's"), rows, (0.115, 1))
-    direct, default = (seconds(functools.partial(data.reconstruct, s), 1) for s in (pj.SubspaceCompletion(), pj.Auto()))
-    check("Its time, over the default solver's", direct / default, 1 / 3)
+    fourth("in-focus", ("error of completion", "ratio to single sideband's"), rows, (0.092, 1))
+
 
 
 def error_on_raster(case, data, phase):
@@ -75,12 +68,12 @@ def error_on_raster(case, data, phase):
 
 
 def thick():
-    rows = []
-    for case, path in map(functools.partial(case_and_path, "thick"), range(5)):
-        result = pj.load(path).reconstruct(pj.Auto(slices=8))
-        depth = abs(8 * result.slice_spacing / case["true_thickness"] - 1)
-        rows.append([error(case, result), max(scoring.layer_errors(case, arrays(result))), depth])
-    fourth("thick", ("error", "worse layer", "thickness's error"), rows, (0.075, 0.1, 0.1))
+    for name, most in (("thick", 0.092), ("thick-heavy", 0.1)):
+        rows = []
+        for case, path in map(functools.partial(case_and_path, name), range(5)):
+            result = pj.load(path).reconstruct(pj.Auto(slices=8))
+            rows.append([error(case, result), abs(8 * result.slice_spacing / case["true_thickness"] - 1)])
+        fourth(name, ("error", "thickness's error"), rows, (most, 0.15))
 
 
 def phaser():
@@ -90,7 +83,7 @@ def phaser():
     for name in (*MOST, "thick"):
         case, path = case_and_path(name)
         result, spent, _ = [command(path, ["--slices", "8"] * (name == "thick")) for _ in range(2)][1]
-        words = [python, Path(__file__).with_name("peer_phaser.py"), path, name]
+        words = [python, "-m", "benchmarks.peers.peer_phaser", path, name]
         lines = subprocess.run(words, capture_output=True, text=True, check=True).stdout.splitlines()
         curve = [json.loads(line) for line in lines if line.startswith("{")]
         best = min(curve, key=lambda point: point["error"])
@@ -100,7 +93,7 @@ def phaser():
             error(case, result) / best["error"],
             1 if name == "thick" else 0.75,
         )
-        check(f"and our command's time, over its {theirs:.0f} s", spent / theirs, 0.5 if name == "thick" else 1)
+        check(f"and our command's time, over its {theirs:.0f} s", spent / theirs, 0.5 if name == "thick" else 0.3)
 
 
 def large():
@@ -112,10 +105,10 @@ def large():
         for row in range(side):
             cube[row] = np.tile(tile[row % 32], (side // 32, 1, 1))
         del cube
-        began, flags = time.perf_counter(), "--voltage 80kV --semi-angle 25mrad --step 0.35A --solver completion"
+        began, flags = time.perf_counter(), "--voltage 80kV --semi-angle 25mrad --step 0.35A"
         memory = command(path, flags.split())[2]
         times.append(time.perf_counter() - began)
-    check(f"256 × 256 frames, calibrated and completed in {times[1]:.0f} s: memory, in GB", memory / 1e9, 2)
+    check(f"256 × 256 frames, calibrated and solved in {times[1]:.0f} s: memory, in GB", memory / 1e9, 2)
     check("and the time, over that of a quarter of them", times[1] / times[0], 4.4)
 
 

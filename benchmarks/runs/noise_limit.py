@@ -3,13 +3,12 @@
 import subprocess
 import sys
 
-import cache
-import cases
 import jax
 import numpy as np
-from common import check, program_bytes, run, seconds
 
 import ptyjax as pj
+from benchmarks.cases import cache, cases
+from benchmarks.runs.common import check, program_bytes, run, seconds
 
 GAUSSIAN = cases.gaussian_window(8)
 TRIALS = 100
@@ -108,10 +107,11 @@ def scaling():
 def largest():
     for shape in ((2**20,), (512, 512)):
         code = (
-            f"from noise_limit import *; import resource; assert pj.reconstruct(*scan_of({shape})).status == 0;"
+            "from benchmarks.runs.noise_limit import *; import resource;"
+            f"assert pj.reconstruct(*scan_of({shape})).status == 0;"
             "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)"
         )
-        check(f"{shape}: peak GB", float(subprocess.check_output([sys.executable, "-c", code], cwd=sys.path[0])), 6)
+        check(f"{shape}: peak GB", float(subprocess.check_output([sys.executable, "-c", code])), 6)
 
 
 def wirtinger():

@@ -1,0 +1,82 @@
+"""A pass and the default command, beside the release 59921be, in the Python that PTYJAX_RELEASE_PYTHON names."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import scipy.fft
+
+from benchmarks.cases import cache, cases, scans
+from benchmarks.runs.common import check, command, python_of, run, seconds
+from benchmarks.runs.real_scans import STEM, on_positions
+
+# Frames, rows, columns, modes and slices; and the least gain over the release.
+PASSES = {(600, 128, 128, 1, 1): 3, (1500, 64, 64, 3, 1): 3, (600, 96, 120, 1, 1): 3, (300, 96, 96, 1, 8): 2.5}
+
+
+def release():
+    return python_of("PTYJAX_RELEASE_PYTHON", "the release")
+
+
+def one_pass(python, *sizes):
+    script = Path(__file__).parents[1] / "peers" / "one_pass.py"
+    return float(subprocess.check_output([python, script, *map(str, sizes)]))
+
+
+def bare_transforms(count, rows, columns, modes, slices):
+    """Those of a pass with fractional positions, by SciPy on one core, in batches that stay in the cache."""
+    waves = np.ones((max(2**15 // (rows * columns), 1), rows, columns), np.complex64)
+    pair = seconds(lambda: scipy.fft.ifft2(scipy.fft.fft2(waves, overwrite_x=True), overwrite_x=True).size, 200)
+    return pair / len(waves) * count * modes * 2 * slices
+
+
+def passes():
+    for sizes, least in PASSES.items():
+        ours, alone = one_pass(sys.executable, *sizes), one_pass(sys.executable, *sizes, 1)
+        check(f"{sizes}: the release's pass, over our {ours:.3f} s", one_pass(release(), *sizes) / ours, least=least)
+        check("and one core's time, over that of all", alone / ours, least=1.7)
+        check("and one core's time, over that of SciPy's bare transforms", alone / bare_transforms(*sizes))
+
+
+def runs(path, flags, python=sys.executable, count=2):
+    """The seconds of each run from an empty cache, and the programs that they left there."""
+    with tempfile.TemporaryDirectory() as folder:
+        environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | {"XDG_CACHE_HOME": folder}
+        times = [command(path, flags.split(), environment, python)[1] for _ in range(count)]
+        return *times, len(list(Path(folder).rglob("*-cache")))
+
+
+def small_case(rng, counts, side=32):
+    return on_positions(rng, cases.raster(counts, 4) + rng.integers(0, 3, (np.prod(counts), 2)), side, 3.0, 1.0)
+
+
+def first_runs():
+    with tempfile.TemporaryDirectory() as folder:
+        fly, small = Path(folder) / "fly.npz", Path(folder) / "small.npz"
+        np.savez(fly, **cache.instrument_case("fly-scan"))
+        np.savez(small, **small_case(np.random.default_rng(0), (11, 14)))
+        for name, path, flags, most in (
+            ("154 frames of 32 × 32", small, "", 0.5),
+            ("`fly-scan`", fly, "", 0.35),
+            ("The star", scans.find(scans.STAR), "", 0.3),
+            ("The measured cube", scans.find(scans.ELECTRONS), STEM, 0.4),
+        ):
+            (first, second, programs), (theirs, _) = runs(path, flags), runs(path, flags, release(), 1)
+            check(f"{name}: a first run of {first:.1f} s, over the release's", first / theirs, most)
+            check(f"and its programs, which a second run of {second:.1f} s finds", programs, 35)
+
+
+def growth():
+    with tempfile.TemporaryDirectory() as folder:
+        path, times = Path(folder) / "scan.npz", []
+        for counts in ((30, 30), (95, 95)):
+            np.savez(path, **small_case(np.random.default_rng(0), counts, 64))
+            times.append(runs(path, "")[1])
+    check(f"Ten times the frames, over ten times the area: the time, over {times[0]:.1f} s", times[1] / times[0], 11)
+
+
+if __name__ == "__main__":
+    run(__doc__, passes, first_runs, growth)
