@@ -10,6 +10,9 @@ _MOST_HELD = 2**28
 # A fit holds its frames a few times over, and other programs need room too.
 _SHARE_HELD = 1 / 8
 
+SHELF = "_PTYJAX_SHELF"
+"""In the environment: the folder in which the command keeps its traced programs."""
+
 
 def cores() -> int:
     """The cores that this process may use."""

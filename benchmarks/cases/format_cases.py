@@ -1,6 +1,6 @@
 """One tiny scan in the files that instruments and other programs write, each with its right reading.
 
-    python -m benchmarks.cases.format_cases DIR [SEED]     writes the cases; needs SciPy, h5py, hdf5plugin, tifffile and imagecodecs
+    python -m benchmarks.cases.format_cases DIR [SEED]     writes the cases; needs ptyjax[formats]
     python -m benchmarks.cases.format_cases --check DIR    reads each, and prints ok or FAIL; needs only ptyjax
 
 A case's `expected.json` has the `file` that a user names, and the `flags` that they must add. With `refusal`, an error

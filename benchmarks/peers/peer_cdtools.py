@@ -1,6 +1,7 @@
 """CDTools on an open 2-D scan in ptyjax's layout, in the peers' environment.
 
-    python -m benchmarks.peers.peer_cdtools SCAN.npz SECONDS [--fixed-probe] [--modes M] [--background] [--adam RATE] [--out OUT.npz]
+    python -m benchmarks.peers.peer_cdtools SCAN.npz SECONDS [--fixed-probe] [--modes M] [--background]
+        [--adam RATE] [--out OUT.npz]
 
 It prints one JSON line an epoch: the solver's seconds so far (imports, reading and scoring are left out), and the error
 against `truth` or, for measured data, the residual. CDTools needs an environment of its own:

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from ptyjax.instruments.stem.pictures import first_pictures
 
 import ptyjax as pj
 from benchmarks.cases import cache, scoring
-from benchmarks.runs.common import PICTURES, arrays, check, command, fourth, run, seconds, skip
+from benchmarks.runs.common import PICTURES, arrays, check, command, fourth, run, skip
+from ptyjax.instruments.stem.pictures import first_pictures
 from ptyjax.model.stack import as_stack
 
 MOST = {"in-focus": 0.044, "low-dose": 0.223, "aberrated": 0.12}
@@ -58,7 +58,6 @@ def completion():
         phase = first_pictures(as_stack(data.intensities), data.calibration).sideband
         rows.append([found, found / error_on_raster(case, data, phase)])
     fourth("in-focus", ("error of completion", "ratio to single sideband's"), rows, (0.092, 1))
-
 
 
 def error_on_raster(case, data, phase):

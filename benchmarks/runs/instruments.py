@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import ptyjax as pj
-from benchmarks.cases import cache, cases, scoring
+from benchmarks.cases import cache, scoring
 from benchmarks.runs.common import NO_TRIALS, arrays, check, command, fourth, run, seconds, skip
 
 MOST = {"zone-plate": 0.0168, "mirrors": 0.029, "small-focus": 0.033, "beamstop": 0.022, "diffuser": 0.0127}
@@ -38,7 +38,9 @@ def layers():
         for case in (cache.instrument_case(name, seed) for seed in range(5)):
             result = solve(case, slices=2, thickness=2 * case["true_gap"] if told else None)
             worse = max(scoring.layer_errors(case, arrays(result)))
-            found.append([scoring.phase_error(case, arrays(result)), worse, abs(result.slice_spacing / case["true_gap"] - 1)])
+            found.append(
+                [scoring.phase_error(case, arrays(result)), worse, abs(result.slice_spacing / case["true_gap"] - 1)]
+            )
         fourth(name + ", told" * told, ("error", "worse layer", "gap's error"), found, (most, 0.1, 0.1))
     check("With one slice, it is called thick", bool(solve(case).status & pj.Status.THICK), least=1)
 

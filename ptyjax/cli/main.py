@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+from ..machine import SHELF
 from .arguments import build_parser
 from .failure import report_failure
 from .termination import stop_on_sigterm
@@ -39,14 +40,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _keep_compilations() -> None:
-    """Turn on JAX's compilation cache, unless the user has set one or JAX is already in use."""
+    """Keep compiled programs, unless the user has set up JAX's cache, or JAX is already in use."""
     if "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     with contextlib.suppress(OSError, RuntimeError):
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ptyjax"
         folder.mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ[SHELF] = str(folder)
             os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
             # A killed run can leave half an entry. JAX then compiles again, and need not say so.
             warnings.filterwarnings("ignore", ".*persistent compilation cache")

@@ -23,7 +23,6 @@ from ..solvers.auto import Auto
 from ..solvers.direct import BlockPR, SubspaceCompletion
 from ..solvers.problem import Solver
 from ..solvers.result import Result, is_finite
-from ..solvers.wirtinger import WirtingerFlow
 from .checkpoint import checkpoint_path, checkpoints, read_checkpoint
 from .reading import input_files, read
 from .report import describe_resolution, print_lines, progress, summary
@@ -116,4 +115,8 @@ def choose_solver(name: str, epsilon: float | None, auto: Auto) -> Solver:
         return BlockPR(epsilon or 0.0) if name == "blockpr" else SubspaceCompletion(epsilon)
     if epsilon is not None:
         raise InputError("--epsilon needs blockpr or completion as the solver")
-    return auto if name == "auto" else WirtingerFlow()
+    if name == "auto":
+        return auto
+    from ..solvers.wirtinger import WirtingerFlow  # optax is slow to import.
+
+    return WirtingerFlow()

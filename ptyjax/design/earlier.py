@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Complex, Float
-from scipy import ndimage, spatial
 
 from ..errors import InputError
 from ..model.optics import electron_voltage
@@ -69,13 +69,13 @@ def _gain(result: Result) -> float:
 def _step(positions: Float[np.ndarray, "frames 2"]) -> tuple[float, bool]:
     """The root of the area that a frame has to itself, and whether the frames lie on a lattice."""
     try:
-        hull = spatial.ConvexHull(positions)
-    except spatial.QhullError:
+        hull = scipy.spatial.ConvexHull(positions)
+    except scipy.spatial.QhullError:
         raise InputError("a design needs a result whose frames cover an area") from None
     # The hull lacks a border of half a step: count · step² = area + perimeter · step / 2 + step².
     count, half = len(positions) - 1, hull.area / 4
     step = (half + (half**2 + count * hull.volume) ** 0.5) / count
-    tree = spatial.KDTree(positions)
+    tree = scipy.spatial.KDTree(positions)
     middle = np.argmin(np.linalg.norm(positions - positions.mean(axis=0), axis=1))
     shift = positions[tree.query(positions[middle], 2)[1][1]] - positions[middle]
     return float(step), bool(np.median(tree.query(positions + 2 * shift)[0]) < 0.1 * step)
@@ -84,7 +84,7 @@ def _step(positions: Float[np.ndarray, "frames 2"]) -> tuple[float, bool]:
 def _pupil(probe: Complex[np.ndarray, "rows columns"]) -> tuple[Complex[np.ndarray, "rows columns"], float, float]:
     """The centred spectrum in focus, its radius in cycles a pixel, and λ times the defocus in squared pixels."""
     spectrum, sides = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(probe))), np.array(probe.shape)[:, None, None]
-    middle = np.round(ndimage.center_of_mass(np.abs(spectrum) ** 2)).astype(int)
+    middle = np.round(scipy.ndimage.center_of_mass(np.abs(spectrum) ** 2)).astype(int)
     spectrum = np.roll(spectrum, sides.ravel() // 2 - middle, (0, 1))
     k = (np.indices(probe.shape) - sides // 2) / sides
     terms, weights = np.stack([np.pi * np.sum(k**2, axis=0), *k], axis=-1), np.zeros(3)
@@ -98,7 +98,7 @@ def _pupil(probe: Complex[np.ndarray, "rows columns"]) -> tuple[Complex[np.ndarr
         size = np.abs(now := steps(weights))
         weights += np.linalg.lstsq(size[:, None] * design, size * np.angle(now))[0]
     power = np.abs(spectrum) ** 2
-    bright = ndimage.binary_fill_holes(power > _RIM * np.sum(power**2) / power.sum())
+    bright = scipy.ndimage.binary_fill_holes(power > _RIM * np.sum(power**2) / power.sum())
     return (
         spectrum * np.exp(-1j * terms @ weights) / power.max() ** 0.5,
         float(bright.mean() / np.pi) ** 0.5,

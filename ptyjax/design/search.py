@@ -8,8 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy import optimize
 
 from ..errors import InputError
 from ..solvers.result import Result
@@ -208,5 +208,5 @@ def _descend(
         (v, v) if name == held else (0, 1) if name else (None, None) for v, name in zip(place, names, strict=False)
     ]
     options = {"maxfun": steps, "maxls": 4, "ftol": 2e-4 if space.points else 1e-3}
-    optimize.minimize(evaluate, place, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    scipy.optimize.minimize(evaluate, place, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return best[1], history or [np.inf]

@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Complex, Float
-from scipy import fft, ndimage
 
 from ..analysis.unwrap import unwrapped_phase
 from ..errors import InputError
@@ -25,11 +25,11 @@ def atoms(rng: np.random.Generator, side: int, pixel: float) -> Complex[np.ndarr
     sites = spacing * turn * np.add.outer([0, np.exp(1j * np.pi / 6) / 3**0.5], i + j * np.exp(1j * np.pi / 3))
     weights = np.array([[1.0], [0.8]]) * (rng.random(sites.shape) > 0.04)
     inside = np.maximum(abs(sites.real), abs(sites.imag)) < side / 2
-    k = fft.fftfreq(side)
+    k = scipy.fft.fftfreq(side)
     rows, columns = (np.exp(-2j * np.pi * np.outer(k, part[inside])) for part in (sites.real, sites.imag))
     squared = np.add.outer(k**2, k**2) * (1e-10 / pixel) ** 2
     form = 0.25 * (1e-10 / pixel) ** 2 * np.exp(-0.13 * squared) / (1 + squared / 0.2)
-    return 1j * fft.ifft2(form * ((rows * weights[inside]) @ columns.T)).real
+    return 1j * scipy.fft.ifft2(form * ((rows * weights[inside]) @ columns.T)).real
 
 
 def cells(rng: np.random.Generator, side: int, pixel: float) -> Complex[np.ndarray, "side side"]:
@@ -37,7 +37,7 @@ def cells(rng: np.random.Generator, side: int, pixel: float) -> Complex[np.ndarr
     thickness, along = np.zeros((side, side)), np.arange(side)
     for row, column, radius in rng.uniform([0, 0, 6], [side, side, 30], (side**2 // 3000 + 1, 3)):
         thickness += np.sqrt(np.maximum(radius**2 - np.add.outer((along - row) ** 2, (along - column) ** 2), 0))
-    grain = ndimage.gaussian_filter(rng.normal(size=thickness.shape), 1.5)
+    grain = scipy.ndimage.gaussian_filter(rng.normal(size=thickness.shape), 1.5)
     return _matter(thickness * (1 + 0.05 * grain / grain.std()), 3.0)
 
 
@@ -52,7 +52,7 @@ def chip(rng: np.random.Generator, side: int, pixel: float) -> Complex[np.ndarra
 
 
 def _matter(thickness: Float[np.ndarray, "side side"], radians: float) -> Complex[np.ndarray, "side side"]:
-    thickness = ndimage.gaussian_filter(thickness, 0.5)
+    thickness = scipy.ndimage.gaussian_filter(thickness, 0.5)
     return (1j - 0.08) * radians * thickness / (np.quantile(thickness, 0.99) or 1)
 
 
@@ -87,7 +87,7 @@ def own_part(specimen: Any, pixel: float) -> Complex[np.ndarray, "rows columns"]
             specimen.pixel_size is not None
             and np.abs((zoom := np.asarray(specimen.pixel_size) / pixel) - 1).max() > 0.02
         ):
-            image = ndimage.zoom(image, zoom)
+            image = scipy.ndimage.zoom(image, zoom)
     if min(image.shape) < _SMALLEST:
         raise InputError(f"'specimen' shows only {image.shape} pixels, too few to learn from: choose a kind")
     plane = np.c_[np.indices(image.shape).reshape(2, -1).T, np.ones(image.size)]
@@ -98,8 +98,8 @@ def own_part(specimen: Any, pixel: float) -> Complex[np.ndarray, "rows columns"]
 
 
 def _largest_square(lit: np.ndarray) -> tuple[slice, ...]:
-    closed = ndimage.binary_fill_holes(ndimage.binary_closing(np.pad(lit, 4), iterations=3))
-    depth = ndimage.distance_transform_cdt(closed)[4:-4, 4:-4]
+    closed = scipy.ndimage.binary_fill_holes(scipy.ndimage.binary_closing(np.pad(lit, 4), iterations=3))
+    depth = scipy.ndimage.distance_transform_cdt(closed)[4:-4, 4:-4]
     middle = np.unravel_index(depth.argmax(), depth.shape)
     return tuple(slice(max(n - depth.max() + 1, 0), n + depth.max()) for n in middle)
 
@@ -126,7 +126,7 @@ def ensemble_of(specimen: Any, window: tuple[int, ...], pixel: float, seed: int 
 
 
 def _ring_power(image: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, " rings"]:
-    power = fft.dctn(image, norm="ortho").ravel()[1:] ** 2
+    power = scipy.fft.dctn(image, norm="ortho").ravel()[1:] ** 2
     radii = np.hypot(*np.ix_(*(np.arange(n) / (2 * n) for n in image.shape))).ravel()[1:]
     ring = np.abs(np.log(radii / RINGS[0]) / np.log(RINGS[1] / RINGS[0])).round().astype(int).clip(0, len(RINGS) - 1)
     totals, counts = (np.bincount(ring, values, len(RINGS)) for values in (power, None))

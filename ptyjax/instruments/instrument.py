@@ -72,6 +72,10 @@ class Instrument(eqx.Module):
         """A chance to exchange the winner for a twin that no fit can tell from it."""
         return start
 
+    def suspects(self, image: Image) -> bool:
+        """Whether a fit looks like one that makes up for a wrong start, so that the other starts are worth racing."""
+        return False
+
     def doubt(self) -> str:
         """What the frames hold against the geometry that the user has stated, and what to try; or nothing."""
         return ""

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .shelf import shelved
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # With the first, a CPU's programs compile twice as fast. The second halves that again, and makes their loops slow.
@@ -73,6 +75,5 @@ def _knows_options() -> bool:
 @functools.cache
 def compiled(function: Function, hastily: bool = False) -> Function:
     """`jax.jit`, for a call that is not itself traced. Haste suits a program that runs once, on small arrays."""
-    return cast(
-        Function, jax.jit(function, compiler_options=(_HASTY if hastily else _BRISK) if _knows_options() else {})
-    )
+    options = (_HASTY if hastily else _BRISK) if _knows_options() else {}
+    return cast(Function, shelved(function, functools.partial(jax.jit, compiler_options=options)))

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .compiling import namespace
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import ndimage
 
 from ..solvers.result import Result
 from ..units import format_length
@@ -23,7 +23,7 @@ def slice_panels(result: Result) -> list[Callable[["Axes"], None]]:
         return []
     slices, lit = np.asarray(result.slices), np.asarray(result.lit)
     phases = np.angle(slices * np.sum(slices, (1, 2), where=lit, keepdims=True).conj())
-    phases = np.where(lit, phases, np.nan)[:, *ndimage.find_objects(lit.astype(int))[0]]
+    phases = np.where(lit, phases, np.nan)[:, *scipy.ndimage.find_objects(lit.astype(int))[0]]
     return [functools.partial(_side_by_side, phases), functools.partial(_section, phases, result)]
 
 

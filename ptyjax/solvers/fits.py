@@ -17,7 +17,7 @@ from ..model.backends import BeamPath
 from ..model.effect import Effect, Waves, map_fields, overrides, rows_of
 from ..model.kernel_check import kernel_serves
 from ..model.scan import split_positions
-from ..numerics.compiling import in_precision, is_concrete, namespace, rounded_up, without_slopes
+from ..numerics.compiling import is_concrete, namespace, rounded_up, without_slopes
 from ..numerics.elementary import abs2, norm
 from .job import Job, margin_of
 from .result import OWN_FIELDS, Result, slices_of
@@ -73,7 +73,7 @@ def _bare_fit(job: Job, probe: Complex[Any, "modes *window"]) -> Fit:
     likelihood = first_likelihood(seen, plan.likelihood in (None, "poisson"))
     free = np.repeat([0.0, 1.0], [len(idle), len(plan.own)])
     fit = Fit(Estimate(np.ones((1, *shape), complex), probe, effects), geometry, likelihood, free, seen.photon / 2)  # type: ignore[arg-type]
-    return in_precision(fit, seen.mean.dtype)
+    return job.cast(fit)
 
 
 def _room_for(shape: Any) -> tuple[int, ...]:
@@ -89,9 +89,7 @@ def _rows(job: Job, effect: Effect) -> Effect:
             raise InputError(f"'{key}' has shape {np.shape(values)}, and needs a row for {count} frames")
         return values if name in effect.held else 1.0 * values
 
-    return in_precision(
-        rows_of(map_fields(checked, in_precision(effect, job.seen.mean.dtype)), job.numbers), job.seen.mean.dtype
-    )
+    return job.cast(rows_of(map_fields(checked, job.cast(effect)), job.numbers))
 
 
 def _including(job: Job, fit: Fit, effect: Effect, waves: Waves, free: bool) -> Fit:
@@ -100,7 +98,7 @@ def _including(job: Job, fit: Fit, effect: Effect, waves: Waves, free: bool) -> 
     if (slot := slot_of(fit, effect)) is None:
         effects, slot, fit = [effect, *effects], 0, fit._replace(free=xp.pad(fit.free, (1, 0)))
     effects[slot] = _rows(job, effect)
-    estimate = in_precision(Estimate(*waves, tuple(effects)), job.seen.mean.dtype)
+    estimate = job.cast(Estimate(*waves, tuple(effects)))
     return fit._replace(estimate=estimate, free=xp.where(np.arange(len(effects)) == slot, free, fit.free))
 
 
@@ -169,9 +167,7 @@ def with_inputs(traced: Job, fit: Fit) -> Fit:
         effects[slot] = map_fields(following, effects[slot], _rows(traced, effect.on_prepare(traced.setting)))  # type: ignore[index]
     probe = fit.estimate.probe if plan.free_probe else lit_probe(traced, traced.problem.probe)
     geometry = dataclasses.replace(fit.geometry, path=BeamPath(traced.problem.scan.propagator, traced.problem.detector))
-    return in_precision(
-        fit._replace(geometry=geometry).with_estimate(probe=probe, effects=tuple(effects)), traced.seen.mean.dtype
-    )
+    return traced.cast(fit._replace(geometry=geometry).with_estimate(probe=probe, effects=tuple(effects)))
 
 
 def earlier_fit(job: Job, earlier: Result) -> tuple[Fit, list[Effect]]:
@@ -190,10 +186,8 @@ def earlier_fit(job: Job, earlier: Result) -> tuple[Fit, list[Effect]]:
     entries = {name: value for name in OWN_FIELDS if (value := getattr(earlier, name)) is not None} | earlier.effects
     asked: Iterable[Effect] = (*plan.stacks[:1], *plan.wishes.first, *plan.wishes.later)
     for effect in (*asked, *plan.own, *plan.wishes.provisional, *plan.wishes.trials):
-        if found := in_precision(effect.on_prepare(job.setting), job.seen.mean.dtype).on_restore(
-            entries, waves, job.setting
-        ):
+        if found := job.cast(effect.on_prepare(job.setting)).on_restore(entries, waves, job.setting):
             fit, waves = _including(job, fit, found[0], found[1], free=True), found[1]
         elif any(effect is other for other in asked):
             lacking.append(effect)
-    return in_precision(fit.with_estimate(**waves._asdict()), job.seen.mean.dtype), lacking
+    return job.cast(fit.with_estimate(**waves._asdict())), lacking

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -22,7 +23,7 @@ from ..model.effect import Setting
 from ..model.forward import from_stored, masked
 from ..model.scan import Scan, with_positions
 from ..model.stack import Stack, as_stack, sample_of
-from ..numerics.compiling import compiled, namespace, rounded_up
+from ..numerics.compiling import compiled, in_precision, namespace, rounded_up
 from .plan import Plan
 from .problem import Problem
 
@@ -70,15 +71,24 @@ class Job:
     def call(self, program: Callable[..., Any], *arguments: Any) -> Any:
         return (program if self.is_traced else compiled(program))(*arguments)
 
+    def cast(self, tree: Any) -> Any:
+        """In the fit's precision, and as arrays that its programs can index."""
+        tree = in_precision(tree, self.seen.mean.dtype)
+        return jax.tree.map(jnp.asarray, tree) if self.is_traced else tree
+
     def image(self, fit: Fit) -> Image:
         fit, positions, dose, lit = jax.device_get(self.call(lighting, fit))
         return Image(fit, positions[: len(self.chosen)], dose, lit)
 
-    def in_gauge(self, fit: Fit) -> Fit:
-        """Settled, on the host, and if the probe is refined, in the instrument's gauge."""
+    def in_gauge(self, fit: Fit, recentres: bool = True) -> Fit:
+        """Settled, on the host, and if the probe is refined, in the instrument's gauge.
+
+        A probe that is moved within its window gives slightly other frames, so more passes must follow that.
+        """
         image = self.image(fit)
         is_usable = self.plan.free_probe and np.isfinite(image.fit.estimate.object).all() and image.lit.any()
-        return self.instrument.gauge(image, self.problem.given_probe) if is_usable else image.fit
+        like = self.problem.given_probe if recentres else image.fit.estimate.probe
+        return self.instrument.gauge(image, like) if is_usable else image.fit
 
     def predicted(self, fit: Fit, rows: Int[np.ndarray, " some"]) -> Float[Array, "some *detector"]:
         if self.is_traced:

@@ -12,7 +12,7 @@ from ..instruments.instrument import Start
 from ..model.effect import Effect
 from .fits import flat_fit, on_part, with_effect, without_effect
 from .job import Job
-from .passes import Run, held_out_misfits, take_rounds, until_stalled
+from .passes import Run, converge_on_seen, held_out_misfits, take_rounds, until_stalled
 
 # A gain is clear if it is this share of the misfit above the noise, and this many standard errors.
 CLEAR, _STANDARD_ERRORS = 0.2, 2.5
@@ -25,6 +25,9 @@ _OUT_OF_REACH, _SAME = 1.5, 1.02
 _TRIAL_ROUNDS = 2
 # Below this many times the noise, there is nothing left for an effect to explain.
 _AT_NOISE = 1.015
+# If no more than this share is unexplained, it may be the roughness that minibatches leave, which an effect would take
+# up. So many passes of L-BFGS remove it.
+_MERE_ROUGHNESS, _SMOOTHING_PASSES = 0.003, 15
 
 
 class _Entry(NamedTuple):
@@ -92,8 +95,13 @@ def choose_effects(job: Job, part: Job, whole: Run) -> Run:
     wishes, changes = job.plan.wishes, list[tuple[Callable[..., Fit], Effect]]()
     if not (wishes.trials or wishes.provisional):
         return whole
+    if (ratio := job.noise(whole.fit).ratio) > _AT_NOISE and predicts(job, whole.fit).unexplained < _MERE_ROUGHNESS:
+        whole = whole._replace(fit=converge_on_seen(job, whole.fit, "all frames", 0.0, _SMOOTHING_PASSES))
+        ratio = job.noise(whole.fit).ratio
+    if ratio < _AT_NOISE and not wishes.provisional:
+        return whole
     run = _on(part, job, whole)
-    control, ratio = _tried(part, run, run.fit), job.noise(whole.fit).ratio
+    control = _tried(part, run, run.fit)
     before = held_out_misfits(part, control).sum()
     # One effect can stand in for another, so they go in the order of their first gains.
     firsts = {type(effect): effect for effect in reversed(wishes.trials) if ratio > _AT_NOISE}

@@ -12,19 +12,21 @@ from ..diagnostics.noise import matched_likelihood
 from ..diagnostics.prediction import Prediction
 from ..diagnostics.status import Status
 from ..instruments.instrument import Image, Start
-from .fits import flat_fit, with_effect, with_light
+from .fits import flat_fit, with_effect
 from .job import Job
 from .judge import CLEAR, choose_effects, predicts, race, wins, would_win
-from .passes import LAG_STAGES, LAG_TOLERANCE, Run, converge, lag_stage, until_stalled
+from .passes import LAG_STAGES, LAG_TOLERANCE, Run, converge, converge_on_seen, lag_stage, until_stalled
 from .strays import mend
 
 # If a fit misses more than this share of what differs between held-out frames, two slices are tried, for the status.
 _MAY_BE_THICK = 0.05
 # Above this contrast the phase may wrap under the probe.
 STRONG = 0.3
-# L-BFGS ends when a pass gains less than this share of the misfit: if the model leaves something out, if it is within
-# so many times the noise, for a strong object, whose edges creep into place, and for a derivative in double precision.
-_ROUGH, _FINE, _NEAR_NOISE, _CREEPING, EXACT = 4e-4, 1.5e-4, 1.1, 2e-5, 1e-13
+# L-BFGS ends when a pass gains less than this share of the misfit: as a rule; at most; for a strong object, whose edges
+# creep into place; and for a derivative.
+_FINE, _ROUGHEST, _CREEPING, EXACT = 1.5e-4, 3e-3, 2e-5, 1e-13
+# Where the model leaves a share q unexplained, gains under this times q² only fit its errors.
+_MODEL_ERROR = 3.0
 
 
 class Attempt(NamedTuple):
@@ -67,7 +69,7 @@ def best_attempt(job: Job, aside: Job) -> Attempt:
         attempts = [fit_from(job.turned(start.orientation), start) for start in finalists]
         leader = functools.reduce(better, attempts if best is None else [best, *attempts])
         best = leader if leader is best else unwrapped(leader)
-        if best.judged.convinces:
+        if best.judged.convinces and not job.instrument.suspects(best.job.image(best.run.fit)):
             break
     assert best is not None
     return best
@@ -114,15 +116,13 @@ def better(holder: Attempt, rival: Attempt) -> Attempt:
 
 
 def follow_short_lags(job: Job, fit: Fit, stages_left: int) -> Run:
-    """The held-out frames stay out."""
-    whole, light = fit, np.asarray(fit.geometry.light)
-    fit = with_light(fit, light * ~np.pad(job.held_out, (0, len(light) - len(job.held_out))))
+    likelihood = fit.likelihood
     for left in range(stages_left, 0, -1):
         reach, cutoff, passes = LAG_STAGES[-left]
         fit, rates = lag_stage(job, fit, reach, cutoff)
         own = dataclasses.replace(job, tell=lambda *said, left=left: job.tell(*said, left))
-        fit = converge(own, fit, "short lags", LAG_TOLERANCE, passes, rates).fit
-    return Run(with_light(fit._replace(likelihood=whole.likelihood), light), rounds=1)
+        fit = converge_on_seen(own, fit, "short lags", LAG_TOLERANCE, passes, rates)
+    return Run(fit._replace(likelihood=likelihood), rounds=1)
 
 
 def with_later(job: Job, fit: Fit) -> Fit:
@@ -137,10 +137,10 @@ def finish(attempt: Attempt) -> Fit:
     noise = job.noise(fit)
     likelihood, weight = matched_likelihood(plan.likelihood, not plan.free_probe, job.seen, noise)
     fit = job.in_gauge(fit._replace(likelihood=likelihood, prior_weight=weight))
-    tolerance = _ROUGH if noise.ratio > _NEAR_NOISE else _FINE
+    tolerance = float(np.clip(_MODEL_ERROR * attempt.judged.unexplained**2, _FINE, _ROUGHEST))
     tolerance = _CREEPING if job.seen.contrast > STRONG and not plan.free_probe else tolerance
     fit = converge(job, fit, "all frames", EXACT if job.seen.mean.dtype == np.float64 else tolerance).fit
-    return job.in_gauge(fit)
+    return job.in_gauge(fit, recentres=False)
 
 
 def _vortices(image: Image) -> int:

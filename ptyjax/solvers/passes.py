@@ -11,7 +11,6 @@ from ..descent.fit import Fit
 from ..descent.misfit import add_block
 from ..descent.preconditioner import Rates
 from ..diagnostics.noise import first_likelihood
-from ..numerics.compiling import in_precision
 from .fits import with_light
 from .job import Job
 
@@ -67,7 +66,7 @@ def take_round(
         minibatches.begin,
         run.fit,
         job.frames.sample,
-        in_precision(jax.tree.map(float, rates), dtype),
+        job.cast(jax.tree.map(float, rates)),
         job.plan.optimizer,
     )
     for done in range(passes):
@@ -110,7 +109,7 @@ def until_stalled(job: Job, run: Run, stage: str) -> Run:
 
 def converge(job: Job, fit: Fit, stage: str, tolerance: float, passes: int = 500, rates: Rates = Rates()) -> Run:  # noqa: B008
     """L-BFGS on all frames in use, until a pass gains less than this share of the misfit."""
-    rates, values = in_precision(jax.tree.map(float, rates), job.seen.mean.dtype), np.zeros(passes)
+    rates, values = job.cast(jax.tree.map(float, rates)), np.zeros(passes)
     search, scales = job.call(full_batch.begin, fit, job.frames.sample, rates)
     for done in range(1, passes + 1):
         search = job.call(full_batch.advance, search, job.frames.run(add_block, None, search.trial), scales)
@@ -119,6 +118,13 @@ def converge(job: Job, fit: Fit, stage: str, tolerance: float, passes: int = 500
         if not has_more_to_gain(job, values, done, tolerance):
             break
     return Run(search.best, sums, rounds=1)
+
+
+def converge_on_seen(job: Job, fit: Fit, *how: Any) -> Fit:
+    """`converge`, while the held-out frames stay out."""
+    light = np.asarray(fit.geometry.light)
+    seen = with_light(fit, light * ~np.pad(job.held_out, (0, len(light) - len(job.held_out))))
+    return with_light(converge(job, seen, *how).fit, light)
 
 
 def has_more_to_gain(job: Job, values: Float[Any, " passes"], done: Any, tolerance: float) -> Any:
@@ -135,5 +141,5 @@ def lag_stage(job: Job, fit: Fit, reach: Any, cutoff: Any) -> tuple[Fit, Rates]:
     Differences of phase over a short lag do not wrap, and a Gaussian window on the lags is a blur of the frames. So
     blurred frames are fitted, by a smooth factor. Minibatches would leave tears at the dim rim of the scan.
     """
-    likelihood = in_precision(first_likelihood(job.seen)._replace(reach=1.0 * reach), job.seen.mean.dtype)
+    likelihood = job.cast(first_likelihood(job.seen)._replace(reach=1.0 * reach))
     return fit._replace(likelihood=likelihood), Rates(0.0, 0.0, 0.0, 0.0, cutoff)

@@ -4,7 +4,7 @@ import math
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from ..stages.raster import complete_raster, invert_raster
 from ..stages.raster_misfit import raster_misfit
@@ -16,17 +16,18 @@ from .result import Result
 _EPSILON = 0.03
 
 
-@eqx.filter_jit
 def solve_raster(problem: Problem, name: str, epsilon: Float[Array, ""] | None, completes: bool) -> Result:
     """One least-norm inverse, as in BlockPR, or general completion."""
+    epsilon = jnp.asarray(_EPSILON if epsilon is None else epsilon, problem.frames.dtype)
+    return judge_object(problem, _object(problem, epsilon, completes), solver=name, epsilon=epsilon)
+
+
+@eqx.filter_jit
+def _object(problem: Problem, epsilon: Float[Array, ""], completes: bool) -> Complex[Array, "*shape"]:
     normal = problem.normalised()[0]
     misfit = raster_misfit(normal.grid(), normal.probe[0], problem.steps, problem.shape)
-    epsilon = jnp.asarray(_EPSILON if epsilon is None else epsilon, normal.frames.dtype)
-    if completes:
-        x, _ = complete_raster(misfit, epsilon)
-    else:
-        x = invert_raster(misfit, epsilon)
-    return judge_object(problem, x / math.prod(problem.detector) ** 0.5, solver=name, epsilon=epsilon)
+    x = complete_raster(misfit, epsilon)[0] if completes else invert_raster(misfit, epsilon)
+    return x / math.prod(problem.detector) ** 0.5
 
 
 def raster_start(problem: Problem) -> Result:

@@ -11,7 +11,6 @@ from ..descent.fit import Fit
 from ..descent.misfit import add_block
 from ..descent.preconditioner import Rates
 from ..diagnostics.noise import matched_likelihood
-from ..numerics.compiling import in_precision
 from ..numerics.elementary import select
 from .fits import with_effect
 from .job import Job
@@ -31,7 +30,7 @@ def follow_recipe(job: Job, fit: Fit, from_flat: bool) -> Fit:
         fit = _minibatches(job, fit)
     fit = _converge(job, with_later(job, fit), Rates(), 1e-3, _MOST_PASSES)[0]
     likelihood, weight = matched_likelihood(plan.likelihood, not plan.free_probe, job.seen, job.noise(fit))
-    fit = in_precision(fit._replace(likelihood=likelihood, prior_weight=weight), dtype)
+    fit = job.cast(fit._replace(likelihood=likelihood, prior_weight=weight))
     trials = () if plan.free_probe else plan.wishes.trials
     tolerance, chance = EXACT if dtype == np.float64 else _TOLERANCE, 2 / len(job.chosen) + 2 / job.seen.mean.size
 
@@ -54,7 +53,7 @@ def _minibatches(job: Job, fit: Fit) -> Fit:
         rates = MINIBATCH._replace(
             fraction=1 / steps, shared=MINIBATCH.shared * (n > 0), per_frame=MINIBATCH.per_frame * (n > 0)
         )
-        state, scales = minibatches.begin(fit, job.frames.sample, in_precision(rates, dtype), job.plan.optimizer)
+        state, scales = minibatches.begin(fit, job.frames.sample, job.cast(rates), job.plan.optimizer)
         rate = jnp.where(n < _ROUNDS - 1, 1, np.linspace(1, 0, ROUND * steps)).astype(dtype)
         block = job.frames.block(jnp.asarray(tables).reshape(_ROUNDS, ROUND * steps, -1)[n])
         found = minibatches.take_steps(state, block, scales, minibatches.Pace(rate, rate >= 0), job.plan.optimizer)
@@ -72,7 +71,7 @@ def _short_lags(job: Job, whole: Fit, is_strong: Any) -> Fit:
 
 
 def _converge(job: Job, fit: Fit, rates: Rates, tolerance: float, passes: Any) -> tuple[Fit, Any]:
-    search, scales = full_batch.begin(fit, job.frames.sample, in_precision(rates, job.seen.mean.dtype))
+    search, scales = full_batch.begin(fit, job.frames.sample, job.cast(rates))
 
     def take_pass(state: tuple) -> tuple:
         search, values, done, _ = state

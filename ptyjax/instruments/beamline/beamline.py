@@ -69,6 +69,16 @@ class Beamline(Instrument):
         agreement = sum(np.sum((step.real - step.real.mean()) * step.imag) for step in steps)
         return conjugate_twin(start) if agreement > 0 else start
 
+    def suspects(self, image: Image) -> bool:
+        """A probe that converges along one axis and diverges along the other mirrors the shadow image, as a mirrored
+        detector does, and so can explain most of a smooth specimen's frames with a wrong image."""
+        probe = np.asarray(image.fit.estimate.probe[0])
+        if self.is_oriented or probe.ndim != 2:
+            return False
+        places = np.indices(probe.shape) - np.average(np.indices(probe.shape), (1, 2), abs(probe) ** 2)[:, None, None]
+        currents = [(probe.conj() * np.roll(probe, -1, axis)).imag for axis in (0, 1)]
+        return bool(np.linalg.det(np.tensordot(places, currents, ((1, 2), (1, 2)))) < 0)
+
     def stated_by_flag(self) -> str:
         return "The detector's orientation may be another: try without --orientation." * self.is_oriented
 

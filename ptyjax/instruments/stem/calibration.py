@@ -4,8 +4,8 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import ArrayLike, Float, Int
-from scipy import ndimage
 
 from ...errors import InputError
 from ...model.optics import electron_wavelength
@@ -121,7 +121,7 @@ def _disc(seen: Moments, radii: Float[np.ndarray, " 2"] | None, doubts: list[str
                 f"the frames contradict the stated pixel or semi-angle: the bright disc's radius is "
                 f"{disc.radii.mean():.1f} pixels, not {radii.mean():.1f}"
             )
-        middle = np.array(ndimage.center_of_mass(np.nan_to_num(seen.mean).clip(0)))
+        middle = np.array(scipy.ndimage.center_of_mass(np.nan_to_num(seen.mean).clip(0)))
         return Disc(middle if disc is None else disc.centre, radii, 0.0), 0.0
     advice = "so the pixel cannot be found: give --pixel-size or --pixel-angle"
     mean = np.nan_to_num(seen.mean)

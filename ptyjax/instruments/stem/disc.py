@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import ndimage, optimize
 
 from ...model.stack import Stack, in_chunks
 
@@ -60,16 +60,16 @@ def descan_of(centres: Float[np.ndarray, "frames 2"], cells: Float[np.ndarray, "
 
 def find_disc(mean: Float[np.ndarray, "rows columns"]) -> Disc | None:
     """An ellipse through the steepest points of rays from the middle of the light, or None if there is no sharp rim."""
-    nearest = ndimage.distance_transform_edt(np.isnan(mean), return_distances=False, return_indices=True)
-    image = ndimage.gaussian_filter(mean[*nearest], _SMOOTHING, mode="nearest")
-    calm = ndimage.median_filter(image, 3)
+    nearest = scipy.ndimage.distance_transform_edt(np.isnan(mean), return_distances=False, return_indices=True)
+    image = scipy.ndimage.gaussian_filter(mean[*nearest], _SMOOTHING, mode="nearest")
+    calm = scipy.ndimage.median_filter(image, 3)
     level = np.sum(calm.clip(0) ** 2) / calm.clip(1e-30).sum()
     for _ in range(5):  # Halfway between the means of the bright part and of the rest.
         level = (calm[calm >= min(level, calm.max())].mean() + np.median(calm[calm <= max(level, calm.min())])) / 2
-    labels, count = ndimage.label(calm > level)
+    labels, count = scipy.ndimage.label(calm > level)
     if not count:
         return None
-    points = np.argwhere(ndimage.binary_fill_holes(labels == 1 + np.argmax(np.bincount(labels.ravel())[1:])))
+    points = np.argwhere(scipy.ndimage.binary_fill_holes(labels == 1 + np.argmax(np.bincount(labels.ravel())[1:])))
     disc: Disc | None = Disc(points.mean(axis=0), 2 * points.std(axis=0), 0.0)
     for reach in (0.3, 0.15, 0.1):
         disc = None if disc is None or disc.radii.min() < 1.5 else _fit_rim(image, disc, reach)
@@ -81,9 +81,9 @@ def _fit_rim(image: Float[np.ndarray, "rows columns"], disc: Disc, reach: float)
     rays, size = disc.radii[:, None] * np.stack([np.cos(angles), np.sin(angles)]), disc.radii.mean()
     along = 1 + np.linspace(-1, 1, 33) * min(max(reach, 2.5 / size), 0.9)
     places = disc.centre[:, None, None] + rays[..., None] * along
-    profiles = ndimage.map_coordinates(image, places, order=1, cval=np.nan)
+    profiles = scipy.ndimage.map_coordinates(image, places, order=1, cval=np.nan)
     falls = np.nan_to_num(-np.diff(profiles)).clip(0)
-    steepest = np.argmax(ndimage.uniform_filter1d(falls, 5), axis=1)[:, None]
+    steepest = np.argmax(scipy.ndimage.uniform_filter1d(falls, 5), axis=1)[:, None]
     middles = (along[1:] + along[:-1]) / 2
     falls = falls * (np.abs(middles - middles[steepest]) < 2.2 / size)
     # A ray counts if it leaves the disc before it leaves the frame.
@@ -96,7 +96,7 @@ def _fit_rim(image: Float[np.ndarray, "rows columns"], disc: Disc, reach: float)
     def off(values: np.ndarray) -> np.ndarray:
         return size * (np.hypot(*((rim - values[:2, None]) / values[2:, None])) - 1)
 
-    fit = optimize.least_squares(off, np.r_[disc.centre, disc.radii], loss="soft_l1", f_scale=0.3)
+    fit = scipy.optimize.least_squares(off, np.r_[disc.centre, disc.radii], loss="soft_l1", f_scale=0.3)
     scatter = 1.5 * np.median(np.abs(fit.fun))
     if scatter > 0.3 + 0.04 * size:
         return None

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import fft
 
 from ...model.stack import Stack
 from .disc import Disc, moments
@@ -39,4 +39,4 @@ def _integrated(slopes: Float[np.ndarray, "2 rows columns"]) -> Float[np.ndarray
     divergence = sum(np.diff(values, axis=axis, prepend=0, append=0) for axis, values in enumerate(between))
     laplacian = np.add.outer(*(2 * np.cos(np.pi * np.arange(n) / n) - 2 for n in slopes.shape[1:]))
     laplacian[0, 0] = np.inf
-    return fft.idctn(fft.dctn(divergence) / laplacian)
+    return scipy.fft.idctn(scipy.fft.dctn(divergence) / laplacian)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Complex, Float, Int
-from scipy import fft, optimize
 
 from ...model.stack import Stack, in_chunks
 from ...numerics.elementary import abs2, divide
@@ -148,9 +148,11 @@ def _strongest(field: BrightField) -> _Strongest:
     """In units of the noise, or of what else the weaker frequencies hold."""
     values = field.values[*(slice(max(n - _SIDE, 0) // 2, (n + _SIDE) // 2) for n in field.values.shape[:2])]
     taper = np.outer(*map(_taper, values.shape[:2])).astype(np.float32)
-    spectra = fft.rfft2(taper[..., None] * (values - values.mean(axis=(0, 1))), axes=(0, 1))
+    spectra = scipy.fft.rfft2(taper[..., None] * (values - values.mean(axis=(0, 1))), axes=(0, 1))
     spectra = spectra.reshape(-1, values.shape[2])
-    cycles = np.stack(np.meshgrid(fft.fftfreq(len(values)), fft.rfftfreq(values.shape[1]), indexing="ij"), axis=-1)
+    cycles = np.stack(
+        np.meshgrid(scipy.fft.fftfreq(len(values)), scipy.fft.rfftfreq(values.shape[1]), indexing="ij"), axis=-1
+    )
     cycles = cycles.reshape(-1, 2)
     power, size = np.mean(np.abs(spectra) ** 2, axis=1), np.linalg.norm(cycles * field.unit, axis=1)
     useful = (size > 0) & (size < 1.9) & ((cycles[:, 1] > 0) | (cycles[:, 0] > 0))
@@ -195,7 +197,7 @@ def _polish(seen: _Strongest, start: Float[np.ndarray, " 6"], free: np.ndarray) 
 
     zero = np.zeros(free.sum())
     unit = each(zero)[0].sum() + 1e-30
-    best = optimize.minimize(
+    best = scipy.optimize.minimize(
         lambda v: tuple(-t.sum(axis=0) / unit for t in each(v)), zero, jac=True, options={"gtol": 1e-4}
     )
     values, slopes = each(best.x)
@@ -219,11 +221,11 @@ def _divided(spectra: Array, q: Array, angles: Array, guess: Array, edge: Array)
 def single_sideband(field: BrightField, guess: Float[np.ndarray, " 6"]) -> Float[np.ndarray, "rows columns"]:
     """The phase of a weak object, on the raster."""
     raster = field.values.shape[:2]
-    size = [fft.next_fast_len(n + n // 8, real=True) for n in raster]
-    spectra, columns = fft.rfft2(field.values, size, axes=(0, 1)), fft.rfftfreq(size[1])
+    size = [scipy.fft.next_fast_len(n + n // 8, real=True) for n in raster]
+    spectra, columns = scipy.fft.rfft2(field.values, size, axes=(0, 1)), scipy.fft.rfftfreq(size[1])
     settings = (field.angles, guess.astype(np.float32), np.float32(field.edge))
     rows = [
         _divided(row, (field.unit * np.c_[0 * columns + cycles, columns]).astype(np.float32), *settings)
-        for row, cycles in zip(spectra, fft.fftfreq(size[0]), strict=True)
+        for row, cycles in zip(spectra, scipy.fft.fftfreq(size[0]), strict=True)
     ]
-    return fft.irfft2(np.stack(rows), size)[*map(slice, raster)]
+    return scipy.fft.irfft2(np.stack(rows), size)[*map(slice, raster)]

@@ -5,11 +5,10 @@ Light that is real shows in the pixels beside it, or in the frames beside it, si
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
-from scipy import ndimage
-from scipy.spatial import KDTree
+from jaxtyping import Bool, Float, Int, Shaped
 
 from ...errors import some_of
 
@@ -22,6 +21,11 @@ _STANDS_OUT = 30.0
 # The shutter was closed if a frame has less than this share of its neighbours' light, and they this many photons.
 _CLOSED, _ENOUGH = 0.01, 500.0
 _NEIGHBOURS, _MOST_ROWS, _FEWEST_FRAMES = 6, 4, 20
+
+
+def _around(image: Shaped[np.ndarray, "rows columns"], border: Any = "edge") -> Shaped[np.ndarray, "9 rows columns"]:
+    """Each pixel's neighbourhood of 3 × 3."""
+    return np.lib.stride_tricks.sliding_window_view(np.pad(image, 1, border), image.shape).reshape(9, *image.shape)
 
 
 def rows_of_counts(sample: Float[np.ndarray, "frames rows columns"]) -> slice:
@@ -49,7 +53,7 @@ class Screen:
     usual: float
     """The counts of a usual frame."""
     hot: Bool[np.ndarray, "rows columns"]
-    places: KDTree
+    places: Float[np.ndarray, "frames 2"]
     read: Callable[[Int[np.ndarray, " n"]], Float[np.ndarray, "n rows columns"]]
     """Gives frames as they are before screening."""
     found: dict[int, tuple[str, tuple]] = dataclasses.field(default_factory=dict)
@@ -66,7 +70,7 @@ class Screen:
             frames[n][where] = 0 if kind == "closed" else np.nan
 
     def _judge(self, frame: Float[np.ndarray, "rows columns"], number: int) -> tuple[str, tuple]:
-        near = self.places.query(self.places.data[number], _NEIGHBOURS + 1)[1]
+        near = np.argsort(np.sum((self.places - self.places[number]) ** 2, axis=1), kind="stable")[: _NEIGHBOURS + 1]
         others = np.nan_to_num(self.read(np.setdiff1d(near, number))) * ~self.hot
         totals = others.sum(axis=(1, 2), dtype=float)
         if not np.nansum(np.abs(frame)) or abs(np.nansum(frame, dtype=float)) < _CLOSED * np.median(totals):
@@ -75,11 +79,11 @@ class Screen:
         # Bragg spots may cover much of a frame, but add no light.
         sound = (np.mean(others > self.limit, axis=(1, 2)) < _WILD_FRAME / 4) | (totals < 1.5 * self.usual)
         seen = np.maximum(np.sort(others, axis=0)[-3], np.where(sound[:, None, None], others, 0).max(axis=0))
-        wild = (frame > np.maximum(self.limit, _WILD * ndimage.maximum_filter(seen, 3))) | (frame < -self.limit.max())
+        wild = (frame > np.maximum(self.limit, _WILD * _around(seen).max(axis=0))) | (frame < -self.limit.max())
         if wild.mean() > _WILD_FRAME:
             return "frame", (...,)
         # The fringe of a track is fainter than its core.
-        return "values" if wild.any() else "", np.nonzero(ndimage.binary_dilation(wild, np.ones((3, 3))))
+        return "values" if wild.any() else "", np.nonzero(_around(wild).any(axis=0))
 
     def notes(self) -> list[str]:
         """On the frames that have been read so far, which count from 0 as a result has them."""
@@ -110,15 +114,13 @@ def screen_for(
     tame = ordered[: int(0.9 * len(ordered))]
     noise = -np.median(ordered[len(ordered) // 20])
     photon = float(max(np.min(tame, where=tame > 0, initial=high.max()), noise, 1e-3 * high.mean()))
-    ring = np.ones((3, 3), bool)
-    ring[1, 1] = False
-    beside = ndimage.rank_filter(high, -2, footprint=ring, mode="wrap")
+    beside = np.sort(np.delete(_around(high, "wrap"), 4, axis=0), axis=0)[-2]
     hot = low > _STANDS_OUT * (beside + photon)
     # If the beam itself falls on a single pixel, then real peaks are that sharp.
     centres = hot[0, 0] | hot[hot.shape[0] // 2, hot.shape[1] // 2]
     hot &= not centres and np.isnan(sample[0]).mean() < 0.5
     blind = np.isnan(sample).all(axis=0)
-    hot &= ndimage.uniform_filter(blind * 1.0, 3) < 0.5
-    limit = _WILD * ndimage.maximum_filter(high * ~hot, 3) + _PHOTONS * photon
+    hot &= _around(blind).mean(axis=0) < 0.5
+    limit = _WILD * _around(high * ~hot).max(axis=0) + _PHOTONS * photon
     usual = float(np.median(np.nansum(sample[:: 1 + len(sample) // 256] * ~hot, axis=(1, 2), dtype=float)))
-    return Screen(limit, photon, usual, hot, KDTree(np.clip(np.nan_to_num(positions), -1e150, 1e150)), read)
+    return Screen(limit, photon, usual, hot, np.clip(np.nan_to_num(positions), -1e150, 1e150), read)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
 
 from ...errors import InputError, some_of
@@ -88,15 +89,13 @@ def _raster(
 
 def without_strays(positions: Float[np.ndarray, "frames axes"], notes: list[str]) -> Float[np.ndarray, "frames axes"]:
     """Put a few positions that are not finite, or far from all others, between those before and after them."""
-    from scipy.spatial import KDTree
-
     good = (np.abs(positions) < 1e150).all(axis=1)
     if good.sum() * _MOST_STRAYS >= 1:
         low, high = np.quantile(positions[good], [_MOST_STRAYS, 1 - _MOST_STRAYS], axis=0)
         outside = good & (np.abs(positions - (low + high) / 2) > 1.5 * np.max(high - low)).any(axis=1)
         if outside.any() and np.max(high - low) > 0:
             inner = np.unique(positions[good & ~outside], axis=0)
-            tree = KDTree(inner)
+            tree = scipy.spatial.KDTree(inner)
             apart = _APART * np.median(tree.query(inner[:: 1 + len(inner) // 1000], 2)[0][:, 1])
             good[outside] = tree.query(positions[outside])[0] < apart
     if good.all():
