@@ -40,6 +40,7 @@ _EXPORTS = {
     "io.load": ["load"],
     "io.writing.export": ["export"],
     "io.writing.results": ["load_result", "save_result"],
+    "plots.live": ["LiveView"],
     "plots.result": ["plot"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
@@ -71,6 +72,7 @@ if TYPE_CHECKING:
     from .model.propagation import FarField, NearField
     from .model.scan import Scan
     from .model.windows import exponential_window, gaussian_window
+    from .plots.live import LiveView
     from .plots.result import plot
     from .solvers.auto import Auto, reconstruct
     from .solvers.direct import BlockPR, SubspaceCompletion

@@ -2,6 +2,7 @@
 
 import math
 import re
+from typing import Any
 
 from .errors import InputError
 
@@ -55,6 +56,19 @@ def length_unit(metres: float, atomic: bool = False) -> tuple[str, float]:
     """The unit that suits a length, and its size. Among atoms the smallest is the ångström."""
     units = (("m", 1.0), ("mm", 1e-3), ("µm", 1e-6), ("nm", 1e-9))
     return next((unit for unit in units if abs(metres) >= 0.9995 * unit[1]), ("Å", 1e-10) if atomic else ("pm", 1e-12))
+
+
+def with_uncertainty(values: Any, error: float | None, unit: str = "m") -> str:
+    """Such as "12.6 ± 0.2 µm": in the unit that suits a length, and rounded to the error. Several values share it."""
+    values = list(values) if hasattr(values, "__len__") and getattr(values, "ndim", 1) else [values]
+    name, size = length_unit(max(map(abs, [*values, error or 0])), atomic=True) if unit == "m" else (unit, 1.0)
+    if not error or not math.isfinite(error):
+        said = " x ".join(dict.fromkeys(f"{value / size:.4g}" for value in values))
+    else:
+        digits = -math.floor(math.log10(float(f"{error / size:.0e}")))
+        *numbers, spread = (f"{round(float(v) / size, digits) + 0:.{max(digits, 0)}f}" for v in (*values, error))
+        said = f"{' x '.join(dict.fromkeys(numbers))} ± {spread}"
+    return said + ("" if name == "°" else " ") + name
 
 
 def format_length(metres: float, atomic: bool = False) -> str:

@@ -87,8 +87,7 @@ def test_units_in_a_second_row(text):
 
 
 def test_a_spreadsheets_error_is_no_comment():
-    with pytest.raises(pj.InputError, match="line 2: expected a number"):
-        parse_table(b"x (um),y (um)\n#DIV/0!,2\n3,4\n5,6\n")
+    np.testing.assert_array_equal(parse_table(b"x,y\n#DIV/0!,2\n3,4\n").positions, [[2, np.nan], [4, 3]])
 
 
 def test_an_earlier_probe_is_resampled(load, tmp_path):

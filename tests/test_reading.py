@@ -133,6 +133,14 @@ def test_a_rotated_raster(path):
         b"mode,y,x\nsum,1.5,2\nsum,-3,40\n",
         b"n,x,y\n,-,-\na,2,1.5\nb,40,-3\n",
         b"  1.5   2\n -3.0  40\n\n",
+        b"1,5 2\n-3 40,0\n",
+        b"StageX (um),StageY (um)\n2,1.5\n40,-3\n",
+        b"motorX[um] motorY[um]\n2 1.5\n40 -3\n",
+        b"ssx,ssy\n2,1.5\n40,-3\nEnd of scan\n",
+        b"x (nm),y (um)\n2000,1.5\n40000,-3\n",
+        b"point, x set (um), x measured (um), y set (um), y measured (um)\n0,0,2,0,1.5\n1,9,40,9,-3\n",
+        b'"x\n(um)","y\n(um)",note\n2,1.5,"a\nb"\n40,-3,\n',
+        b"Scan,12,3\nx,y\n---,---\n2,1.5\nx,y\n40,-3\n",
     ],
 )
 def test_tables_as_people_save_them(content):
@@ -140,13 +148,59 @@ def test_tables_as_people_save_them(content):
 
 
 @pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        (b"1.203,416\t-1,193\n2,500\t0,100\n", [[1203.416, -1.193], [2.5, 0.1]]),
+        (b'y,x\n"1,203.4",5\n"-1,193",0.5\n', [[1203.4, 5], [-1193, 0.5]]),
+        ("y;x\n1\u202f203,4;1'000\n".encode(), [[1203.4, 1000]]),
+        (b"y\tx\n0\t900\n1,800\t2,700\n3,600\t0\n", [[0, 900], [1800, 2700], [3600, 0]]),
+        (b"y,x\n,2\nNaN,n/a\n3,4\n", [[np.nan, 2], [np.nan, np.nan], [3, 4]]),
+        (b"nan,2\n3,4\n5,6\n", [[np.nan, 2], [3, 4], [5, 6]]),
+    ],
+)
+def test_thousands_and_missing_values(content, expected):
+    np.testing.assert_array_equal(parse_table(content).positions, expected)
+
+
+@pytest.mark.parametrize("row", [",", "NaN,3", "#N/A,#N/A"])
+def test_a_frame_without_a_position_is_left_out(path, tmp_path, row):
+    w.npy(path)
+    rows = [row if n == 4 else f"{x},{y}" for n, (y, x) in enumerate(w.POSITIONS)]
+    (tmp_path / "log.csv").write_text("\n".join(["a,b", *rows]))
+    data = pj.load(path, positions=tmp_path / "log.csv", position_columns=("b", 1), position_unit="px")
+    np.testing.assert_array_equal(data.scan.positions, np.delete(w.POSITIONS, 4, axis=0))
+    np.testing.assert_array_equal(data.intensities, np.delete(w.FRAMES, 4, axis=0))
+    assert "the file's frame(s) 4 have no position, and were left out" in data.notes
+
+
+def test_arrays_serve_as_files_do(path):
+    w.npy(path)
+    dark, mask = np.ones(w.FRAMES.shape[1:]), np.eye(*w.FRAMES.shape[1:], dtype=bool)
+    data = pj.load(path, positions=w.POSITIONS.tolist(), mask=mask, dark=dark, flat=dark, probe=1j * dark)
+    np.testing.assert_array_equal(data.intensities, np.where(mask, np.nan, w.FRAMES - 1.0))
+    np.testing.assert_array_equal(data.probe, 1j * dark)
+    with pytest.raises(pj.InputError, match="'mask' must be an array of numbers"):
+        pj.load(path, positions=w.POSITIONS, mask={"a": 1})
+
+
+@pytest.mark.parametrize("unit", [None, "px"])
+def test_positions_that_span_nothing_are_refused(path, unit):
+    w.npy(path)
+    with pytest.raises(pj.InputError, match="span only.*--position-unit"):
+        pj.load(path, positions=1e-8 * w.POSITIONS, position_unit=unit)
+
+
+@pytest.mark.parametrize(
     ("content", "cause"),
     [
         (b"1,5,2,5\n3,5,4,5\n", "4 columns"),
         (b"x,y\n1,2\n3,oops\n", "line 3"),
-        (b"id,x,y\na,n/a,2\nb,3,4\n", "line 2: expected a number in column 2"),
+        (b"id,x,y\na,1.2.3,2\nb,3,4\n", "line 2: expected a number in column 2"),
+        (b"1x,2\n3,4\n5,6\n", "line 1: expected a number in column 1"),
+        (b"x 1,y 1,x 2,y 2\n1,2,3,4\n", "--position-columns"),
+        (b"x;y\n1,5;2.5\n", "one of the two"),
         (b"x;y\n1,234;5\n", "decimals or thousands"),
-        (b"x (um),y (nm)\n1,2\n", "one unit"),
+        (b"x (um),y (px)\n1,2\n", "one unit"),
         (b"x (in),y (in)\n1,2\n", "unknown unit"),
         (b"n,x,y\n0,2,\n1,3,\n", "one x and one y"),
         (b"nothing here", "no row"),

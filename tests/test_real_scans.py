@@ -172,7 +172,7 @@ def test_resolution_follows_the_dose(rng):
         found.append(pj.resolution(counts, result, geometry))
     assert found[0].pixels > 1.5 * found[1].pixels
     assert found[1].metres == pytest.approx(2e-8 * found[1].pixels)
-    assert "nm" in pj.plot(result, found[1]).axes[0].artists[0].txt_label.get_text()
+    assert "nm" in pj.plot(result, found[1]).axes[0].artists[0].get_child().get_children()[1].get_text()
 
 
 def test_warnings_name_their_cause(rng):

@@ -1,7 +1,7 @@
 """Phase unwrapping, in NumPy."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from ..solvers.result import Result
 
@@ -15,20 +15,25 @@ def unwrapped_phase(result: Result) -> Float[np.ndarray, "*shape"]:
 
     The turns come from the surface whose steps best match the wrapped steps, weighted towards lit and bright pixels.
     """
-    x = np.nan_to_num(np.asarray(result.object))
-    lit = np.ones(x.shape, bool) if result.lit is None else np.asarray(result.lit)
+    return unwrapped(np.asarray(result.object), None if result.lit is None else np.asarray(result.lit))
+
+
+def unwrapped(
+    x: Complex[np.ndarray, "*shape"], lit: np.ndarray | None, steps: int = _MOST_STEPS
+) -> Float[np.ndarray, "*shape"]:
+    x, lit = np.nan_to_num(x), np.ones(x.shape, bool) if lit is None else lit
     wrapped = np.angle(x)
     if not lit.any() or np.ptp(wrapped[lit]) < np.pi:
         return wrapped
     strength = np.minimum(np.abs(x) / max(np.median(np.abs(x[lit])), 1e-30), 1) ** 2
-    surface = _integrate(wrapped.astype(float), np.where(lit, strength, 0) + _UNLIT)
+    surface = _integrate(wrapped.astype(float), np.where(lit, strength, 0) + _UNLIT, steps)
     surface += np.angle(np.sum(np.exp(1j * (wrapped - surface))[lit]))
     turns = np.round((surface - wrapped) / (2 * np.pi))
     return (wrapped + 2 * np.pi * (turns - np.round(np.median(turns[lit])))).astype(wrapped.dtype)
 
 
 def _integrate(
-    wrapped: Float[np.ndarray, "*shape"], weight: Float[np.ndarray, "*shape"]
+    wrapped: Float[np.ndarray, "*shape"], weight: Float[np.ndarray, "*shape"], steps: int
 ) -> Float[np.ndarray, "*shape"]:
     """Weighted least squares by conjugate gradients. The cosine transform solves the unweighted problem exactly."""
     from scipy import fft
@@ -38,8 +43,8 @@ def _integrate(
     edges = [np.minimum(np.delete(weight, 0, axis), np.delete(weight, -1, axis)) for axis in axes]
     eigenvalues = sum(4 * np.sin(np.pi * k / (2 * n)) ** 2 for k, n in zip(np.indices(shape), shape, strict=True))
 
-    def divergence(steps: list[np.ndarray]) -> np.ndarray:
-        return -np.sum([np.diff(edges[a] * steps[a], axis=a, prepend=0, append=0) for a in axes], axis=0).ravel()
+    def divergence(slopes: list[np.ndarray]) -> np.ndarray:
+        return -np.sum([np.diff(edges[a] * slopes[a], axis=a, prepend=0, append=0) for a in axes], axis=0).ravel()
 
     def laplacian(values: np.ndarray) -> np.ndarray:
         return divergence([np.diff(values.reshape(shape), axis=axis) for axis in axes])
@@ -49,4 +54,4 @@ def _integrate(
 
     target = divergence([(np.diff(wrapped, axis=axis) + np.pi) % (2 * np.pi) - np.pi for axis in axes])
     operator, inverse = (LinearOperator((wrapped.size,) * 2, f, dtype=float) for f in (laplacian, precondition))
-    return cg(operator, target, M=inverse, rtol=1e-3, maxiter=_MOST_STEPS)[0].reshape(shape)
+    return cg(operator, target, M=inverse, rtol=1e-3, maxiter=steps)[0].reshape(shape)

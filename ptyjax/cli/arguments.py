@@ -89,7 +89,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("compare", "run every solver on one scan, for a table and a picture", _compare),
         ("design", "find the experiment, or the window, with the least error at the same dose", _design),
         ("simulate", "write a simulated scan", _simulate),
-        ("demo", "simulate a scan and picture every solver's answer beside the truth", _demo),
+        ("demo", "simulate two scans, solve them, and picture the answers beside the truth", _demo),
     ):
         add_arguments(commands.add_parser(name, help=summary, description=f"{summary.capitalize()}."))
     return parser
@@ -144,6 +144,7 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     add("--resolution", action="store_true", help="measure it by ring correlation of two halves of the frames")
     add("--estimate-error", action="store_true", help="estimate the error from the Cramér–Rao bound")
     add("--double", action="store_true", help="compute in double precision")
+    add("--json", action="store_true", help="print the summary as JSON, one line for each scan")
     add("-q", "--quiet", action="store_true", help="show no progress")
     add = parser.add_argument_group("several machines, each of which runs this command").add_argument
     add("--distributed", action="store_true", help="find the other processes through Slurm, Open MPI or a TPU pod")

@@ -1,17 +1,18 @@
 """`ptyjax compare`."""
 
-import time
 from argparse import Namespace
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
+from ..analysis.comparison import Contest, Entry, aligned
+from ..analysis.unwrap import unwrapped
 from ..diagnostics.status import Status
 from ..errors import InputError, naming
 from ..io.dataset import Dataset
 from ..io.writing.atomic import require_writable
-from ..plots.result import plot_side_by_side, save_picture
+from ..plots.comparison import Compared, plot_comparison
+from ..plots.result import save_picture, view_for
 from ..solvers.direct import BlockPR, SubspaceCompletion
 from ..solvers.problem import Solver
 from ..solvers.wirtinger import WirtingerFlow
@@ -19,8 +20,8 @@ from .reading import input_files, read
 from .report import error_against_truth
 from .solving import auto_from
 
-# Measurements times steps: a few minutes on a laptop.
-_WIRTINGER_WORK = 2e9
+# Measurements times steps: some ten seconds on a laptop.
+_WIRTINGER_WORK = 1e9
 
 
 def run(arguments: Namespace) -> None:
@@ -31,31 +32,39 @@ def run(arguments: Namespace) -> None:
     steps = int(np.clip(_WIRTINGER_WORK / data.intensities.size, 50, WirtingerFlow().steps))
     if steps < WirtingerFlow().steps:
         print(f"On a scan of this size Wirtinger Flow gets {steps} steps.")
-    solvers = [BlockPR(), completion, WirtingerFlow(steps=steps), auto]
     with naming(arguments.scan):
-        compare(data, solvers, arguments.output)
+        compared = compare(data, [BlockPR(), completion, WirtingerFlow(steps=steps), auto])
+    save_picture(plot_comparison(compared), arguments.output)
+    print(f"Seconds include compilation. Wrote {arguments.output}")
 
 
-def compare(data: Dataset, solvers: Sequence[Solver], picture: Path) -> None:
-    """Print a row for each solver, and picture their objects beside the truth, if there is one."""
-    row = "{:<20} {:>9} {:>9} {:>8} {:>8}  {}".format
-    print(row("solver", "error", "misfit", "/ noise", "seconds", "status"), flush=True)
-    objects, error, lit = {}, None, None
+def compare(data: Dataset, solvers: Sequence[Solver]) -> Compared:
+    """Print a row for each solver. Their objects are aligned with the truth, or else with the last one's."""
+    row, contest = (
+        "{:<20} {:>9} {:>9} {:>8} {:>9} {:>9} {:>8}  {}".format,
+        Contest(data.intensities, data.probe, data.scan),
+    )
+    print(row("solver", "error", "misfit", "/ noise", "residual", "unseen", "seconds", "status"), flush=True)
+    entries: dict[str, Entry] = {}
     for solver in solvers:
-        name, began = type(solver).__name__, time.perf_counter()
+        name = type(solver).__name__
         try:
-            result = data.reconstruct(solver)
+            result, unseen, curve = entries[name] = contest.run(solver)
         except InputError as refusal:
             print(f"{name:<20} not run: {refusal}", flush=True)
             continue
-        error, lit = error_against_truth(result, data), result.lit
-        fit = f"{float(result.misfit):.3g}", f"{float(result.noise_ratio):.3g}", f"{time.perf_counter() - began:.1f}"
-        status = Status(int(result.status)).name
-        print(row(name, "-" if error is None else f"{error:.3g}", *fit, status), flush=True)
-        objects[name if error is None else f"{name}, error {error:.2g}"] = np.asarray(result.object)
-    if not objects:
+        figures = (error_against_truth(result, data), result.misfit, result.noise_ratio, result.residual, unseen)
+        said = ("-" if figure is None else f"{float(figure):#.3g}" for figure in figures)
+        print(row(name, *said, f"{curve[-1][0]:.1f}", Status(int(result.status)).name), flush=True)
+    if not entries:
         raise InputError("no solver can take this scan")
-    # The first object sets the colour scales: the truth, or else the last solver's.
-    shown = dict(reversed(objects.items())) if error is None or data.truth is None else {"truth": data.truth} | objects
-    save_picture(plot_side_by_side(shown, None if lit is None else np.asarray(lit)), picture)
-    print(f"Seconds include compilation. Wrote {picture}")
+    last = list(entries.values())[-1].result
+    has_truth, lit = error_against_truth(last, data) is not None, None if last.lit is None else np.asarray(last.lit)
+    like = np.asarray(data.truth if has_truth else last.object)
+    objects = {name: aligned(entry.result, like, np.asarray(last.positions), lit) for name, entry in entries.items()}
+    curves, measure = (
+        {name: entry.curve for name, entry in entries.items()},
+        "misfit" if data.scan.periodic else "residual",
+    )
+    shown = ({"truth": like} if has_truth else {}) | objects
+    return Compared(shown, like, unwrapped(like, lit), view_for(last), curves, measure)

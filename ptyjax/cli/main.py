@@ -5,11 +5,13 @@ import gc
 import importlib
 import io
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+from ..errors import printable
 from ..machine import SHELF
 from .arguments import build_parser
 from .failure import report_failure
@@ -31,6 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A terminal without µ must not lose a finished run's summary.
         sys.stdout.reconfigure(errors="backslashreplace")
     arguments = build_parser().parse_args(argv)
+    arguments.typed = printable(shlex.join(["ptyjax", *map(str, sys.argv[1:] if argv is None else argv)]))
     _keep_compilations()
     try:
         importlib.import_module(f".{arguments.command}", __package__).run(arguments)

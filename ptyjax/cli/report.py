@@ -1,8 +1,7 @@
 """What the commands print: progress on stderr, and summaries on stdout."""
 
-import contextlib
-import sys
-from collections.abc import Iterator
+import json
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,38 +12,12 @@ from ..io.dataset import Dataset
 from ..model.metrics import relative_error
 from ..model.propagation import depth_of_field
 from ..model.scan import depth_unit
-from ..solvers.problem import Listener, instrument_of
-from ..solvers.result import Progress, Result, slices_of
+from ..solvers.problem import instrument_of
+from ..solvers.result import Result, slices_of
 from ..units import format_length
 
-# In a log file, one line for this many passes.
-_PASSES_A_LINE = 25
-
-
-@contextlib.contextmanager
-def progress(quiet: bool) -> Iterator[Listener | None]:
-    """A listener that keeps one live line on a terminal, and elsewhere prints a line now and then."""
-    if quiet:
-        yield None
-    elif sys.stderr.isatty():
-        from tqdm import tqdm
-
-        with tqdm(desc="solving", unit=" passes", leave=False) as bar:
-
-            def update(now: Progress) -> None:
-                bar.set_description_str(f"{now.stage}, residual {now.residual:.4f}", refresh=False)
-                bar.update(now.passes - bar.n)
-
-            yield update
-    else:
-        stages = set()
-
-        def log(now: Progress) -> None:
-            if now.stage not in stages or now.passes % _PASSES_A_LINE == 0:
-                print(f"{now.stage}: pass {now.passes}, residual {now.residual:.4f}", file=sys.stderr)
-            stages.add(now.stage)
-
-        yield log
+_FIGURES = ("residual", "held_out", "misfit", "noise_ratio", "unexplained", "epsilon", "pixel_size", "wavelength")
+_FIGURES += ("rotation", "defocus", "slice_spacing")  # type: ignore[assignment]
 
 
 def dimensions(shape: tuple[int, ...]) -> str:
@@ -76,7 +49,7 @@ def error_against_truth(result: Result, data: Dataset) -> float | None:
 def summary(result: Result, data: Dataset) -> list[tuple[str, str]]:
     """What was done and how well it fits, as labelled lines."""
     solver = result.solver + ("" if result.epsilon is None else f", epsilon {float(result.epsilon):.3g}")
-    fit = f"misfit {float(result.misfit):.3g}, {float(result.noise_ratio):.2f} times the noise"
+    fit = f"misfit {float(result.misfit):.3g}" if result.residual is None else f"residual {float(result.residual):.4f}"
     lines = [("scan", describe_scan(data)), *(("note", note) for note in data._notes_so_far())]
     lines += [("solver", f"{solver}, {np.isfinite(result.history).sum()} step(s)")]
     lines += [("chose", ", ".join(result.choices))] if result.choices else []
@@ -84,7 +57,7 @@ def summary(result: Result, data: Dataset) -> list[tuple[str, str]]:
     lines += [("object", dimensions(result.object.shape) + pixel)]
     lines += instrument_of(data.scan).lines(result)
     lines += [] if result.slices is None else [("depth", _describe_depth(result, data))]
-    lines += [("fit", fit if result.residual is None else f"residual {float(result.residual):.4f}, {fit}")]
+    lines += [("fit", f"{fit}, {float(result.noise_ratio):.2f} times the noise")]
     return lines + [("warning", result.message) if int(result.status) else ("status", f"OK. {result.message}")]
 
 
@@ -93,6 +66,21 @@ def _describe_depth(result: Result, data: Dataset) -> str:
     resolved = float(depth_of_field(jax.device_get(result.probe)) * depth_unit(jax.device_get(data.scan)))
     slices = f"{count} slices {format_length(spacing)} apart, {format_length(count * spacing)} in all"
     return f"{slices}; the aperture resolves about {format_length(resolved)} (λ / α²), and less for coarse detail"
+
+
+def print_json(lines: list[tuple[str, str]], result: Result, **figures: Any) -> None:
+    """One object on one line: the summary's lines by label, and the numbers behind them, in SI units."""
+    found: dict[str, Any] = {"status": Status(int(result.status)).name or "OK", "message": result.message}
+    found |= {
+        "solver": result.solver,
+        "choices": result.choices,
+        "shape": result.object.shape,
+        "modes": len(result.probe),
+    }
+    for name, value in ({name: getattr(result, name) for name in _FIGURES} | figures).items():
+        found[name] = None if value is None or not np.isfinite(value).all() else np.asarray(value).tolist()
+    found["summary"] = {label: [text for own, text in lines if own == label] for label, _ in lines}
+    print(json.dumps(found), flush=True)
 
 
 def print_lines(lines: list[tuple[str, str]]) -> None:

@@ -31,6 +31,7 @@ _INCIDENTAL = ("scan", "output", "export", "quiet", "resume", "checkpoint_every"
 def reconstruct_series(arguments: Namespace) -> None:
     """Go on past a scan that fails, skip those that are finished, and end with a table."""
     scans, folder = [arguments.scan, *arguments.more], arguments.output
+    words = sys.stderr if arguments.json else sys.stdout
     _prepare(arguments)
     carried, rows, failures = Carried(), [("scan", "outcome", "residual", "over noise", "seconds", "status")], 0
     for scan, name in zip(scans, result_names(scans), strict=True):
@@ -42,7 +43,7 @@ def reconstruct_series(arguments: Namespace) -> None:
         try:
             result, outcome = _is_current(output, own) if written else None, "skipped"
             if result is None:
-                print(f"\n{printable(str(scan))}", flush=True)
+                print(f"\n{printable(str(scan))}", file=words, flush=True)
                 result, outcome = reconstruct_one(own, carried.read, carried.solve), "done"
         except Exception as error:  # Whatever one scan does, the rest of the shift's work must not be lost.
             reason = (explain(error) or [f"{type(error).__name__}: {printable(str(error))}"])[0]
@@ -56,7 +57,7 @@ def reconstruct_series(arguments: Namespace) -> None:
         residual = result.misfit if result.residual is None else result.residual
         figures = f"{float(residual):.4f}", f"{float(result.noise_ratio):.2f}", f"{time.perf_counter() - began:.1f}"
         rows.append((str(scan), outcome, *figures, Status(int(result.status)).name or "OK"))
-    _print_table(rows)
+    print(_table(rows), file=words, flush=True)
     if failures:
         raise SeriesError(f"{failures} of {len(scans)} scans failed")
 
@@ -117,7 +118,7 @@ def _is_current(path: Path, arguments: Namespace) -> Result | None:
     return None
 
 
-def _print_table(rows: Sequence[Sequence[str]]) -> None:
+def _table(rows: Sequence[Sequence[str]]) -> str:
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    print("\n" + "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells), flush=True)
+    return "\n" + "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)

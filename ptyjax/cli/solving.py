@@ -1,5 +1,6 @@
 """One scan of `ptyjax reconstruct`: solve, write, report."""
 
+import contextlib
 import dataclasses
 import math
 import time
@@ -22,10 +23,11 @@ from ..plots.result import plot, save_picture
 from ..solvers.auto import Auto
 from ..solvers.direct import BlockPR, SubspaceCompletion
 from ..solvers.problem import Solver
-from ..solvers.result import Result, is_finite
+from ..solvers.result import Result, is_finite, with_origin
 from .checkpoint import checkpoint_path, checkpoints, read_checkpoint
+from .progress import previews, progress
 from .reading import input_files, read
-from .report import describe_resolution, print_lines, progress, summary
+from .report import describe_resolution, print_json, print_lines, summary
 
 
 def reconstruct_one(
@@ -49,8 +51,11 @@ def reconstruct_one(
     leads = jax.process_index() == 0  # The others only compute, unless they must save what a lost process leaves.
     start, lines = _start(arguments, settings["fingerprint"])
     with naming(arguments.scan), progress(arguments.quiet or not leads) as shown:
-        with checkpoints(checkpoint, arguments.checkpoint_every, settings, shown) as listener:
-            result = solve(data, solver, start=start, progress=listener)
+        with (
+            previews(picture, shown) if leads else contextlib.nullcontext(shown) as seen,
+            checkpoints(checkpoint, arguments.checkpoint_every, settings, seen) as listener,
+        ):
+            result = with_origin(solve(data, solver, start=start, progress=listener), command=arguments.typed)
             if not is_finite(result):
                 raise NotFiniteError(f"{arguments.scan}: {Status.NOT_FINITE.advice[0]} Nothing was written.")
             if leads:
@@ -67,18 +72,26 @@ def reconstruct_one(
     if rings:
         save_result(result, output, settings, resolution=rings)
         lines.append(("resolution", describe_resolution(rings)))
-    if arguments.estimate_error:
-        lines.append(("error", f"{float(estimate_error(result, data.scan)):.3g} or more, by the Cramér–Rao bound"))
+    if error := float(estimate_error(result, data.scan)) if arguments.estimate_error else None:
+        lines.append(("error", f"{error:.3g} or more, by the Cramér–Rao bound"))
     save_picture(plot(result, rings), picture)
     for path in arguments.export:
         export(result, path, data)
-    print_lines([*lines, ("wrote", f"{', '.join(map(str, written))} in {time.perf_counter() - began:.1f} s")])
+    seconds = time.perf_counter() - began
+    lines.append(("wrote", f"{', '.join(map(str, written))} in {seconds:.1f} s"))
+    if arguments.json:
+        resolved = {"resolution_pixels": rings and rings.pixels, "resolution": rings and rings.metres}
+        print_json(lines, result, **resolved, estimated_error=error, seconds=seconds)
+    else:
+        print_lines(lines)
     return result
 
 
 def settings_of(arguments: Namespace) -> dict:
     """The flags that a result records."""
-    return {name: value for name, value in vars(arguments).items() if name not in ("more", "to_folder")}
+    return {
+        name: value for name, value in vars(arguments).items() if name not in ("more", "to_folder", "typed", "json")
+    }
 
 
 def _start(arguments: Namespace, fingerprint: int) -> tuple[Result | None, list[tuple[str, str]]]:

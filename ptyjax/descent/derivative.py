@@ -17,7 +17,7 @@ from ..numerics.implicit import solve_symmetric
 from .fit import Estimate, Fit, has, unknowns, with_unknowns
 from .misfit import add_block, with_priors
 from .preconditioner import Rates, precondition
-from .variables import pulled, tangent
+from .variables import ones, pulled, tangent
 
 # The Hessian's diagonal gains this power of the rounding unit, for the sake of what the frames leave open.
 _DAMPING_POWER = 0.8
@@ -48,7 +48,7 @@ def _stationary_jvp(primals: tuple[Fit, Block, Block], tangents: tuple[Any, Any,
         return ravel_pytree(pulled(held, scales, with_priors(fit, add_block(None, frames, fit).gradient)[1]))[0]
 
     def change(step: Float[Array, " variables"]) -> Estimate:
-        return tangent(held, scales, ravel_pytree(scales.each)[1](step))
+        return tangent(held, scales, ravel_pytree(ones(held, fields=True))[1](step))
 
     def curved(step: Float[Array, " variables"]) -> Float[Array, " variables"]:
         product = jax.jvp(lambda values: slopes(values, *primals[:2]), (values,), (change(step),))[1]

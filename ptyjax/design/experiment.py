@@ -27,7 +27,7 @@ PARAMETERS = {
     "coma": "length",
     "spherical": "length",
 }
-_POSITIVE = ("wavelength", "pixel_size", "semi_angle", "step", "dose", "field")
+_POSITIVE = ("energy", "wavelength", "pixel_size", "semi_angle", "step", "dose", "field")
 _GOLDEN_ANGLE = math.pi * (3 - 5**0.5)
 _MOST_FRAMES = 2**20
 
@@ -108,7 +108,7 @@ class Experiment(eqx.Module):
         if self.voltage is not None:
             wavelength = electron_wavelength(self.voltage)
         elif energy is not None:
-            wavelength = PLANCK_EV_METRES / (float(as_quantity("energy", energy, "energy")) or math.inf)
+            wavelength = PLANCK_EV_METRES / as_quantity("energy", energy, "energy")
         self.detector, self.spiral = per_axis("detector", detector, 2), bool(spiral)
         self.wavelength = as_quantity("wavelength", wavelength, "length")
         self.pixel_size = as_quantity("pixel_size", pixel_size, "length")

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray
 
 from ..descent.coverage import lit_region, scan_dose
@@ -15,7 +16,7 @@ from ..model.checks import as_numbers, require_signal
 from ..model.forward import measure
 from ..model.metrics import relative_error
 from ..model.noise import add_poisson_noise, noise_level, require_one_noise
-from ..model.scan import Scan, known_instrument
+from ..model.scan import Scan
 from ..numerics.elementary import complex_type
 from ..solvers.auto import Auto, reconstruct
 from ..solvers.problem import Solver
@@ -25,6 +26,8 @@ Objects = Inexact[ArrayLike, "count *shape"] | Callable[[PRNGKeyArray], Inexact[
 Objective = Solver | Literal["bound"]
 
 _JUDGING_TRIALS = 64
+# A scan with more measurements than this stands for several trials.
+_MEASUREMENTS = 2**18
 # This share of the objects that a user supplies is never trained on.
 _HELD_OUT = 0.25
 
@@ -85,45 +88,52 @@ class Trials(eqx.Module):
         whole = jnp.pad(part, [(0, n - m) for n, m in zip(shape, part.shape, strict=True)])
         return jnp.roll(whole, self.scan.origin, range(part.ndim))
 
-    def _draw(self, key: PRNGKeyArray, held_out: bool) -> Complex[Array, "*shape"]:
+    def _draw(self, key: PRNGKeyArray, held_out: Any) -> Complex[Array, "*shape"]:
         if callable(self.objects):
             x = as_numbers("objects", self.objects(key))
         else:
             split = max(1, int(_HELD_OUT * len(self.objects)))
-            x = jax.random.choice(key, self.objects[:split] if held_out else self.objects[split:])
+            ends = jnp.where(held_out, np.array([0, split]), np.array([split, len(self.objects)]))
+            x = self.objects[jax.random.randint(key, (), ends[0], ends[1])]
         return x.astype(complex_type(x))
 
-    def errors(
-        self, window: Inexact[Array, "*window"], objective: Objective, keys: PRNGKeyArray, held_out: bool = False
-    ) -> Float[Array, " trials"]:
-        """The objective on one trial for each key."""
+    def at_most(self, trials: int) -> int:
+        """So many, or as many fewer as the scan is large."""
+        size = jax.eval_shape(lambda: self._measure(self._draw(jax.random.key(0), False), self.reference)).size
+        return max(trials // -(-size // _MEASUREMENTS), 1)
 
-        def trial(key: PRNGKeyArray) -> Array:
-            object_key, noise_key = jax.random.split(key)
-            x = self._draw(object_key, held_out)
-            noise = None if self.snr is None else noise_level(self._measure(x, self.reference), self.snr)
-            if not isinstance(objective, Solver):
-                where = None if self.lit is None else self._placed(self.lit, x.shape)
-                settings: dict[str, Any] = {"noise": noise, "dose": self.dose, "frequencies": self.frequencies}
-                return cramer_rao(x, window, self.scan, where=where, **settings)
-            y = self._measure(x, window)
-            if noise is not None:
-                y = y + noise * jax.random.normal(noise_key, y.shape, y.dtype)
-            if self.dose is not None:
-                y = add_poisson_noise(noise_key, y, self.dose)
-            held = isinstance(objective, Auto) and self.lit is not None
-            solver = dataclasses.replace(objective, fixed_probe=True) if held else objective  # type: ignore[call-arg]
-            return relative_error(reconstruct(y, window, solver, scan=self.scan).object, self._covered(x), self.lit)
-
-        return jax.lax.map(trial, keys)
-
-    def judge(
-        self, window: Inexact[Array, "*window"], objective: Objective, key: PRNGKeyArray, held_out: bool = True
+    def error(
+        self, window: Inexact[Array, "*window"], objective: Objective, key: PRNGKeyArray, held_out: Any = False
     ) -> Float[Array, ""]:
-        """The objective's mean. One key gives the same objects and noise for every window and solver."""
-        is_cube = self.scan is not None and known_instrument(self.scan) is not None  # Its calibration sets shapes.
-        errors = Trials.errors if is_cube else _errors
-        return errors(self, window, objective, jax.random.split(key, _JUDGING_TRIALS), held_out).mean()
+        """The objective on one trial."""
+        object_key, noise_key = jax.random.split(key)
+        x = self._draw(object_key, held_out)
+        noise = None if self.snr is None else noise_level(self._measure(x, self.reference), self.snr)
+        if not isinstance(objective, Solver):
+            where = None if self.lit is None else self._placed(self.lit, x.shape)
+            settings: dict[str, Any] = {"noise": noise, "dose": self.dose, "frequencies": self.frequencies}
+            return cramer_rao(x, window, self.scan, where=where, **settings)
+        y = self._measure(x, window)
+        if noise is not None:
+            y = y + noise * jax.random.normal(noise_key, y.shape, y.dtype)
+        if self.dose is not None:
+            y = add_poisson_noise(noise_key, y, self.dose)
+        held = isinstance(objective, Auto) and self.lit is not None
+        solver = dataclasses.replace(objective, fixed_probe=True) if held else objective  # type: ignore[call-arg]
+        return relative_error(reconstruct(y, window, solver, scan=self.scan).object, self._covered(x), self.lit)
 
+    def judge(self) -> Callable[[Array, Objective, PRNGKeyArray, bool], Float[Array, ""]]:
+        """The mean error of a window and an objective, on held-out objects or on others.
 
-_errors = eqx.filter_jit(Trials.errors)
+        One key gives the same objects and noise for every window and solver. The scan is no argument of the program,
+        since a cube's calibration sets shapes.
+        """
+        count = self.at_most(_JUDGING_TRIALS)
+
+        @eqx.filter_jit
+        def mean_error(window: Array, objective: Objective, key: PRNGKeyArray, held_out: Array) -> Array:
+            return jax.lax.map(
+                lambda one: self.error(window, objective, one, held_out), jax.random.split(key, count)
+            ).mean()
+
+        return lambda window, objective, key, held_out: mean_error(window, objective, key, np.array(held_out))

@@ -11,8 +11,9 @@ import optax
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
 from ..errors import InputError
-from ..model.checks import as_numbers, per_axis, require_signal
+from ..model.checks import as_numbers, per_axis, require_memory, require_signal
 from ..model.scan import Scan
+from ..numerics.compiling import brisk_options
 from ..numerics.elementary import cis, norm, select
 from ..solvers.direct import BlockPR, SubspaceCompletion
 from ..solvers.problem import Solver
@@ -54,8 +55,8 @@ def tune_epsilon(
     snr: float | None = None,
     dose: float | None = None,
     solver: BlockPR | SubspaceCompletion | None = None,
-    steps: int = 80,
-    batch: int = 8,
+    steps: int | None = None,
+    batch: int | None = None,
     optimizer: optax.GradientTransformation | None = None,
     key: PRNGKeyArray | None = None,
     scan: Scan | None = None,
@@ -65,6 +66,7 @@ def tune_epsilon(
 
     Args:
         solver: The solver to tune, with the ε to start from. By default `SubspaceCompletion(1e-3)`.
+        steps: By default 80, each on a `batch` of 8. A large scan averages its own noise, and gets down to 24 on 1.
         optimizer: It acts on ln ε. By default Adam with a decaying rate.
 
     The other arguments are those of `design_window`.
@@ -73,15 +75,19 @@ def tune_epsilon(
     if not isinstance(solver, BlockPR | SubspaceCompletion) or solver.epsilon is None or solver.epsilon <= 0:
         raise InputError("'solver' must be BlockPR or SubspaceCompletion, with a positive epsilon to start from")
     given = _as_start(window)
-    trials, (train, _, judge) = Trials(objects, given, snr, dose, scan, frequencies), _keys(key)
+    trials, (train, _, test) = Trials(objects, given, snr, dose, scan, frequencies), _keys(key)
 
     def experiment(logarithm: Array) -> tuple[Array, Objective]:
         return given, solver._with(jnp.exp(logarithm), smooth=True)
 
-    logarithm, history = _optimise(trials, experiment, jnp.log(solver.epsilon), optimizer, 0.2, steps, batch, train)
+    batch = trials.at_most(8) if batch is None else batch
+    steps = 16 + 8 * trials.at_most(8) if steps is None else steps
+    rate = 0.2 if trials.at_most(8) == 8 else 0.5
+    logarithm, history = _optimise(trials, experiment, jnp.log(solver.epsilon), optimizer, rate, steps, batch, train)
     tried = [solver._with(f * jnp.exp(logarithm), solver.smooth) for f in _GATE_TO_THRESHOLD.tolist()]
-    tuned = min(tried, key=lambda candidate: float(trials.judge(given, candidate, train, held_out=False)))
-    return Design(given, trials.judge(given, solver, judge), trials.judge(given, tuned, judge), history, tuned.epsilon)
+    judge, first = trials.judge(), solver._with(jnp.asarray(solver.epsilon, logarithm.dtype), solver.smooth)
+    tuned = min(tried, key=lambda candidate: float(judge(given, candidate, train, False)))
+    return Design(given, judge(given, first, test, True), judge(given, tuned, test, True), history, tuned.epsilon)
 
 
 def design_window(
@@ -94,7 +100,7 @@ def design_window(
     constraint: Constraint = "complex",
     family: Callable[[Any], Inexact[Array, "*window"]] | None = None,
     steps: int = 300,
-    batch: int = 4,
+    batch: int | None = None,
     optimizer: optax.GradientTransformation | None = None,
     key: PRNGKeyArray | None = None,
     scan: Scan | None = None,
@@ -111,7 +117,7 @@ def design_window(
         objective: A solver, whose error is lowered, or "bound" for the Cramér–Rao bound.
         constraint: What a free window may be. "phase" keeps the first window's amplitude.
         family: A differentiable function from a pytree of parameters to a window.
-        steps: The optimiser's steps, each on `batch` fresh trials.
+        steps: The optimiser's steps, each on `batch` fresh trials: by default 4, and fewer on a large scan.
         optimizer: Any optax optimiser that needs only gradients. By default Adam with a decaying rate.
         key: The source of all randomness.
         scan: As for `measure`, and so is `frequencies`. On an open scan the error is that of the pixels which the first
@@ -121,7 +127,7 @@ def design_window(
         raise InputError(f"'objective' must be a solver or 'bound', not {objective!r}")
     if family is not None and constraint != "complex":
         raise InputError("'constraint' is for a free window: build the constraint into the 'family'")
-    train, nudge, judge = _keys(key)
+    train, nudge, test = _keys(key)
     if family is None:
         first = _as_start(start)
         shape, parameters = _free_window(first, constraint, nudge)
@@ -134,10 +140,11 @@ def design_window(
         window = shape(parameters)
         return window * (norm(first) / norm(window)), objective
 
-    rate = 0.15 if family is None else 0.02
+    rate, batch = 0.15 if family is None else 0.02, trials.at_most(4) if batch is None else batch
     parameters, history = _optimise(trials, experiment, parameters, optimizer, rate, steps, batch, train)
     window = experiment(parameters)[0]
-    before, after = (trials.judge(w.astype(jnp.result_type(first, window)), objective, judge) for w in (first, window))
+    judge = trials.judge()
+    before, after = (judge(w.astype(jnp.result_type(first, window)), objective, test, True) for w in (first, window))
     return Design(window, before, after, history, parameters=None if family is None else parameters)
 
 
@@ -183,19 +190,24 @@ def _optimise(
         optax.clip_by_global_norm(1.0), optax.adam(optax.cosine_decay_schedule(rate, steps, 0.02))
     )
 
-    def loss(parameters: Any, keys: PRNGKeyArray) -> Array:
-        return jnp.log(trials.errors(*experiment(parameters), keys)).mean()
+    def loss(parameters: Any, key: PRNGKeyArray) -> Array:
+        return jnp.log(trials.error(*experiment(parameters), key))
 
-    @jax.jit
     def step(old: tuple[Any, Any], keys: PRNGKeyArray) -> tuple[tuple[Any, Any], Array]:
-        value, gradient = jax.value_and_grad(loss)(old[0], keys)
+        each = jax.lax.map(lambda key: jax.value_and_grad(loss)(old[0], key), keys)  # One trial is held at a time.
+        value, gradient = jax.tree.map(lambda values: values.mean(axis=0), each)
         update, state = chosen.update(gradient, old[1], old[0])
         finite = jnp.isfinite(optax.tree.norm(gradient))
         return select(finite, (optax.apply_updates(old[0], update), state), old), value
 
     parameters = jax.tree.map(lambda v: jnp.asarray(v, v.dtype), parameters)
     state, history = (parameters, chosen.init(parameters)), []
-    for keys in jax.random.split(key, (steps, batch)):
-        state, value = step(state, keys)
+    state = jax.tree.map(lambda v: jnp.asarray(v, v.dtype), state)
+    all_keys = jax.random.split(key, (steps, batch))
+    program = jax.jit(step).lower(state, all_keys[0]).compile(brisk_options())
+    size = getattr(program.memory_analysis(), "temp_size_in_bytes", 0)
+    require_memory("the gradient of one trial", size, "use a smaller scan or window")
+    for keys in all_keys:
+        state, value = program(state, keys)
         history.append(value)
     return state[0], jnp.exp(jnp.asarray(np.array(history)))

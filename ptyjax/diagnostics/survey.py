@@ -1,6 +1,6 @@
 """What the frames show before any fit."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -50,7 +50,12 @@ def survey(counts: Float[Array, "frames *detector"]) -> Survey:
     photon = xp.where(light > lowest, light - lowest, mean.max()).min()
     distances = xp.sum(good * ((xp.sqrt(light) - xp.sqrt(mean)) ** 2 - _by_chance(mean, photon)), axes)
     read_noise = sqrt(divide(xp.sum(negative**2), xp.count_nonzero(negative) * xp.ones((), counts.dtype)))
-    at_top = counts == (top := counts.max())
+    return Survey(mean, sqrt(distances / mean.sum()), read_noise, xp.sum(mean**2) / mean.sum(), photon, pile_up(counts))
+
+
+def pile_up(counts: Float[Any, "frames *detector"]) -> Float[Any, ""]:
+    """The count at which pixels pile up, or infinity."""
+    xp, top = namespace(counts), counts.max()
+    at_top = counts == top
     piles = [xp.count_nonzero(at) for at in (at_top, counts == xp.where(at_top, 0, counts).max())]
-    saturation = xp.where((piles[0] >= _PILE) & (piles[0] > _PILE_UP * piles[1]), top, np.inf)
-    return Survey(mean, sqrt(distances / mean.sum()), read_noise, xp.sum(mean**2) / mean.sum(), photon, saturation)
+    return xp.where((piles[0] >= _PILE) & (piles[0] > _PILE_UP * piles[1]), top, np.inf)

@@ -1,6 +1,7 @@
 """What is known of the object or the probe before any frame is seen."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,13 +11,15 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..errors import InputError
 from ..model.checks import fails
-from ..model.effect import Effect, Setting, Waves
+from ..model.effect import Effect, Light, Setting, Waves
 from ..numerics.elementary import abs2, norm, phasor
 
 Penalty = Callable[[Complex[Array, "*shape"], Complex[Array, "modes *window"]], Float[Array, ""]]
 
 # Total variation treats smaller steps than this as smoothness does, which gives it a slope everywhere.
 _SMALL_STEP = 0.01
+# In pixels.
+_CENTRE_LEEWAY = 0.01
 
 
 class Prior(Effect):
@@ -74,6 +77,35 @@ class TotalVariation(_OnSteps):
 
     def on_prior(self, waves: Waves) -> Float[Array, ""]:
         return jnp.sum(jnp.sqrt(squared_steps(waves.object) + _SMALL_STEP**2) - _SMALL_STEP) * self.weight
+
+
+class Anchor(Prior):
+    """A prior so weak that it matters only where the frames say next to nothing: at the dim rim, and for the gauge.
+
+    Without it a fit creeps on there for ever, and has no derivative. It takes the amplitude as 1 ± 1, the steps between
+    pixels as 0 ± 1, and the probe's centre as where it was when the fit last settled.
+    """
+
+    centre: Float[Any, " axes"] = None
+    held = ("centre",)  # type: ignore[assignment]
+
+    def on_prepare(self, setting: Setting) -> "Anchor":
+        return Anchor(np.zeros(setting.mean.ndim))
+
+    def on_settle(self, waves: Waves, light: Light) -> tuple["Anchor", Waves]:
+        return Anchor(_centre(waves.probe)), waves
+
+    def on_prior(self, waves: Waves) -> Float[Array, ""]:
+        on_object = squared_steps(waves.object) + (jnp.sqrt(abs2(waves.object) + 1e-6) - 1) ** 2
+        return (on_object.sum() + jnp.sum(((_centre(waves.probe) - self.centre) / _CENTRE_LEEWAY) ** 2)) / 2
+
+    def on_report(self, waves: Waves) -> str:
+        return ""
+
+
+def _centre(probe: Complex[Array, "modes *window"]) -> Float[Array, " axes"]:
+    power = abs2(probe).sum(axis=0) / abs2(probe).sum()
+    return jnp.stack([jnp.sum(power * along) for along in np.indices(power.shape, power.dtype)])
 
 
 class PhaseOnly(Prior):

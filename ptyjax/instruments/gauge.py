@@ -30,7 +30,7 @@ def into_probe(fit: Fit, on_object: Complex[Array, "*shape"], on_probe: Complex[
 def without_ramp(image: Image) -> Fit:
     """The object's phase ramp goes into the probe."""
     x, probe, _ = image.fit.estimate
-    factor = _ramp(namespace(image).where(image.lit, x.prod(axis=0), 0))
+    factor = ramp_in(namespace(image).where(image.lit, x.prod(axis=0), 0))
     return into_probe(image.fit, factor, factor[*map(slice, probe.shape[1:])])
 
 
@@ -52,7 +52,7 @@ def recentred(fit: Fit, given: Complex[Array, "modes *window"] | None) -> Fit:
     return fit.with_estimate(object=moved(x, shift), probe=moved(probe, shift))
 
 
-def _ramp(x: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
+def ramp_in(x: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
     """The plane wave in x. Neighbouring pixels give it without wrapping, and longer lags make it accurate."""
     xp, phase = namespace(x), 0
     for axis, side in enumerate(x.shape):

@@ -33,6 +33,8 @@ class Wishes(NamedTuple):
     """These could make up for a wrong probe, and wait until it has been found."""
     trials: tuple[Effect, ...] = ()
     """Tried in turn. One that loses takes the later ones of its class with it."""
+    slow: tuple[Effect, ...] = ()
+    """Those of the trials that other unknowns can nearly make up for. They are tried again on the converged fit."""
 
 
 class Image(NamedTuple):
@@ -91,6 +93,10 @@ class Instrument(eqx.Module):
     def orientation_words(self, orientation: int) -> str:
         """The entry in a result's choices for a start that turned the positions."""
         return ""
+
+    def glance(self, image: Image) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The specimen as a fit has it so far, its lit region, and the positions."""
+        return np.asarray(image.fit.estimate.object).prod(axis=0), image.lit, image.positions
 
     def findings(self, result: Any) -> dict[str, Any]:
         """More fields of a result, which its positions and its probe show."""

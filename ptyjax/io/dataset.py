@@ -6,15 +6,16 @@ import zlib
 from collections.abc import Callable
 from pathlib import Path
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Inexact, Real
 
 from ..instruments.stem.microscope import Calibration
 from ..model.scan import Scan, known_instrument
 from ..model.stack import Stack
-from ..solvers.auto import reconstruct
+from ..solvers.auto import Auto, reconstruct
 from ..solvers.problem import Listener, Solver
-from ..solvers.result import Result
+from ..solvers.result import Result, with_origin
 from .preparing.geometry import Instrument
 from .writing.atomic import replacing
 
@@ -35,6 +36,8 @@ class Dataset:
     """The format, and the stored array."""
     _instrument: Instrument | None = None
     _mishaps: Callable[[], list[str]] | None = None
+    _name: str = ""
+    _options: str = ""
 
     def _notes_so_far(self) -> list[str]:
         """With the mishaps that have come to light since, in frames that were left on disk."""
@@ -50,7 +53,9 @@ class Dataset:
         self, solver: Solver | None = None, *, start: Result | None = None, progress: Listener | None = None
     ) -> Result:
         """`ptyjax.reconstruct` on this scan."""
-        return reconstruct(self.intensities, self.probe, solver, scan=self.scan, start=start, progress=progress)
+        result = reconstruct(self.intensities, self.probe, solver, scan=self.scan, start=start, progress=progress)
+        arguments = f"{self._options}, {eqx.tree_pformat(solver or Auto(), width=10**4)}"
+        return with_origin(result, scan=self._name, arguments=arguments) if self._name else result
 
     def _fingerprint(self) -> int:
         """A number that tells this scan from another of the same shape."""

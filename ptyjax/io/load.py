@@ -47,8 +47,11 @@ def load(path: str | os.PathLike, **options: Any) -> Dataset:
     path, given = Path(path), parse(options)
     with naming(path), np.errstate(all="ignore"):
         if given.orientation == "auto":
-            return best_orientation(lambda code: _load(path, dataclasses.replace(given, orientation=code)))
-        return _load(path, given)
+            data = best_orientation(lambda code: _load(path, dataclasses.replace(given, orientation=code)))
+        else:
+            data = _load(path, given)
+    stated = {name: "an array" if np.size(v) > 4 else v for name, v in options.items() if v is not None}
+    return dataclasses.replace(data, _name=path.resolve().name, _options=str(stated))
 
 
 def _load(path: Path, options: Options) -> Dataset:
@@ -62,7 +65,7 @@ def _load(path: Path, options: Options) -> Dataset:
         calibrates = can_be_calibrated(found, options, known)
         if not calibrates:
             positions = in_pixels(found, stated, reader.coarsening(known.near_field))
-            _scan(positions, found, options, known)  # Refuses hopeless positions before the frames are read.
+            _scan(positions, found, reader, known)  # Refuses hopeless positions before the frames are read.
             probe = first_probe(found, options, known, reader.shape, reader.resampling)
         frames: Stack | np.ndarray = Stack(reader.read, (len(reader.chosen), *reader.shape), reader.dtype)
         if found.periodic or (frames.nbytes <= room_for_frames() and jax.process_count() == 1):
@@ -88,7 +91,7 @@ def _load(path: Path, options: Options) -> Dataset:
         positions, probe = snapped(kind.positions()), kind.probe(frames.shape[1:])[0]
 
     def scan_if(centered: bool) -> Scan:
-        return _scan(positions, found, options, known, centered=centered, mask=bad if bad.any() else None)
+        return _scan(positions, found, reader, known, centered=centered, mask=bad if bad.any() else None)
 
     if reader.doubt:
         fitted = centred_by_fit(seen, probe, scan_if) if found.periodic else None
@@ -116,7 +119,7 @@ def _reader(store: Store, found: Description, options: Options) -> Reader:
     return Reader(source, found, options, chosen, np.dtype(jax.dtypes.canonicalize_dtype(float)))
 
 
-def _scan(positions: np.ndarray, found: Description, options: Options, known: Instrument, **layout: Any) -> Scan:
+def _scan(positions: np.ndarray, found: Description, reader: Reader, known: Instrument, **layout: Any) -> Scan:
     return Scan(
         positions,
         periodic=found.periodic,
@@ -124,6 +127,6 @@ def _scan(positions: np.ndarray, found: Description, options: Options, known: In
         propagator=known.propagator(),
         pixel_size=known.pixel_size,
         wavelength=known.wavelength,
-        saturation=None if options.bin else options.saturation,
+        saturation=reader.saturation,
         **layout,
     )

@@ -1,16 +1,16 @@
 """What a user can tell the reader. Each is a keyword of `load` and a flag of the command. Nothing here imports JAX."""
 
 import dataclasses
-import os
 from typing import Any
 
 from ..errors import InputError
 from ..units import UNITS, parse_quantity, unit_name
 
-File = str | os.PathLike
+# A path, or in Python the array itself.
+File = Any
 
 
-def _option(group: str, text: str, metavar: str | None = None, **details: Any) -> Any:
+def _option(group: str, text: str, metavar: Any = None, **details: Any) -> Any:
     return dataclasses.field(default=None, metadata={"group": group, "help": text, "metavar": metavar, **details})
 
 
@@ -40,7 +40,8 @@ class Options:
     positions: File | None = _option("positions", "a CSV or an array file, or a path inside the scan's file", "FILE")
     position_unit: str | None = _option("positions", "px, or a length such as um", "UNIT")
     position_order: str | None = _option("positions", "of columns without names (default: yx)", choices=("yx", "xy"))
-    step: Any = _option("positions", "a raster's step, such as 31.25A or 4px", "LENGTH")
+    position_columns: Any = _option("positions", "the titles or numbers of a table's y and x", ("Y", "X"), nargs=2)
+    step: Any = _option("positions", "a raster's step, such as 31.25A or 4px; or DOWN,ACROSS", "LENGTH")
     raster: Any = _option("positions", "its rows and columns, if the frames are one list", "N", type=int, nargs=2)
     rotation: Any = _quantity("positions", "angle", "its rotation, such as -126deg", signed=True)
 
@@ -96,6 +97,7 @@ def parse(given: dict[str, Any]) -> Options:
         ("orientation", _orientation),
         ("position_unit", _unit),
         ("step", _step),
+        ("position_columns", _columns),
     ):
         if name in values:
             values[name] = convert(values[name])
@@ -131,9 +133,18 @@ def _unit(value: str) -> str:
     return unit_name(value)
 
 
-def _step(value: float | str) -> tuple[float, str]:
-    in_pixels = isinstance(value, str) and value.strip().lower().endswith("px")
-    size = parse_quantity(str(value).strip()[:-2] + "m" if in_pixels else value, "length", "--step (or px)")
-    if size <= 0:
+def _step(value: Any) -> tuple[tuple[float, ...], str]:
+    parts = value.split(",") if isinstance(value, str) else list(value) if getattr(value, "ndim", isinstance(value, list | tuple)) else [value]
+    in_pixels = [isinstance(part, str) and part.strip().lower().endswith("px") for part in parts]
+    if len(parts) not in (1, 2) or len(set(in_pixels)) > 1:
+        raise InputError(f"--step needs one step, or those down and across in like units, not {value!r}")
+    sizes = tuple(parse_quantity(p.strip()[:-2] + "m" if in_pixels[0] else p, "length", "--step (or px)") for p in parts)
+    if min(sizes) <= 0:
         raise InputError(f"--step must be positive, not {value}")
-    return size, "px" if in_pixels else "m"
+    return sizes, "px" if in_pixels[0] else "m"
+
+
+def _columns(value: Any) -> tuple[Any, ...]:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise InputError(f"--position-columns needs the columns of y and of x, not {value!r}")
+    return tuple(value)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from ..errors import InputError
+from ..machine import free_memory
 from ..numerics.compiling import is_concrete, on_device
 from ..numerics.elementary import complex_type
 
@@ -89,6 +90,12 @@ def require_detector(detector: tuple[int, ...], window: tuple[int, ...], near_fi
         raise InputError(f"'window' has shape {window}, but in the near field it must match the frames, of {detector}")
     if any(k < n for k, n in zip(detector, window, strict=True)):
         raise InputError(f"'window' of shape {window} needs at least as many frequencies, but frames have {detector}")
+
+
+def require_memory(job: str, size: float, advice: str) -> None:
+    """Refuse a job of more bytes than the device has free."""
+    if size > (room := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or free_memory()):
+        raise InputError(f"{job} needs about {size / 2**30:.3g} GiB, and there are {room / 2**30:.3g}: {advice}")
 
 
 def as_length(name: str, value: Any) -> Float[Array, "..."]:

@@ -1,5 +1,7 @@
 """Probes built from the optics. Lengths are in metres and angles in radians; the probes have unit norm."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
@@ -15,9 +17,10 @@ from .propagation import FarField, fresnel_phase
 _ELECTRON_EV = 510998.95
 
 
-def electron_wavelength(voltage: float) -> float:
-    """The relativistic wavelength of electrons accelerated through so many volts."""
-    volts = float(as_length("voltage", voltage))
+def electron_wavelength(voltage: Any) -> Any:
+    """The relativistic wavelength of electrons accelerated through so many volts. It is differentiable."""
+    checked = as_length("voltage", voltage)
+    volts = np.asarray(voltage, float).item() if is_concrete(voltage) else checked
     return PLANCK_EV_METRES / (volts * (volts + 2 * _ELECTRON_EV)) ** 0.5
 
 
@@ -60,6 +63,18 @@ def aperture_probe(
     transfer = fresnel_phase(sides, pixels, as_length("wavelength", wavelength), -jnp.asarray(defocus), hole.dtype)
     probe = FarField().backward(jnp.fft.fftn(hole) * transfer)
     return probe / norm(probe)
+
+
+def resampled(
+    probe: Complex[np.ndarray, "modes *window"], zooms: Float[np.ndarray, " axes"], shape: tuple[int, ...]
+) -> Complex[np.ndarray, "modes *shape"]:
+    """The same beam, on pixels that are so many times as large, and in another window."""
+    found = probe
+    for zoom, old, new in zip(zooms, probe.shape[1:], shape, strict=True):  # Each product puts the first axis last.
+        k, places = np.fft.fftfreq(old), old // 2 + zoom * (np.arange(new) - new // 2)
+        waves = np.exp(2j * np.pi * np.outer(k, places)) * (np.abs(k) * zoom <= 0.502)[:, None]
+        found = np.tensordot(np.fft.fft(found, axis=1), waves * (np.abs(places - (old - 1) / 2) <= old / 2), (1, 0))
+    return (found * (np.linalg.norm(probe) / np.linalg.norm(found))).astype(np.result_type(probe, "c8"))
 
 
 def _disc(shape: tuple[int, ...], radii: Float[Array, " 2"], name: str) -> Float[Array, "rows columns"]:

@@ -72,8 +72,13 @@ def _knows_options() -> bool:
         return False
 
 
+def brisk_options() -> dict[str, Any]:
+    """For the compiler of this machine."""
+    return _BRISK if _knows_options() else {}
+
+
 @functools.cache
 def compiled(function: Function, hastily: bool = False) -> Function:
     """`jax.jit`, for a call that is not itself traced. Haste suits a program that runs once, on small arrays."""
-    options = (_HASTY if hastily else _BRISK) if _knows_options() else {}
+    options = _HASTY if hastily and _knows_options() else brisk_options()
     return cast(Function, shelved(function, functools.partial(jax.jit, compiler_options=options)))

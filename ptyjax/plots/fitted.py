@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..solvers.result import Result
+from ..solvers.result import Result, centred_like_a_frame
 from .panels import show_complex, show_real
 
 if TYPE_CHECKING:
@@ -36,7 +36,6 @@ def _modes(result: Result, axes: "Axes") -> None:
     show_complex(axes, np.block([list(row) for row in tiles]), "modes")
     for n, share in enumerate(powers / powers.sum()):
         axes.text(n % across * width + 1, n // across * height + 1, f"{share:.1%}", color="white", va="top")
-    axes.set(xticks=[], yticks=[])
 
 
 def _centres(result: Result) -> np.ndarray:
@@ -48,7 +47,12 @@ def _corrections(result: Result, axes: "Axes") -> None:
     moves = moves - moves.mean(axis=0)
     some = np.random.default_rng(0).permutation(len(moves))[:1000]
     axes.quiver(*(_centres(result) - moves)[some].T[::-1], *moves[some].T[::-1], angles="xy")
-    axes.set(title=f"position corrections, RMS {np.sqrt(2 * np.mean(moves**2)):.2g} pixels", aspect="equal")
+    axes.set(
+        title=f"position corrections, RMS {np.sqrt(2 * np.mean(moves**2)):.2g} pixels",
+        aspect="equal",
+        xticks=[],
+        yticks=[],
+    )
     axes.invert_yaxis()
 
 
@@ -59,17 +63,22 @@ def _probe_in_time(result: Result, axes: "Axes") -> None:
         curves["tilt, pixels"] = np.linalg.norm(result.effects["VaryingProbe.tilt"], axis=1)
     for label, values in curves.items():
         axes.plot(values, linewidth=0.7, label=label)
-    axes.legend(loc="upper right")
+    axes.legend(loc="upper right", fontsize=8)
     axes.set(title="the probe's change", xlabel="frame")
 
 
 def _residual_by_frame(result: Result, axes: "Axes") -> None:
     rows, columns = _centres(result).T
     dots = axes.scatter(columns, rows, c=result.residual_by_frame, s=min(30, 2e4 / len(rows)), linewidths=0)
-    axes.set(title="residual by frame", aspect="equal")
+    axes.set(title="residual by frame", aspect="equal", xticks=[], yticks=[])
     axes.invert_yaxis()
-    axes.figure.colorbar(dots, ax=axes, shrink=0.8)
+    axes.figure.colorbar(dots, axes.inset_axes((1.02, 0.1, 0.03, 0.8))).ax.tick_params(labelsize=8)
 
 
 def _residual_by_pixel(result: Result, axes: "Axes") -> None:
-    show_real(axes, np.asarray(result.residual_by_pixel), "residual by detector pixel", "viridis")
+    show_real(
+        axes,
+        centred_like_a_frame(result, np.asarray(result.residual_by_pixel)),
+        "residual by detector pixel",
+        "viridis",
+    )

@@ -6,6 +6,7 @@ from typing import Any, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from ..diagnostics.noise import LikelihoodName
@@ -22,7 +23,7 @@ from ..stages.band import energy
 from ..stages.general_completion import fit_object
 from ..stages.inversion import Spectra
 from ..units import parse_quantity
-from .fitting import fit_frames
+from .fitting import fit_frames, judge_again
 from .lifted import Answer, solve_lifted
 from .plan import asks_for_effects
 from .problem import Listener, Problem, Solver, pose
@@ -111,14 +112,19 @@ class Auto(Solver):
     def _streams(self, problem: Problem) -> bool:
         return not problem.has_lifted_start
 
-    def _solve(self, problem: Problem, start: Result | None, listener: Listener | None) -> Result:
+    def _asked(self, start: Result | None) -> dict[str, Any]:
+        """The arguments by name, with the slices and the tails of an earlier result."""
         asked = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         if start is not None:
-            start = narrowed(start) if self.tails is False or self.fixed_probe else start
             asked["slices"] = self.slices or (len(slices_of(start)) if start.slices is not None else None)
             asked["tails"] = self.tails or start.probe.shape != narrowed(start).probe.shape or self.tails
-            if self.modes is not None and self.modes < len(start.probe):
-                start = dataclasses.replace(start, probe=start.probe[: self.modes])
+        return asked
+
+    def _solve(self, problem: Problem, start: Result | None, listener: Listener | None) -> Result:
+        if start is not None:
+            start = narrowed(start) if self.tails is False or self.fixed_probe else start
+            start = dataclasses.replace(start, probe=start.probe[: self.modes])
+        asked = self._asked(start)
         if self.modes is not None and self.modes < len(problem.probe):
             problem = dataclasses.replace(problem, probe=orthogonal_modes(problem.probe)[: self.modes])
         if problem.can_be_lifted:
@@ -142,6 +148,11 @@ def _run_lifted(problem: Problem, start: Complex[Array, "*shape"] | None) -> Res
         return Answer(x, sqrt(divide(2 * values, energy(spectra.data))))
 
     return solve_lifted(problem, "Auto", complete_and_refine)
+
+
+def residual_by_frame(y: Any, window: Any, scan: Scan, result: Result) -> Float[np.ndarray, " frames"]:
+    """That of a result on these frames of its scan, which it need not have seen."""
+    return judge_again(pose(y, window, scan), Auto()._asked(result), result)
 
 
 def reconstruct(
@@ -171,5 +182,5 @@ def reconstruct(
     if problem.stack and not (solver._streams(problem) and is_eager(problem, solver, start)):
         problem = pose(problem.stack[:], window, scan)
     if start is not None:
-        problem, start = suited_start(problem, start)
+        problem, start = suited_start(problem, start, problem.has_probe and getattr(solver, "fixed_probe", True))
     return solver._solve(problem, start, progress)

@@ -106,6 +106,11 @@ def slot_of(fit: Fit, effect: Effect) -> int | None:
     return next((n for n, other in enumerate(fit.estimate.effects) if type(other) is type(effect)), None)
 
 
+def is_free(fit: Fit, effect: Effect) -> bool:
+    """Whether one of its class is being fitted."""
+    return (slot := slot_of(fit, effect)) is not None and bool(np.asarray(fit.free)[slot])
+
+
 def with_effect(job: Job, fit: Fit, effect: Effect) -> Fit:
     """The fit in which the effect has just begun."""
     fit = jax.device_get(fit)

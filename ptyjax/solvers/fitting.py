@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
 from ..descent.coverage import overlap
 from ..descent.derivative import differentiable
@@ -17,6 +17,8 @@ from ..instruments.gauge import recentred, without_ramp
 from ..instruments.instrument import Start, Wishes
 from ..model.effect import Setting
 from ..numerics.compiling import is_concrete, is_eager, without_slopes
+from ..numerics.elementary import divide, norm
+from ..numerics.implicit import fix_global_phase
 from .fits import flat_fit, placed, with_inputs
 from .job import Job, job_for
 from .on_frames import solve, starts
@@ -81,15 +83,30 @@ def _first_start(job: Job) -> Start:
 
 
 def judge_object(problem: Problem, x: Complex[Array, "*shape"], **more: Any) -> Result:
-    """The result for an object that another solver found, in the unit in which a clear one gives the frames' light."""
+    """The result for an object that another solver found, in the unit in which a clear one gives the frames' light.
+
+    Of its figures, only the object, the probe and what is passed on have a derivative.
+    """
 
     def plan_of(problem: Problem, setting: Setting) -> Plan:
         return Plan(Wishes(problem.instrument.known_effects(setting.unit)), modes=len(problem.probe))
 
-    job = job_for(problem, plan_of, is_eager(problem, x))
+    held, found = without_slopes((problem, x))
+    job = job_for(held, plan_of, is_eager(held, found))
     fit = flat_fit(job, Start(job.problem.probe))
-    fit = fit.with_estimate(object=placed(job, fit, jax.device_get(x)[None]))
-    return as_result(job, *examined(job, fit, None), **more)
+    fit = fit.with_estimate(object=placed(job, fit, jax.device_get(found)[None]))
+    result = as_result(job, *examined(job, fit, None), **more)
+    if is_concrete(problem, x):
+        return result
+    unit, brightness = problem.units()
+    x = fix_global_phase(x, result.lit) * (unit**0.5 / brightness)  # type: ignore[arg-type]
+    return dataclasses.replace(result, object=x * (norm(result.object) / without_slopes(norm(x))), probe=problem.probe)
+
+
+def judge_again(problem: Problem, asked: Mapping[str, Any], result: Result) -> Float[np.ndarray, " frames"]:
+    """Each frame's residual under a result, with nothing fitted anew."""
+    job, fit = resumed_fit(job_for(problem, functools.partial(plan_for, asked), eager=True), result)
+    return np.sqrt(divide(*examined(job, fit, None)[1].left.frames))
 
 
 def first_overlap(problem: Problem) -> float:

@@ -10,7 +10,7 @@ from ..diagnostics.noise import read_noise
 from ..diagnostics.prediction import Prediction, prediction
 from ..instruments.instrument import Start
 from ..model.effect import Effect
-from .fits import flat_fit, on_part, with_effect, without_effect
+from .fits import flat_fit, is_free, on_part, with_effect, without_effect
 from .job import Job
 from .passes import Run, converge_on_seen, held_out_misfits, take_rounds, until_stalled
 
@@ -28,6 +28,8 @@ _AT_NOISE = 1.015
 # If no more than this share is unexplained, it may be the roughness that minibatches leave, which an effect would take
 # up. So many passes of L-BFGS remove it.
 _MERE_ROUGHNESS, _SMOOTHING_PASSES = 0.003, 15
+# Up to this share unexplained, a converged fit can judge an effect. Its freedom gains up to the second by chance.
+_LITTLE, _BY_CHANCE = 0.02, 0.015
 
 
 class _Entry(NamedTuple):
@@ -98,13 +100,13 @@ def choose_effects(job: Job, part: Job, whole: Run) -> Run:
     if (ratio := job.noise(whole.fit).ratio) > _AT_NOISE and predicts(job, whole.fit).unexplained < _MERE_ROUGHNESS:
         whole = whole._replace(fit=converge_on_seen(job, whole.fit, "all frames", 0.0, _SMOOTHING_PASSES))
         ratio = job.noise(whole.fit).ratio
-    if ratio < _AT_NOISE and not wishes.provisional:
+    if ratio < _AT_NOISE:
         return whole
     run = _on(part, job, whole)
     control = _tried(part, run, run.fit)
     before = held_out_misfits(part, control).sum()
     # One effect can stand in for another, so they go in the order of their first gains.
-    firsts = {type(effect): effect for effect in reversed(wishes.trials) if ratio > _AT_NOISE}
+    firsts = {type(effect): effect for effect in reversed(wishes.trials)}
     trials = {kind: _tried(part, run, with_effect(part, run.fit, effect)) for kind, effect in firsts.items()}
     for kind in sorted(trials, key=lambda kind: held_out_misfits(part, trials[kind]).sum()):
         for effect in (effect for effect in wishes.trials if type(effect) is kind):
@@ -125,6 +127,24 @@ def choose_effects(job: Job, part: Job, whole: Run) -> Run:
     for change, effect in changes:
         whole = whole._replace(fit=change(job, whole.fit, effect))
     return until_stalled(job, whole, "small batches") if any(change is with_effect for change, _ in changes) else whole
+
+
+def reconsider(job: Job, run: Run, unexplained: float, converged: Callable[[Fit], Run]) -> Run:
+    """Where little is left, minibatches are too rough to tell what an effect is worth, and a converged fit must.
+
+    One that has reached the noise drops what it can do without, and another tries what gains only slowly.
+    """
+    ratio, wishes = float(job.noise(run.fit).ratio), job.plan.wishes
+    if ratio < _AT_NOISE:
+        for effect in (effect for effect in wishes.provisional if is_free(run.fit, effect)):
+            bare = converged(without_effect(job, run.fit, effect))
+            run = bare if bare.sums[:, 0].sum() < (1 + _BY_CHANCE) * run.sums[:, 0].sum() else run
+    elif unexplained < _LITTLE:
+        for effect in (effect for effect in wishes.slow if not is_free(run.fit, effect)):
+            trial = converged(with_effect(job, run.fit, effect))
+            gain = 1 - trial.sums[:, 0].sum() / run.sums[:, 0].sum()
+            run = trial if gain > _BY_CHANCE + CLEAR * (1 - ratio**-2) else run
+    return run
 
 
 def would_win(job: Job, part: Job, whole: Run, effect: Effect) -> bool:

@@ -14,8 +14,8 @@ from ..diagnostics.status import Status
 from ..instruments.instrument import Image, Start
 from .fits import flat_fit, with_effect
 from .job import Job
-from .judge import CLEAR, choose_effects, predicts, race, wins, would_win
-from .passes import LAG_STAGES, LAG_TOLERANCE, Run, converge, converge_on_seen, lag_stage, until_stalled
+from .judge import CLEAR, choose_effects, predicts, race, reconsider, wins, would_win
+from .passes import LAG_STAGES, LAG_TOLERANCE, MOST_PASSES, Run, converge, converge_on_seen, lag_stage, until_stalled
 from .strays import mend
 
 # If a fit misses more than this share of what differs between held-out frames, two slices are tried, for the status.
@@ -139,8 +139,13 @@ def finish(attempt: Attempt) -> Fit:
     fit = job.in_gauge(fit._replace(likelihood=likelihood, prior_weight=weight))
     tolerance = float(np.clip(_MODEL_ERROR * attempt.judged.unexplained**2, _FINE, _ROUGHEST))
     tolerance = _CREEPING if job.seen.contrast > STRONG and not plan.free_probe else tolerance
-    fit = converge(job, fit, "all frames", EXACT if job.seen.mean.dtype == np.float64 else tolerance).fit
-    return job.in_gauge(fit, recentres=False)
+    is_double = job.seen.mean.dtype == np.float64
+
+    def converged(fit: Fit) -> Run:
+        return converge(job, fit, "all frames", EXACT if is_double else tolerance, MOST_PASSES * (1 + 3 * is_double))
+
+    run = reconsider(job, converged(fit), float(attempt.judged.unexplained), converged)
+    return job.in_gauge(run.fit, recentres=False)
 
 
 def _vortices(image: Image) -> int:

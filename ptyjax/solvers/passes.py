@@ -27,6 +27,7 @@ _STALLED, _MOST_ROUNDS = 0.02, 50
 _DIVERGED = 1.5
 # Progress is judged over this many passes, since single L-BFGS steps are uneven.
 _PATIENCE = 5
+MOST_PASSES = 500
 # Data without noise are fitted until the residual is this power of the rounding unit.
 _ROUNDING_POWER = 0.6
 # For a strong object: the lag window's width in pixels, the object's highest frequency, and the most passes.
@@ -107,7 +108,7 @@ def until_stalled(job: Job, run: Run, stage: str) -> Run:
     return take_round(job, run, stage, cools=True)
 
 
-def converge(job: Job, fit: Fit, stage: str, tolerance: float, passes: int = 500, rates: Rates = Rates()) -> Run:  # noqa: B008
+def converge(job: Job, fit: Fit, stage: str, tolerance: float, passes: int, rates: Rates = Rates()) -> Run:  # noqa: B008
     """L-BFGS on all frames in use, until a pass gains less than this share of the misfit."""
     rates, values = job.cast(jax.tree.map(float, rates)), np.zeros(passes)
     search, scales = job.call(full_batch.begin, fit, job.frames.sample, rates)

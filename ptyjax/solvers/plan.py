@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from ..descent.minibatches import Optimizer
 from ..diagnostics.noise import LikelihoodName
@@ -16,7 +17,7 @@ from ..effects.frame_scale import FrameScale
 from ..effects.modes import Modes
 from ..effects.motion import Motion
 from ..effects.positions import Positions
-from ..effects.priors import OwnPrior, Prior
+from ..effects.priors import Anchor, OwnPrior, Prior
 from ..effects.slices import Slices
 from ..effects.source import Source
 from ..effects.tails import Tails
@@ -24,8 +25,7 @@ from ..effects.tilt import Tilt
 from ..effects.varying_probe import VaryingProbe
 from ..errors import InputError
 from ..instruments.instrument import Wishes
-from ..machine import free_memory
-from ..model.checks import fails
+from ..model.checks import fails, require_memory
 from ..model.effect import Effect, Setting
 from ..model.propagation import FarField
 from ..model.scan import depth_unit
@@ -103,6 +103,8 @@ def plan_for(asked: Mapping[str, Any], problem: Problem, setting: Setting) -> Pl
     trials = tuple(e for e in wishes.trials if not isinstance(e, Modes) or (e.count > modes and not asked["modes"]))
     wishes = wishes._replace(trials=trials, later=wishes.later + (Modes(modes),) * (free and modes > 1))
     priors = [p if isinstance(p, Prior) else OwnPrior(jax.tree_util.Partial(p)) for p in asked["priors"]]
+    # In double precision a fit runs until it has converged, as a derivative needs.
+    priors += [Anchor()] * (setting.mean.dtype == np.float64 and not problem.scan.periodic)
     return Plan(
         wishes,
         (*asked["effects"], *priors),
@@ -122,11 +124,7 @@ def _stacks(count: int, thickness: Any, modes: int, free: bool, problem: Problem
         return ()
     unit, window, stack = depth_unit(problem.scan), problem.window_shape, Slices(count, midway=free)
     needed = count * problem.probe.dtype.itemsize * (_COPIES * math.prod(problem.shape) + 4 * modes * math.prod(window))
-    if needed > (room := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or free_memory()):
-        raise InputError(
-            f"{count} slices of {problem.shape} pixels need about {needed / 2**30:.3g} GiB, and there are "
-            f"{room / 2**30:.3g}: use fewer slices, --region or --crop"
-        )
+    require_memory(f"a fit of {count} slices of {problem.shape} pixels", needed, "use fewer slices, --region or --crop")
     if count > _MOST_SLICES:
         raise InputError(f"'slices' is {count}, above the limit of {_MOST_SLICES}; no aperture resolves so many")
     if thickness is None:

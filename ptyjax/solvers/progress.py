@@ -35,7 +35,13 @@ class Narrator:
         """For one that may be thrown away."""
         if self._listener:
             residual = self.history[-1] if self.history else residual_of(sums)
-            self._listener(Progress(stage, next(self._passes), residual, self.snapshot))
+            self._listener(Progress(stage, next(self._passes), residual, self.snapshot, self.glance))
+
+    def glance(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        if self._latest is None:
+            return None
+        job, fit, _ = self._latest
+        return job.instrument.glance(job.image(fit))
 
     def snapshot(self) -> Result:
         """It is judged on a sample, so it needs no other process."""

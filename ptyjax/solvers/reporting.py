@@ -92,6 +92,7 @@ def as_result(
         "wavelength": setting.scan.wavelength,
         "effects": {name: value for name, value in entries.items() if name not in OWN_FIELDS},
         "solver": "Auto",
+        "_zero_first": isinstance(setting.scan.propagator, FarField) and not setting.scan.centered,
         "_detector": job.problem.detector,
     } | {name: entries.get(name) for name in OWN_FIELDS}
     result = Result(**fields | more)

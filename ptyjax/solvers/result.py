@@ -1,6 +1,7 @@
 """What every solver returns."""
 
 import dataclasses
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,8 @@ class Progress:
     residual: float
     snapshot: Callable[[], "Result"]
     """Call it before returning, for the result so far. It costs one more pass."""
+    _glance: Callable[[], tuple[np.ndarray, np.ndarray, np.ndarray] | None] = lambda: None
+    """Cheaply: the object, its lit region and the positions, once there is an image."""
 
 
 OWN_FIELDS = ("frame_scale", "background", "slice_spacing")
@@ -93,6 +96,10 @@ class Result(eqx.Module):
     """Whether an unfinished fit was still taking steps on small batches."""
     _cause: str = eqx.field(static=True, default="")
     """The likeliest, if the image does not explain the frames."""
+    _zero_first: bool = eqx.field(static=True, default=False)
+    """Whether the frames are far fields that are stored with zero frequency first."""
+    _origin: str = eqx.field(static=True, default="{}")
+    """In JSON: the scan's name, and the command or the arguments."""
 
     @property
     def message(self) -> str:
@@ -114,6 +121,15 @@ def is_finite(result: Result) -> bool:
 
 def detector_of(result: Result) -> tuple[int, ...]:
     return result._detector
+
+
+def centred_like_a_frame(result: Result, values: np.ndarray) -> np.ndarray:
+    """With zero frequency in the middle."""
+    return np.fft.fftshift(values) if result._zero_first else values
+
+
+def with_origin(result: Result, **origin: str) -> Result:
+    return dataclasses.replace(result, _origin=json.dumps(json.loads(result._origin) | origin))
 
 
 def slices_of(result: Result) -> Complex[Array, "slices *shape"]:
@@ -140,7 +156,8 @@ def state_entries(result: Result) -> dict[str, Any]:
 
 def state_from(entries: Any) -> dict[str, Any]:
     """The inverse, as arguments of `Result`. Earlier releases lack some entries."""
-    entries = {"in_small_batches": entries["short_lag_stages_left"] > 0, "likeliest_cause": ""} | dict(entries)
+    lacking = {"in_small_batches": entries["short_lag_stages_left"] > 0, "zero_frequency_first": False}
+    entries = lacking | {"likeliest_cause": "", "origin": "{}"} | dict(entries)
     values = {name: np.asarray(entries[key]).tolist() for key, name in _STATE.items()}
     return values | {"_detector": tuple(values["_detector"])}
 
@@ -151,4 +168,6 @@ _STATE = {
     "short_lag_stages_left": "_stages_left",
     "in_small_batches": "_is_rough",
     "likeliest_cause": "_cause",
+    "zero_frequency_first": "_zero_first",
+    "origin": "_origin",
 }

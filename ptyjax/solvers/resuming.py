@@ -7,6 +7,8 @@ import numpy as np
 
 from ..descent.fit import Fit, places_of
 from ..errors import InputError
+from ..model.optics import resampled
+from ..numerics.compiling import on_device
 from .fits import earlier_fit, with_effect
 from .job import Job
 from .judge import predicts
@@ -17,11 +19,14 @@ from .progress import NO_PROBE
 from .result import Result, narrowed
 
 
-def suited_start(problem: Problem, start: Result) -> tuple[Problem, Result | None]:
-    """Refuse a start that belongs to another scan."""
+def suited_start(problem: Problem, start: Result, keeps_probe: bool) -> tuple[Problem, Result | None]:
+    """Refuse a start that belongs to another scan. Of one from cropped or binned frames, the probe is used."""
     if not isinstance(start, Result):
         raise InputError(f"'start' must be an earlier Result, not {type(start).__name__}")
     own = narrowed(start)
+    if own._detector != problem.detector and (zooms := _zooms(own, problem)) is not None:
+        probe = on_device(resampled(np.asarray(own.probe), zooms, problem.window_shape).astype(problem.probe.dtype))
+        return problem if keeps_probe else dataclasses.replace(problem, probe=probe, has_probe=True), None
     pairs = {
         "positions": (own.positions.shape, problem.scan.positions.shape),
         "probe": (own.probe.shape[1:], problem.window_shape),
@@ -32,6 +37,15 @@ def suited_start(problem: Problem, start: Result) -> tuple[Problem, Result | Non
         if theirs != ours:
             raise InputError(f"'start' is of another scan: its {name} had shape {theirs}, and this one's {ours}")
     return problem, None if start._stages_left == NO_PROBE else start
+
+
+def _zooms(start: Result, problem: Problem) -> np.ndarray | None:
+    """The scan's pixel over that of a start with the same positions, or None if they are others."""
+    if start.positions.shape != problem.scan.positions.shape or problem.scan.periodic:
+        return None
+    theirs, ours = (places - places.mean(axis=0) for places in (np.asarray(start.positions), problem.scan.positions))
+    zooms = (np.sum(theirs * ours, axis=0) + 1e-9) / (np.sum(ours**2, axis=0) + 1e-9)
+    return zooms if np.linalg.norm(theirs - zooms * ours) < 0.2 * np.linalg.norm(theirs) and zooms.min() > 0 else None
 
 
 def resumed_fit(job: Job, earlier: Result) -> tuple[Job, Fit]:

@@ -83,4 +83,4 @@ def nearest_object(band: Band, weights: Float[Array, "lags *#shape"]) -> Complex
         return x + _RELAXATION * (best - x), None
 
     start = jnp.sqrt(jnp.maximum(power, 0.02 * jnp.abs(power).mean())) * merge_blocks(weighted)
-    return jax.lax.scan(sweep, start, length=_SWEEPS)[0]
+    return jax.lax.scan(jax.checkpoint(sweep), start, length=_SWEEPS)[0]

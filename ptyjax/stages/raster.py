@@ -10,48 +10,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from ..numerics.elementary import abs2, divide, fast_length
-from .band import Band, Shape, from_spectra, lift, to_spectra
+from .band import Band, Shape, lift
 from .general_completion import nearest_object
 from .inversion import transfer_function
 from .raster_misfit import RasterMisfit
 from .refinement import refine
 
 _ROUNDS = 8
-_SOLVER_STEPS = 25
+_SOLVER_STEPS = 60
 # A round's solve is loose, because the next round corrects what it leaves.
 _TOLERANCE, _ROUND_TOLERANCE = 1e-5, 0.03
-
-
-class SomeLags(eqx.Module):
-    """An open raster's a[s, r], for the short lags of a window that may be much wider than they reach."""
-
-    values: Complex[Array, "lags *counts"]
-    window: Complex[Array, "*window"]
-    window_shape: Shape = eqx.field(static=True)
-    """That of a window with just these lags."""
-    steps: Shape = eqx.field(static=True)
-
-    @property
-    def counts(self) -> Shape:
-        return self.values.shape[1:]
-
-    @property
-    def shape(self) -> Shape:
-        sides = zip(self.counts, self.steps, self.window.shape, strict=True)
-        return tuple(step * fast_length(count + -(-n // step)) for count, step, n in sides)
-
-    @property
-    def wraps(self) -> tuple[bool, ...]:
-        return (False,) * len(self.steps)
-
-    def residual(self, x: Complex[Array, "*shape"]) -> Complex[Array, "lags *counts"]:
-        """The model less the data."""
-        gain = transfer_function(self.window, self.shape, self.window_shape)
-        model = from_spectra(gain * to_spectra(lift(x, self.window_shape).diagonals))
-        return model[:, *_scanned(self.counts, self.steps)] - self.values
 
 
 class RasterInverse(eqx.Module):
@@ -71,7 +42,7 @@ class RasterInverse(eqx.Module):
     gaps: Shape = eqx.field(static=True)
     """The points from one shift to the next: 1, unless the raster wraps and its step does not divide the period."""
 
-    def __init__(self, misfit: RasterMisfit | SomeLags, epsilon: Float[Array, ""]) -> None:
+    def __init__(self, misfit: RasterMisfit, epsilon: Float[Array, ""]) -> None:
         sides = list(zip(misfit.shape, misfit.steps, misfit.wraps, strict=True))
         self.strides = tuple(1 if wraps and d % step else step for d, step, wraps in sides)
         self.gaps = tuple(step // stride for step, stride in zip(misfit.steps, self.strides, strict=True))
@@ -81,37 +52,22 @@ class RasterInverse(eqx.Module):
 
         axes = range(1, self.gain.ndim)
         taps = abs2(jnp.fft.fftn(self.gain, axes=axes, norm="forward"))
-        sampled = jnp.zeros(grid, taps.dtype).at[_scanned(misfit.counts, misfit.steps)].set(1)
+        sampled = jnp.zeros(grid, taps.dtype).at[scanned(misfit.counts, misfit.steps)].set(1)
         trust = jnp.abs(jnp.fft.ifftn(jnp.fft.fftn(taps, axes=axes) * jnp.fft.fftn(sampled), axes=axes))
         self.trust = divide(trust, trust + 0.03 * trust.max())[:, *map(slice, misfit.shape)]
 
     def apply(self, values: Complex[Array, "lags *counts"], tolerance: float) -> Complex[Array, "lags *shape"]:
         """The diagonals of least norm that give these a[s, r]. Each lag stops on its own, and most need few steps."""
-        scanned = _scanned(values.shape[1:], self.gaps)
 
         def solve(item: tuple[Array, Array]) -> Array:
-            gain, right = item
-            exact, rough = self._responses(gain)
-
-            def spectrum(v: Array) -> Array:
-                return jnp.fft.fftn(jnp.zeros(exact.shape, v.dtype).at[scanned].set(v))
-
-            weights, _ = jax.scipy.sparse.linalg.cg(
-                lambda v: jnp.fft.ifftn(exact * spectrum(v))[scanned] + self.damping * v,
-                right,
-                M=lambda v: jnp.fft.ifftn(spectrum(v) / (rough + self.damping))[scanned],
-                tol=tolerance,
-                maxiter=_SOLVER_STEPS,
-            )
-            diagonal = jnp.fft.ifftn(jnp.conj(gain) * jnp.tile(spectrum(weights), self.strides))
+            diagonal = least_norm(*item, self.damping, self._responses(item[0]), self.gaps, tolerance)
             return diagonal[*map(slice, self.trust.shape[1:])]
 
-        return jax.lax.map(solve, (self.gain, values))
+        return jax.lax.map(jax.checkpoint(solve), (self.gain, values))
 
     def _responses(self, gain: Complex[Array, "*grid"]) -> tuple[Float[Array, "*lattice"], Float[Array, "*lattice"]]:
         """The response of A Aᴴ on the lattice, and on its scanned points away from the border."""
-        groups = [n for d, stride in zip(gain.shape, self.strides, strict=True) for n in (stride, d // stride)]
-        exact = abs2(gain).reshape(groups).mean(range(0, len(groups), 2))
+        exact = folded(abs2(gain), self.strides)
         if math.prod(self.gaps) == 1:
             return exact, exact
         comb = np.zeros(exact.shape, gain.dtype)
@@ -119,13 +75,44 @@ class RasterInverse(eqx.Module):
         return exact, jnp.abs(jnp.fft.fftn(comb * jnp.fft.ifftn(exact)))
 
 
-def _scanned(counts: Shape, steps: Shape) -> tuple[slice, ...]:
+def folded(spectrum: Inexact[Array, "*grid"], strides: Shape) -> Inexact[Array, "*lattice"]:
+    """The mean over each group of frequencies that the strides fold together."""
+    groups = [n for d, stride in zip(spectrum.shape, strides, strict=True) for n in (stride, d // stride)]
+    return spectrum.reshape(groups).mean(range(0, len(groups), 2))
+
+
+def least_norm(
+    gain: Complex[Array, "*grid"],
+    values: Complex[Array, "*counts"],
+    damping: Float[Array, ""],
+    responses: tuple[Float[Array, "*lattice"], Float[Array, "*lattice"]],
+    gaps: Shape,
+    tolerance: float,
+) -> Complex[Array, "*grid"]:
+    """The diagonal of least norm that gives one lag's values. Its derivative is one more solve."""
+    (exact, rough), points = responses, scanned(values.shape, gaps)
+
+    def spectrum(v: Array) -> Array:
+        return jnp.fft.fftn(jnp.zeros(exact.shape, v.dtype).at[points].set(v))
+
+    weights, _ = jax.scipy.sparse.linalg.cg(
+        lambda v: jnp.fft.ifftn(exact * spectrum(v))[points] + damping * v,
+        values,
+        M=lambda v: jnp.fft.ifftn(spectrum(v) / (rough + damping))[points],
+        tol=tolerance,
+        maxiter=_SOLVER_STEPS,
+    )
+    return jnp.fft.ifftn(jnp.conj(gain) * jnp.tile(spectrum(weights), np.floor_divide(gain.shape, exact.shape)))
+
+
+def scanned(counts: Shape, steps: Shape) -> tuple[slice, ...]:
     return tuple(slice(0, count * step, step) for count, step in zip(counts, steps, strict=True))
 
 
 def invert_raster(misfit: RasterMisfit, epsilon: Float[Array, ""]) -> Complex[Array, "*shape"]:
     """The object nearest to the band of least norm that explains the frames."""
-    return _improve(misfit, RasterInverse(misfit, epsilon), jnp.zeros(misfit.shape, misfit.window.dtype), _TOLERANCE)
+    inverse, zero = RasterInverse(misfit, epsilon), jnp.zeros(misfit.shape, misfit.window.dtype)
+    return nearest_object(_corrected(misfit, inverse, zero, _TOLERANCE), inverse.trust)
 
 
 def complete_raster(
@@ -134,19 +121,15 @@ def complete_raster(
     """General completion: invert about the last estimate several times, then refine."""
     fixed, epsilon = jax.lax.stop_gradient((misfit, epsilon))
     inverse, zero = RasterInverse(fixed, epsilon), jnp.zeros(misfit.shape, misfit.window.dtype)
-    start, _ = jax.lax.scan(lambda x, _: (_improve(fixed, inverse, x, _ROUND_TOLERANCE), None), zero, length=_ROUNDS)
-    return refine(misfit, start)
+
+    def improve(x: Array, _: None) -> tuple[Array, None]:
+        return nearest_object(_corrected(fixed, inverse, x, _ROUND_TOLERANCE), inverse.trust), None
+
+    return refine(misfit, jax.lax.scan(improve, zero, length=_ROUNDS)[0])
 
 
-def complete_lags(misfit: SomeLags, epsilon: Float[Array, ""], rounds: int) -> Complex[Array, "*shape"]:
-    """Invert about a clear object, and then about each estimate. So few lags leave a refinement only noise to fit."""
-    inverse, clear = RasterInverse(misfit, epsilon), jnp.ones(misfit.shape, misfit.window.dtype)
-    return jax.lax.scan(lambda x, _: (_improve(misfit, inverse, x, _ROUND_TOLERANCE), None), clear, length=rounds)[0]
-
-
-def _improve(
-    misfit: RasterMisfit | SomeLags, inverse: RasterInverse, x: Complex[Array, "*shape"], tolerance: float
-) -> Complex[Array, "*shape"]:
-    """The object nearest to the band that explains the frames with the least change from the band of `x`."""
-    band = lift(x, misfit.window_shape).diagonals - inverse.apply(misfit.residual(x), tolerance)
-    return nearest_object(Band(band, misfit.window_shape), inverse.trust)
+def _corrected(misfit: RasterMisfit, inverse: RasterInverse, x: Complex[Array, "*shape"], tolerance: float) -> Band:
+    """The band that explains the frames with the least change from that of `x`."""
+    return Band(
+        lift(x, misfit.window_shape).diagonals - inverse.apply(misfit.residual(x), tolerance), misfit.window_shape
+    )

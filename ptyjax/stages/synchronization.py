@@ -91,7 +91,7 @@ def merge_blocks(band: Band) -> Complex[Array, "*shape"]:
         pull = pull_within(block, phases)
         return phasor(pull + 0.25 * jnp.abs(pull) * phases), None  # Some inertia, or two pixels swap phases for ever.
 
-    return jax.lax.scan(merge, jnp.ones_like(like), jnp.asarray(_merge_schedule(shape)))[0]
+    return jax.lax.scan(jax.checkpoint(merge), jnp.ones_like(like), jnp.asarray(_merge_schedule(shape)))[0]
 
 
 def _merge_schedule(shape: Shape) -> Int[np.ndarray, "rounds 2 axes"]:

@@ -27,6 +27,8 @@ from .first_probes import aimed, beams
 _FAR_ORIENTATIONS = (1, 4, 5)
 # The other orientations are raced with so many of the first probes.
 _FEWER_PROBES = 6
+# A defocus can make up for a smaller error of the scale than this.
+_OTHER_SCALE = 0.015
 
 
 class Beamline(Instrument):
@@ -51,7 +53,7 @@ class Beamline(Instrument):
             return Wishes(trials=(FrameScale(), Background()))
         far = isinstance(setting.scan.propagator, FarField)
         trials = (Positions(), *[Motion()] * far, Blur(), VaryingProbe(), *map(Modes, (2, 3, 4, 6)))
-        return Wishes(provisional=(FrameScale(), Background()), trials=trials)
+        return Wishes(provisional=(FrameScale(), Background()), trials=trials, slow=(Positions(),))
 
     def gauge(self, image: Image, given: Complex[Any, "modes *window"] | None) -> Fit:
         return recentred(without_lattice(image._replace(fit=without_ramp(image))), given)
@@ -78,6 +80,18 @@ class Beamline(Instrument):
         places = np.indices(probe.shape) - np.average(np.indices(probe.shape), (1, 2), abs(probe) ** 2)[:, None, None]
         currents = [(probe.conj() * np.roll(probe, -1, axis)).imag for axis in (0, 1)]
         return bool(np.linalg.det(np.tensordot(places, currents, ((1, 2), (1, 2)))) < 0)
+
+    def findings(self, result: Any) -> dict[str, Any]:
+        """A stage is seldom off by a common factor, but the pixel is as wrong as the distance to the detector."""
+        if (moves := result.effects.get("Positions.corrections")) is None:
+            return {}
+        found, stated = (v - v.mean(axis=0) for v in (np.asarray(result.positions), np.subtract(result.positions, np.asarray(moves))))
+        scale = float(np.linalg.norm(found) / (np.linalg.norm(stated) + 1e-9))
+        words = (
+            f"the frames disagree with the stated geometry by {abs(scale - 1):.1%}: if the stage is right, the pixel and "
+            f"the scale bar should be divided by {scale:.3f}; check the distance to the detector"
+        )
+        return {"choices": (*result.choices, words)} if abs(scale - 1) > _OTHER_SCALE else {}
 
     def stated_by_flag(self) -> str:
         return "The detector's orientation may be another: try without --orientation." * self.is_oriented

@@ -46,6 +46,8 @@ class Stated(NamedTuple):
     may_mirror: bool = True
     by_flag: tuple[str, ...] = ()
     """Which of the pixel, the rotation and the orientation a flag has settled. What a file states can be overruled."""
+    aspect: Any = 1.0
+    """The steps down and across, over `step`."""
 
 
 def calibrate(
@@ -79,7 +81,7 @@ def calibrate_frames(frames: Any, cells: Int[np.ndarray, "frames 2"], stated: St
         notes.append(f"{doubts[0]}. What they show was used; --pixel-size overrules that")
         return calibrate_frames(frames, cells, stated._replace(pixel_size=None), notes)
     descan = descan_of(seen.centres, cells)
-    field = bright_field(frames, cells, disc, descan, stated.wavelength / stated.semi_angle / stated.step)
+    field = bright_field(frames, cells, disc, descan, stated.wavelength / stated.semi_angle / stated.step / stated.aspect)
     earlier = len(doubts)
     optics, mirrored = _optics(field, disc, stated, seen.totals.mean(), notes, doubts)
     if len(doubts) > earlier and not {"rotation", "orientation"} & set(stated.by_flag):
@@ -106,6 +108,7 @@ def calibrate_frames(frames: Any, cells: Int[np.ndarray, "frames 2"], stated: St
         _cells=cells.astype(np.float32),
         _stated=tuple(name for name in ("pixel_size", "rotation", "defocus") if getattr(stated, name) is not None),
         _doubt=f"T{doubts[0][1:]}. Try without that flag." if doubts else "",
+        _aspect=np.ones(2) * stated.aspect,
         _descans=bool(descan.any()),
     )
     mean = steadied_mean(frames, (cells - cells.mean(axis=0)) @ descan) if descan.any() else seen.mean
@@ -197,7 +200,7 @@ def _skew(field: BrightField, optics: Optics) -> float:
     """Of the sharpened phase, in rough standard errors. Unsharpened, the holes of a honeycomb look like atoms."""
     phase = single_sideband(field, optics.values)
     taper = np.outer(*(np.hanning(n + 2)[1:-1] for n in phase.shape)) ** 0.5
-    q = field.unit * np.hypot(*np.meshgrid(*map(np.fft.fftfreq, phase.shape), indexing="ij"))
+    q = np.linalg.norm(field.unit * np.stack(np.meshgrid(*map(np.fft.fftfreq, phase.shape), indexing="ij"), -1), axis=-1)
     sharp = np.fft.ifft2(np.fft.fft2(taper * (phase - phase.mean())) * q * np.exp(-(q**2) / 4)).real
     return float(np.mean(sharp**3) / (sharp.std() ** 3 + 1e-30) * (phase.size / _SKEW_POINTS) ** 0.5)
 

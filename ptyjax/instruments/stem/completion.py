@@ -15,24 +15,25 @@ from jaxtyping import Array, Complex, Float
 
 from ...diagnostics.status import Status
 from ...errors import InputError
+from ...model.checks import require_memory
 from ...model.forward import from_stored, masked
 from ...model.scan import Scan
 from ...model.stack import frames_in_a_chunk
 from ...numerics.compiling import is_concrete
 from ...numerics.elementary import abs2, cis, divide, fill_gaps, norm, sqrt
 from ...stages.band import half_lags
-from ...stages.inversion import transfer_function
-from ...stages.raster import SomeLags, complete_lags
+from ...stages.wide_window import SomeLags, complete_lags
 from .microscope import Calibration
 
 # Lags reach this many times λ / α, and for a probe out of focus further, but no more than so many points.
 _REACH, _MOST_REACH = 1.0, 8
 # The window holds the probe's shadow and this many times λ / α on each side.
 _TAILS = 5.0
-_ROUNDS = 4
+_ROUNDS = 5
 # The model's own errors call for this much damping at any dose.
 _LEAST_EPSILON = 0.03
-_LARGEST_BAND = 2**25
+# With its gradient, a solve holds about this many objects, beside the lags.
+_OBJECTS = 60
 
 
 class Lattice(NamedTuple):
@@ -48,17 +49,15 @@ class Lattice(NamedTuple):
 
 
 def lattice_of(known: Calibration, detector: tuple[int, ...]) -> Lattice:
-    """Or an error, if the band would be too large."""
+    """Or an error, if it would not fit in memory."""
     spot = float(known.wavelength / known.semi_angle)
-    stride = math.ceil(known.step / (1.05 * spot / 4))
+    stride = math.ceil(known.step * np.max(known._aspect) / (1.05 * spot / 4))
     spacing, shadow = float(known.step) / stride, (abs(known.defocus) + known.astigmatism) * float(known.semi_angle)
     width = min(2 * (shadow + _TAILS * spot), float(np.min(known.pixel_size * detector)))
     side = max(int(width / spacing), 2)
     reach = min(round((_REACH * spot + shadow) / spacing) + 1, _MOST_REACH, side)
-    if 2 * reach**2 * math.prod(stride * n + side for n in known._raster) > _LARGEST_BAND:
-        raise InputError(
-            "a direct solver cannot hold the band of so large a raster: use --region, or the default solver"
-        )
+    size = 8 * (_OBJECTS * math.prod(stride * n + side for n in known._raster) + 8 * reach**2 * len(known._cells))
+    require_memory("a direct solver on this raster", size, "use --region, or the default solver")
     return Lattice(stride, reach, side, known._steps() / stride)
 
 
@@ -131,7 +130,7 @@ def _on_lattice(probe: Complex[Array, "rows columns"], lattice: Lattice) -> Comp
 def _epsilon(misfit: SomeLags) -> Float[Array, ""]:
     """The noise over the contrast, as a Wiener filter has it. Where the window passes least, there is only noise."""
     power = abs2(jnp.fft.fft2(misfit.values - misfit.values.mean(axis=(1, 2), keepdims=True), norm="ortho"))
-    strength = abs2(transfer_function(misfit.window, misfit.shape, misfit.window_shape)).mean()
+    strength = misfit.strengths().mean()
     noise = jnp.quantile(power[1:], 0.3) / -math.log(0.7)
     return jnp.clip(
         sqrt(divide(noise * strength, jnp.maximum(power.mean() - noise, 1e-3 * noise))), _LEAST_EPSILON, 0.5

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ...numerics.elementary import cis, sqrt
+from ...units import with_uncertainty
 
 ABERRATIONS = 5
 
@@ -60,6 +61,8 @@ class Calibration(eqx.Module):
     """Whether `descan` is other than zero."""
     _doubt: str = eqx.field(static=True, default="")
     """What the frames hold against a value that was stated and used."""
+    _aspect: Float[Any, " #2"] = 1.0
+    """The steps down and across, over `step`, which is their geometric mean."""
     _counts: Float[Any, ""] = 1.0
     """That the probe gives in a frame."""
     _aperture: Float[np.ndarray, "rows columns"] | None = None
@@ -108,16 +111,15 @@ class Calibration(eqx.Module):
     def _steps(self) -> Float[np.ndarray, "2 2"]:
         """The raster's two steps, as rows, in object pixels."""
         cos, sin = math.cos(self.rotation), math.sin(self.rotation)
-        return self.step * np.array([[cos, sin], [-sin, cos]]) / self.pixel_size
+        return self.step * np.reshape(self._aspect, (-1, 1)) * np.array([[cos, sin], [-sin, cos]]) / self.pixel_size
 
     def __str__(self) -> str:
-        def said(name: str, size: float, unit: str, digits: str = ".4g") -> str:
-            error = f" ± {self.errors[name] / size:.2g}" if name in self.errors else ""
-            values = dict.fromkeys(f"{value / size:{digits}}" for value in np.ravel(getattr(self, name)))
-            return f"{name.replace('_size', '')} {' x '.join(values)}{error}{unit}"
-
-        parts = [said("rotation", np.pi / 180, "°", ".1f"), said("pixel_size", 1e-10, " Å")]
-        parts += [said(name, 1e-9, " nm", ".3g" if abs(self.defocus) < 1e-7 else ".0f") for name in _LENGTHS]
+        errors = {name: float(error) for name, error in self.errors.items()}
+        turn = with_uncertainty(math.degrees(self.rotation), math.degrees(errors.get("rotation", 0)), "°")
+        parts = [f"rotation {turn}", f"pixel {with_uncertainty(self.pixel_size, errors.get('pixel_size'))}"]
+        for name in _LENGTHS:  # An aberration within twice its error is no finding.
+            if name == "defocus" or abs(getattr(self, name)) > 2 * errors.get(name, 0):
+                parts.append(f"{name} {with_uncertainty(getattr(self, name), errors.get(name))}")
         wander = np.abs(self.descan * (np.array(self._raster)[:, None] - 1)).sum(axis=0).max()
         parts += [f"beam centre ({self.centre[0]:+.2f}, {self.centre[1]:+.2f}) pixels"]
         parts += [f"descan of {wander:.2g} pixels" if wander else "no descan"] + ["mirrored detector"] * self.mirrored

@@ -13,7 +13,7 @@ from .microscope import Calibration, aberration_terms
 def refined(known: Calibration, result: Any) -> Calibration:
     """The calibration after a fit. Its errors stay those of the first one, which the fit can only lower."""
     steps = np.linalg.lstsq(np.c_[known._cells, np.ones(len(known._cells))], np.asarray(result.positions, float))[0][:2]
-    pixel = known.pixel_size
+    steps, pixel = steps / np.reshape(known._aspect, (-1, 1)), known.pixel_size
     if "pixel_size" not in known._stated and min(known._raster) > 1:
         pixel = known.step / np.linalg.norm(steps, axis=0)
     steps = steps * pixel

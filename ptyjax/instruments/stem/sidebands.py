@@ -6,7 +6,7 @@ and dividing by Γ gives the single-sideband image. Angles are in units of the s
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,8 +36,8 @@ class BrightField(NamedTuple):
     angles: Float[np.ndarray, "pixels 2"]
     edge: float
     """The width of a pixel."""
-    unit: float
-    """One cycle a step, as an angle."""
+    unit: Float[np.ndarray, " #2"]
+    """One cycle a step, as an angle, down and across."""
     bright: Float[np.ndarray, "rows columns"]
     """The counts in the disc and near its rim."""
     dark: Float[np.ndarray, "rows columns"]
@@ -54,7 +54,7 @@ class BrightField(NamedTuple):
 
 
 def bright_field(
-    frames: Stack, cells: Int[np.ndarray, "frames 2"], disc: Disc, descan: Float[np.ndarray, "2 2"], unit: float
+    frames: Stack, cells: Int[np.ndarray, "frames 2"], disc: Disc, descan: Float[np.ndarray, "2 2"], unit: Any
 ) -> BrightField:
     """One pass over the frames, which bins the disc and takes out its descan."""
     raster = cells.max(axis=0) + 1

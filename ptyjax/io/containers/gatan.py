@@ -9,6 +9,7 @@ import numpy as np
 
 from ...errors import InputError
 from .store import Store, Stored, constant, mapped, optional_module
+from .titles import is_unit
 
 
 def is_gatan(head: bytes) -> bool:
@@ -29,5 +30,11 @@ def open_gatan(path: Path, file: IO[bytes]) -> Store:
     offset = tags["ImageData"]["Data"]["offset"]
     mapped(file, np.dtype(dtype), offset, shape)
     groups = {f"axis-{n}": constant(axis) for n, axis in enumerate(image["axes"])}
-    groups[""] = constant({"voltage": tags.get("ImageTags", {}).get("Microscope Info", {}).get("Voltage")})
+    about = tags.get("ImageTags", {})
+    # Unless the order was swapped, the scan's axes run fastest. Axes with units say so themselves.
+    meta, units = about.get("Meta Data", {}), [str(axis.get("units")) for axis in image["axes"]]
+    scanned = [is_unit(unit) and unit != "px" for unit in units]
+    is_spectrum_order = meta.get("Format") == "Diffraction image" and not meta.get("Data Order Swapped")
+    scan_last = len(shape) == 4 and (scanned[2] if scanned[0] != scanned[2] else is_spectrum_order)
+    groups[""] = constant({"voltage": about.get("Microscope Info", {}).get("Voltage"), "scan_last": scan_last})
     return Store("Gatan", {"data": Stored(shape, dtype, lambda: mapped(file, np.dtype(dtype), offset, shape))}, groups)

@@ -18,6 +18,20 @@ from .store import Store, held, reading
 from .tiff import TIFF_MARKS, TiffStack
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_UNREAD = {
+    ".app5": "NanoMegas Topspin's format",
+    ".tvips": "a TVIPS stream",
+    ".ser": "TIA's format",
+    ".emi": "TIA's format",
+    ".gtg": "a Gatan K2's raw stream",
+    ".seq": "a Direct Electron or Norpix sequence",
+    ".eer": "a Falcon's event stream, EER",
+    ".tpx3": "a Timepix3 event stream",
+    ".frms6": "a pnCCD's format",
+    ".cbf": "CBF",
+    ".edf": "ESRF's EDF",
+    ".prz": "Panta Rhei's format",
+}
 _KNOWN = "HDF5, .npz, .npy, MATLAB, TIFF, EMPAD, Merlin, Gatan, MRC or blockfile"
 
 
@@ -31,6 +45,10 @@ def open_store(path: Path, verify: bool = True) -> Iterator[Store]:
         with reading():
             store = dataclasses.replace(_open(path, stack, verify), path=path)
         yield store
+
+
+def _not_read(name: str) -> InputError:
+    return InputError(f"is {name}, which ptyjax does not read: convert it to .hspy, .npy or HDF5 first")
 
 
 def _open(path: Path, stack: contextlib.ExitStack, verify: bool) -> Store:
@@ -51,7 +69,14 @@ def _open(path: Path, stack: contextlib.ExitStack, verify: bool) -> Store:
         return open_npz(file, stack, verify)
     if _HDF5 in (head[offset : offset + 8] for offset in (0, 512, 1024, 2048)):
         # By name, HDF5 can follow links to the other files of a data set.
-        return open_hdf5(path if getattr(file, "name", None) == str(path) else file, head.startswith(b"MATLAB"), stack)
+        store = open_hdf5(path if getattr(file, "name", None) == str(path) else file, head.startswith(b"MATLAB"), stack)
+        if "Version" in store.arrays and any(key.startswith("Data/Image/") for key in store.arrays):
+            raise _not_read("Velox's EMD")
+        if path.suffix.lower() == ".app5" or any(key.split("/")[-1] == "Metadata" for key in store.arrays) and any(key.endswith("/0/Data") for key in store.arrays):
+            raise _not_read(_UNREAD[".app5"])
+        return store
+    if name := _UNREAD.get(path.suffix.lower()):
+        raise _not_read(name)
     if head[:4] in TIFF_MARKS:
         return Store("tiff", {"data": held(TiffStack(path, stack))})
     if is_gatan(head):

@@ -1,183 +1,139 @@
 """Positions from a text table, however a spreadsheet or a person saved it."""
 
-import codecs
-import csv
 import itertools
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ...errors import InputError
-from ...units import UNITS, unit_name
+from ...units import UNITS
+from .cells import Row, is_missing, is_number, numbers_in, rows_in
+from .titles import candidates, chosen_columns, is_unit, named_column, unit_of
 
 MOST_TABLE_BYTES = 2**29
-# A spreadsheet's error, such as #DIV/0!, is a cell and no comment.
-_COMMENT = re.compile(r"\s*#(?!(?:[A-Z]+[!?]|DIV/0!|N/[AV]|NV)(?:[\s,;|]|$))")
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 # What spreadsheets and people call a row that sums up those above it.
 _SUMMARY = re.compile(
     r"(grand |sub)?totals?|sums?|mean|average|avg|median|min(imum)?|max(imum)?|std(ev)?|count"
     r"|summe|gesamt|ergebnis|mittelwert|somme|moyenne|suma|promedio|totale|σ",
 )
-_AXIS_OF = {"y": 0, "row": 0, "rows": 0, "vertical": 0, "x": 1, "col": 1, "cols": 1, "column": 1, "horizontal": 1}
+# A header is sought among this many rows.
+_MOST_TITLES = 200
 
 
 class Table(NamedTuple):
-    """Two columns of numbers. If they were `named`, they are in the order (row, column)."""
+    """Two columns of numbers, with NaN where one is missing. If they were `named`, their order is (row, column)."""
 
     positions: Float[np.ndarray, "frames 2"]
     named: bool
     unit: str | None
     notes: tuple[str, ...] = ()
+    gaps: tuple[int, ...] = ()
+    """The rows before which there is an empty one. Only the count of frames tells whether that is a missing position."""
 
 
-def parse_table(content: bytes) -> Table:
-    """Lines before the first row of numbers are titles, and the last of them may name the columns and their unit."""
-    text = _decode(content).replace("\u2212", "-").replace("\xa0", " ")
-    lines = [(n, line.strip("\x1a")) for n, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"\x1a')]
-    rows = [(number, line) for number, line in lines if not _COMMENT.match(line)]
-    # The separator is the first that splits the most lines into two numbers or more.
-    separator = max(";\t|, ", key=lambda s: sum(_is_data(_split(line, s)) for _, line in rows[:200]))
-    first = next((number for number, line in rows if _is_data(_split(line, separator))), None)
-    if first is None:
+def parse_table(content: bytes, wanted: Sequence[str | int] | None = None) -> Table:
+    """`wanted` names the columns of the row and the column coordinate."""
+    header, rows = _header_and_body(rows_in(content))
+    notes: list[str] = []
+    body = _without_footers([row for row in rows if any(row.cells) and row.cells != header], notes)
+    columns = [named_column(header, name) for name in wanted] if wanted else chosen_columns(header, notes)
+    named, width = bool(columns), max(len(header), _width(next((row for row in body if row.numbers > 1), body[0])))
+    columns = columns or _unnamed_columns(body, notes)
+    for row in body:
+        if any(map(is_number, row.cells[width:])):
+            raise InputError(
+                f"line {row.line} has {len(row.cells)} columns, where {width} are expected. A decimal comma needs "
+                "another separator, such as a semicolon"
+            )
+    positions = numbers_in(body, columns, notes)
+    if empty := [column for column, values in zip(columns, positions.T, strict=True) if np.isnan(values).all()]:
+        raise InputError(f"column {empty[0] + 1} holds no number, but one x and one y are needed")
+    units = [unit_of(header[column]) if column < len(header) else None for column in columns]
+    if units[0] != units[1]:
+        if not set(units) <= set(UNITS["length"]):
+            raise InputError(f"the header {header} must give x and y a length each, or one unit")
+        positions[:, 1] *= UNITS["length"][str(units[1])] / UNITS["length"][str(units[0])]
+    gaps = np.searchsorted([row.line for row in body], [row.line for row in rows if not any(row.cells)])
+    return Table(positions, named, units[0], tuple(notes), tuple(gaps.tolist()))
+
+
+def _width(row: Row) -> int:
+    return max((n + 1 for n, cell in enumerate(row.cells) if cell), default=0)
+
+
+def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
+    """The header is the last row above the numbers that names both axes, and otherwise the last that is as wide."""
+    full = [n for n, row in enumerate(rows[:_MOST_TITLES]) if row.numbers > 1] or [n for n, row in enumerate(rows) if row.numbers]
+    if not full or all(len(rows[n].cells) < 2 for n in full):
         raise InputError("holds no row with two numbers")
-    above = [(number, _split(_without_gaps(line), separator)) for number, line in rows if number < first][-2:]
-    faulty = len(above) == 2 and any(map(_NUMBER.fullmatch, above[1][1])) and _names_both_axes(above[0][1])
-    if faulty and sum(_is_unit(cell.strip("()[]")) for cell in above[1][1]) < 2:
-        first = above[1][0]  # Under a header, a line with one number is a faulty row, and no title.
-    body = [(number, _split(line, separator)) for number, line in rows if number >= first]
-    body, notes = _without_summaries(body)
-    titles = [line.lstrip("# ") for number, line in lines if number < first and re.search(r"\w", line)]
-    header = _header([_split(_without_gaps(title), separator) for title in titles[-2:]])
-    typical = next((row for _, row in body if _is_data(row)), body[0][1])
-    columns, named, unit = _columns(header, typical)
-    cells = [[_cell(row, column, number, len(typical)) for column in columns] for number, row in body]
-    _refuse_thousands(cells)
-    return Table(np.array([[float(cell.replace(",", ".")) for cell in row] for row in cells]), named, unit, notes)
+    naming = [n for n, row in enumerate(rows[: full[len(full) // 2]]) if not row.numbers and all(candidates(row.cells))]
+    # A title may hold numbers too, and a header may come again.
+    at = max((n for n in naming if n < full[0]), default=min(naming, default=-1))
+    if at < 0:
+        typical = rows[full[len(full) // 2]]
+        first = next(n for n, row in enumerate(rows) if not row.is_comment and _is_like(row, typical) or n == full[len(full) // 2])
+        above = [n for n in range(first) if _width(rows[n]) >= _width(typical) and not rows[n].numbers]
+        above = above[:-1] if len(above) > 1 and all(is_unit(c) or is_missing(c) for c in rows[above[-1]].cells) else above
+        if not above or (rows[above[-1]].is_comment and _width(rows[above[-1]]) > _width(typical)):
+            return [], [row for row in rows[first:] if not row.is_comment]
+        at = above[-1]
+    header, below = rows[at].cells, rows[at + 1 :]
+    body = [row for row in below if not row.is_comment and not re.fullmatch(r"[-=_:+]{3,}", "".join(row.cells))]
+    following = next((row for row in below if any(row.cells)), None)
+    if following and not any(map(is_number, following.cells)) and _is_row_of_units(header, following.cells):
+        units = [cell.strip("()[]") for cell in following.cells]
+        units = len(header) * units[:1] if len(units) < len(header) and len(set(units)) == 1 else units
+        pairs = itertools.zip_longest(header, units, fillvalue="")
+        return [name if is_missing(unit) else f"{name} [{unit}]" for name, unit in pairs], [r for r in body if r is not following]
+    return header, body
 
 
-def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return content.decode("utf-32", "replace")
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", "replace")
-    if content[:200].count(0) > len(content[:200]) // 4:
-        return content.decode("utf-16-le" if content[0] else "utf-16-be", "replace")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:  # Digits are the same in every code page, and µ in most.
-        return content.decode("cp1252", "replace")
+def _is_like(row: Row, typical: Row) -> bool:
+    """Whether it has numbers, or what was meant for them, where a typical row has."""
+    cells = [row.cell(n) for n, cell in enumerate(typical.cells) if is_number(cell)]
+    meant = [bool(re.match(r"[-+]?[.,]?\d", cell)) or is_missing(cell) for cell in cells]
+    has_room = len(row.cells) >= _width(typical) and any(row.cells)
+    is_title = not all(meant) and (not row.numbers or len(row.cells) != len(typical.cells) or not all(row.cells[:2]))
+    return has_room and any(meant) and not is_title and not (row.cells[0].endswith((":", "=")) and not all(meant))
 
 
-def _split(line: str, separator: str) -> list[str]:
-    cells = line.split() if separator == " " else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    cells = [cell.strip().strip("\"'") for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+def _is_row_of_units(header: list[str], cells: list[str]) -> bool:
+    if all(map(is_missing, cells)):
+        return any(cell == "-" for cell in cells) and not all(cells)
+    return any(map(is_unit, cells)) or len(cells) == len(header) and all(len(cell) < 12 for cell in cells)
 
 
-def _without_gaps(title: str) -> str:
-    """A unit in brackets belongs to the name before it, even where spaces separate the columns."""
-    return re.sub(r"(?<=\w) +(?=[(\[])", "", title)
+def _without_footers(body: list[Row], notes: list[str]) -> list[Row]:
+    """Without the totals, means and remarks at the end, and with a note for each."""
 
+    def label(row: Row) -> str | None:
+        is_remark = not row.numbers and not all(map(is_missing, row.cells)) and sum(map(bool, row.cells)) == 1
+        labels = (cell for cell in row.cells if _SUMMARY.fullmatch(cell.lower().rstrip(":. ")) or is_remark and cell)
+        return next(labels, None)
 
-def _is_data(cells: list[str]) -> bool:
-    return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= 2
-
-
-def _without_summaries(body: list[tuple[int, list[str]]]) -> tuple[list[tuple[int, list[str]]], tuple[str, ...]]:
-    """The numbered rows without the totals and means at their end, and a note for each of those."""
-
-    def label(cells: list[str]) -> str | None:
-        return next((cell for cell in cells if _SUMMARY.fullmatch(cell.lower().rstrip(":. "))), None)
-
+    if not any(row.numbers for row in body):
+        raise InputError("holds no row with two numbers")
     end = len(body)
-    if label(body[0][1]) is None:  # Otherwise such words are what a column holds.
-        while label(body[end - 1][1]):
+    if label(body[0]) is None:  # Otherwise such words are what a column holds.
+        while label(body[end - 1]):
             end -= 1
-    notes = (
-        f"line {number} of the positions is labelled {label(cells)!r}, and was left out" for number, cells in body[end:]
-    )
-    return body[:end], tuple(notes)
+    notes += [f"line {row.line} of the positions is labelled {label(row)!r}, and was left out" for row in body[end:]]
+    return body[:end]
 
 
-def _header(titles: list[list[str]]) -> list[str]:
-    """The last line of titles, or the last two if the second holds only units."""
-    if len(titles) < 2 or not _is_row_of_units(*titles):
-        return titles[-1] if titles else []
-    names, units = titles[0], [cell.strip("()[]") for cell in titles[1]]
-    if len(units) < len(names) and len(set(units)) == 1:  # Spaces cannot show which columns have none.
-        units = len(names) * units[:1]
-    return [
-        f"{name} [{unit}]" if unit.strip("-") else name
-        for name, unit in itertools.zip_longest(names, units, fillvalue="")
-    ]
-
-
-def _is_row_of_units(above: list[str], cells: list[str]) -> bool:
-    unknown = _names_both_axes(above) and not _names_both_axes(cells) and len(cells) == len(above)
-    unknown = unknown and not any(map(_NUMBER.fullmatch, cells))
-    return unknown or any(_is_unit(cell.strip("()[]")) and not _axes(cell) for cell in cells)
-
-
-def _is_unit(word: str) -> bool:
-    return unit_name(word) in (*UNITS["length"], "px")
-
-
-def _words(title: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+", title.lower())
-
-
-def _axes(title: str) -> set[int]:
-    bare = [re.sub(r"^(pos(ition)?|sam(ple)?|scan)|pos(ition)?$", "", word) for word in _words(title)]
-    return {_AXIS_OF[word] for word in bare if word in _AXIS_OF}
-
-
-def _names_both_axes(titles: list[str]) -> bool:
-    return {0} in map(_axes, titles) and {1} in map(_axes, titles)
-
-
-def _columns(header: list[str], first: list[str]) -> tuple[list[int], bool, str | None]:
-    """Which columns hold the row and the column coordinate, whether the header said so, and their unit."""
-    found: tuple[list[int], list[int]] = ([], [])
-    units = set()
-    for index, title in enumerate(header[: len(first)]):
-        if axes := _axes(title):
-            found[min(axes)].append(index)
-            known = [unit_name(word) for word in _words(title) if _is_unit(word)]
-            if not known and (bracket := re.search(r"[(\[](.+)[)\]]", title)):
-                raise InputError(f"the column {title!r} has the unknown unit {bracket[1]!r}")
-            units.add(known[-1] if known else None)
-    if (found[0] and found[1]) or ((found[0] or found[1]) and len(header) >= len(first)):
-        if len(found[0]) != 1 or len(found[1]) != 1 or len(units) > 1:
-            raise InputError(f"the header {header} must name one x and one y column, in one unit")
-        return found[0] + found[1], True, units.pop()
-    numeric = [index for index, cell in enumerate(first) if _NUMBER.fullmatch(cell)]
-    if len(numeric) > 2:
+def _unnamed_columns(body: list[Row], notes: list[str]) -> list[int]:
+    fullest = max(body[:_MOST_TITLES], key=lambda row: row.numbers)
+    columns = [n for n, cell in enumerate(fullest.cells) if is_number(cell)]
+    counted = [row.cell(columns[0]) for row in body]
+    if len(columns) == 3 and len(body) > 3 and any(counted == [str(n + first) for n in range(len(body))] for first in (0, 1)):
+        notes.append("the first column of the positions counts the rows, and was left out")
+        return columns[1:]
+    if len(columns) != 2:
         raise InputError(
-            f"has {len(numeric)} columns of numbers, and no header says which are x and y: add one. "
-            "A decimal comma needs another separator, such as a semicolon"
+            f"has {len(columns)} columns of numbers, and no header says which are x and y: add one, or give "
+            "--position-columns. A decimal comma needs another separator, such as a semicolon"
         )
-    return numeric, False, None
-
-
-def _cell(row: list[str], column: int, line: int, width: int) -> str:
-    if len(row) > width and _NUMBER.fullmatch(row[width]):
-        raise InputError(f"line {line} has {len(row)} columns, but the first row has {width}")
-    if column >= len(row) or not _NUMBER.fullmatch(row[column]):
-        raise InputError(
-            f"line {line}: expected a number in column {column + 1}, found {row[column : column + 1] or 'nothing'}"
-        )
-    return row[column]
-
-
-def _refuse_thousands(cells: list[list[str]]) -> None:
-    """A comma is a decimal mark unless it could as well group thousands."""
-    flat = [cell for row in cells for cell in row]
-    commas = [cell for cell in flat if "," in cell]
-    grouped = all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell) for cell in commas)
-    if commas and (any("." in cell for cell in flat) or (grouped and len(commas) < len(flat))):
-        raise InputError(f"the comma in {commas[0]!r} may mark decimals or thousands: write the numbers with a point")
+    return columns

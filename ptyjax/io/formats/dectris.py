@@ -1,26 +1,60 @@
 """The master file of a Dectris detector, such as an Eiger or an Arina."""
 
 import re
+from pathlib import Path
 
+import numpy as np
+
+from ...errors import naming
 from ..containers.folder import Parts
-from ..containers.store import Store, held
+from ..containers.opening import open_store
+from ..containers.store import Store, Stored, as_text, held, reading
 from ..options import Options
-from .description import Description, optional, quantity
+from .description import Description, optional, positive, quantity
 
-_DETECTOR, _FRAMES = "entry/instrument/detector", "entry/data/data_*"
+_DETECTOR, _FRAMES, _WHOLE = "entry/instrument/detector", "entry/data/data_*", "entry/data/data"
+
+
+class _FirstChannel:
+    def __init__(self, whole: Stored) -> None:
+        self._whole, self.shape, self.dtype = whole, (whole.shape[0], *whole.shape[2:]), whole.dtype
+
+    def __getitem__(self, index: tuple[slice]) -> np.ndarray:
+        return self._whole.source()[index[0], 0]
 
 
 def describe(store: Store, options: Options) -> Description | None:
-    """The numbered parts follow one another. An electron detector knows nothing of the beam or the camera length."""
+    """Numbered parts follow one another, or one array has an axis of channels. An Arina knows no camera length."""
     keys = sorted(key for key in (*store.arrays, *store.broken) if re.fullmatch(r"entry/data/data_\d+", key))
-    if not keys:
+    masks, notes = [f"{_DETECTOR}/detectorSpecific/pixel_mask", f"{_DETECTOR}/pixel_mask"], []
+    if "entry/data/channel" in store.arrays and store.has(_WHOLE) and len(store.arrays[_WHOLE].shape) == 4:
+        with reading("'entry/data/channel'"):
+            channel, *others = map(as_text, np.ravel(store.arrays["entry/data/channel"].source()[()]))
+        store.arrays[_FRAMES] = held(_FirstChannel(store.arrays[_WHOLE]))
+        masks.insert(0, f"{_DETECTOR}/{channel}_channel/pixel_mask")
+        notes += [f"of the detector's channels, this is {channel}"] * bool(others)
+    elif keys:
+        store.arrays[_FRAMES] = held(Parts({key: store.arrays[key] for key in keys if store.has(key)}))
+    else:
         return None
-    store.arrays[_FRAMES] = held(Parts({key: store.arrays[key] for key in keys if store.has(key)}))
-    mask = optional(store, f"{_DETECTOR}/detectorSpecific/pixel_mask", f"{_DETECTOR}/pixel_mask")
-    found = Description("Dectris", _FRAMES, mask=mask, centered=True)
+    found = Description("Dectris", _FRAMES, mask=optional(store, *masks), centered=True, notes=notes)
     found.electrons = bool(re.search(r"\b(ARINA|ELA|QUADRO|SINGLA)\b", store.text(f"{_DETECTOR}/description").upper()))
-    if not found.electrons:
-        found.wavelength = quantity(store, "entry/instrument/beam/incident_wavelength", default="a")
-        found.distance = quantity(store, f"{_DETECTOR}/detector_distance") or quantity(store, f"{_DETECTOR}/distance")
     found.detector_pixel = quantity(store, f"{_DETECTOR}/x_pixel_size")
+    if found.electrons:
+        found.voltage = quantity(store, f"{_DETECTOR}/detectorSpecific/photon_energy", "energy", "ev")
+        return _with_raster(found, store.path)
+    found.wavelength = quantity(store, "entry/instrument/beam/incident_wavelength", default="a")
+    found.distance = quantity(store, f"{_DETECTOR}/detector_distance") or quantity(store, f"{_DETECTOR}/distance")
+    return found
+
+
+def _with_raster(found: Description, master: Path | None) -> Description:
+    """The scan's controller leaves a file of its own beside the master."""
+    if master is None or (path := master.with_name(master.name.replace("_master", ""))) == master or not path.is_file():
+        return found
+    with naming(path), open_store(path) as told:
+        rows, columns = (positive(told, "STEM Metadata", f"NumPixels{axis}") for axis in "YX")
+        found.raster = (int(rows), int(columns)) if rows and columns else None
+        found.step = positive(told, "STEM Metadata", "Pixel Size", 1e-9)
+        found.voltage = positive(told, "STEM Metadata", "High Tension") or found.voltage
     return found

@@ -22,7 +22,10 @@ class Description:
     axes: int = 2
     positions: Real[np.ndarray, "frames axes"] | None = None
     position_unit: str | None = None
-    step: float | None = None
+    gaps: tuple[int, ...] | None = None
+    """As in `Table`, if the positions are from one."""
+    step: Any = None
+    """One length, or those down and across."""
     rotation: float | None = None
     """Of a raster, in the sense of `--rotation`."""
     raster: tuple[int, int] | None = None
@@ -64,6 +67,8 @@ def with_stated(found: Description, store: Store) -> Description:
     kinds = {"wavelength": "length", "step": "length", "voltage": "voltage", "semi_angle": "angle"}
     for key, kind in kinds.items():
         setattr(found, key, quantity(store, key, kind, {"length": "m", "voltage": "v", "angle": "rad"}[kind]))
+    if found.step and (steps := store.read("step").real.ravel()).size == 2:
+        found.step = tuple(found.step * steps / steps.mean())
     if quantity(store, "pixel_size") and (sizes := store.read("pixel_size").real.ravel()).size in (1, found.axes):
         found.pixel_size = sizes * unit_size("pixel_size", store.attribute("pixel_size", "units"), "length", "m")
     return found
@@ -73,7 +78,8 @@ def with_axes(found: Description, axes: list[tuple[Any, Any]]) -> Description:
     """Add what a cube's axes say: each has a scale and a unit, which is a length, its reciprocal or an angle."""
     sizes: dict[str, list[float]] = {"length": [], "reciprocal": [], "angle": []}
     for n, (scale, unit) in enumerate(axes):
-        name = re.sub(r"[][_ ]", "", str(unit))
+        name = re.sub(r"[][_ ${}\\]|mathrm", "", str(unit))
+        name = name.replace("AA", "A")
         inner = re.fullmatch(r"1/(.+)|(.+?)(\^?-1|⁻¹)", name)
         name = unit_name(inner[1] or inner[2] if inner else name)
         kind = "reciprocal" if inner else "angle" if name in UNITS["angle"] else "length"
@@ -82,10 +88,8 @@ def with_axes(found: Description, axes: list[tuple[Any, Any]]) -> Description:
             sizes[kind].append(abs(scale) / size if inner else abs(scale) * size)
             found.frame_axis = "last" if kind != "length" and n == 0 else found.frame_axis
     steps = sizes["length"][:2] if len(axes) == 4 else []
-    if steps and max(steps) > 1.001 * min(steps):
-        found.notes.append("the file's steps differ along the raster's two axes, and were left out; see --positions")
-    elif steps:
-        found.step = steps[0]
+    if steps:
+        found.step = tuple(steps) if max(steps) > 1.001 * min(steps) else steps[0]
     found.pixel_frequency, found.pixel_angle = (np.array(sizes[k][-2:]) if sizes[k] else None for k in list(sizes)[1:])
     return found
 

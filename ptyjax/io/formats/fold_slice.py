@@ -30,5 +30,8 @@ def describe(store: Store, options: Options) -> Description | None:
         unit = "a" if np.ptp(np.nan_to_num(rows)) > _MOST_METRES else "m"
         found = Description("fold_slice", "dp", positions=np.c_[rows, columns], position_unit=unit)
         found.wavelength, found.pixel_size = (quantity(told, key, default=unit) for key in ("lambda", "dx"))
-    found.notes += [f"the lengths in {path.name} were taken as ångströms"] * (unit == "a")
+    if unit == "a":
+        # MATLAB writes these, with ppY along its first axis, which HDF5 lists last. Those of X-rays come from Python.
+        found.orientation, found.electrons = 4, True
+        found.notes.append(f"the lengths in {path.name} were taken as ångströms, and the frames as MATLAB's: transposed")
     return found

@@ -33,7 +33,10 @@ def describe(store: Store, options: Options) -> Description | None:
     if encoder is not None:
         found.positions, found.position_unit = pairs(encoder, "encoder"), "m"
     elif pixels is not None:
-        found.positions, found.position_unit = pairs(pixels, "positions"), "px"
+        found.positions = pairs(pixels, "positions")
+        found.position_unit = "m" if np.ptp(np.nan_to_num(found.positions), axis=0).max() < 0.5 else "px"  # Early files' are.
+    if found.detector_pixel is None and (places := optional(store, f"{at}xd")) is not None and places.size > 1:
+        found.detector_pixel = abs(float(np.diff(places.real.ravel())[0])) or None
     if np.any(optional(store, f"{at}theta")):
         found.notes.append("the file's 'theta' means reflection, which ptyjax does not model: expect a distorted image")
     spectra = (optional(store, at + key) for key in ("spectralDensity", "wavelength"))

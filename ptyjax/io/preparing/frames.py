@@ -13,6 +13,8 @@ from ..containers.store import Store, reading
 
 # Unwanted frames of up to this many pixels are read and dropped, which is faster than asking twice.
 _LONGEST_SKIP = 2**16
+# So many photons never fail to come by chance. A wider share of the detector may be dark because the beam is.
+_SURELY_LIT, _WIDEST_GAP = 30, 0.25
 # Detectors and their software mark a dead pixel with one of these, whatever type it is then stored in.
 _MARKS = np.array([2**16 - 1, 2**31 - 1, 2**32 - 1], np.float32)
 
@@ -104,3 +106,24 @@ def find_faults(sample: Float[np.ndarray, "frames *detector"]) -> Faults:
     brighter = np.sum(negative * level) * zero.sum() > 3 * np.sum(zero * (level + 1)) * negative.sum()
     unlike_noise = brighter or not 0.02 * zero.sum() < negative.sum() < zero.sum()
     return Faults(dead, bool((live[negative] == -1).all() and unlike_noise))
+
+
+def find_gaps(sample: Float[np.ndarray, "frames *detector"]) -> Bool[np.ndarray, "*detector"]:
+    """The pixels that are zero in every frame, and lie between two that are too bright for chance; or their lines."""
+    zero = ~sample.any(axis=0)
+    if sample.ndim != 3 or not zero.any() or zero.all():
+        return np.zeros(sample.shape[1:], bool)
+    photons = np.nansum(sample, axis=0) / np.min(sample, where=sample > 0, initial=np.inf)
+
+    def between(zero: np.ndarray, photons: np.ndarray) -> np.ndarray:
+        """Along the first axis."""
+        places = np.arange(len(zero)).reshape(-1, *[1] * (zero.ndim - 1))
+        before = np.maximum.accumulate(np.where(zero, 0, places))
+        after = np.minimum.accumulate(np.where(zero, len(zero) - 1, places)[::-1])[::-1]
+        sides = [np.take_along_axis(photons, ends, 0) for ends in (before, after)]
+        return zero & (np.minimum(*sides) > _SURELY_LIT) & (after - before < _WIDEST_GAP * len(zero))
+
+    def along(zero: np.ndarray, photons: np.ndarray) -> np.ndarray:
+        return between(zero, photons) | between(zero.all(axis=1), photons.sum(axis=1))[:, None]
+
+    return along(zero, photons) | along(zero.T, photons.T).T

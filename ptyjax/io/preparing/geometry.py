@@ -1,12 +1,16 @@
 """From what the file and the user say to positions in pixels, a pixel size and a propagator."""
 
+import contextlib
 import dataclasses
+import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from ...errors import InputError, naming
+from ...model.checks import as_array
 from ...model.optics import electron_wavelength
 from ...model.propagation import NearField
 from ...units import PLANCK_EV_METRES, UNITS, unit_name
@@ -19,21 +23,23 @@ from .pairing import without_strays
 
 # Positions from physical units that are this close to a whole pixel are taken to be on it.
 _SNAP = 1e-3
+# No scan has a smaller step than this, in pixels.
+_LEAST_STEP = 0.02
 
 
 def read_positions(store: Store, found: Description, options: Options) -> None:
     """Put the user's own list of positions into the description."""
     named = False
     if options.positions is not None:
-        path, key = Path(options.positions), str(options.positions).strip("/")
-        if not path.exists() and store.has(key):
+        is_array = not isinstance(options.positions, str | os.PathLike)
+        path, key = Path("" if is_array else options.positions), str(options.positions).strip("/")
+        if not is_array and not path.exists() and store.has(key):
             unit = store.attribute(key, "units")
             table = store.read(key)
             found.positions = pairs(table.swapaxes(0, 1) if store.kind == "matlab" and table.ndim == 3 else table, key)
             found.position_unit = parse_unit(key, unit) if unit else None
         else:
-            with naming(path):
-                found.positions, named, found.position_unit, notes = _position_file(path)
+            found.positions, named, found.position_unit, notes, found.gaps = read_table(options.positions, options)
             found.notes += notes
         if not named and options.position_order is None:
             found.notes.append(
@@ -53,19 +59,25 @@ def parse_unit(key: str, unit: str) -> str:
     return unit_name(unit)
 
 
-def _position_file(path: Path) -> Table:
-    with reading():
-        if path.exists() and (not path.is_file() or path.stat().st_size > MOST_TABLE_BYTES):
-            raise InputError(f"is not a file of positions, of at most {MOST_TABLE_BYTES >> 20} MiB")
-        content = path.read_bytes()
-        if not content.startswith((b"\x93NUMPY", b"PK", b"\x89HDF", b"MATLAB")):
-            return parse_table(content)
-    return Table(pairs(only_array(path, "positions"), "positions"), False, None)
+def read_table(source: Any, options: Options, key: str = "positions") -> Table:
+    """Pairs of numbers, from text, from a file of arrays, or from an array."""
+    if isinstance(source, str | os.PathLike):
+        with naming(path := Path(source)), reading():
+            if path.exists() and (not path.is_file() or path.stat().st_size > MOST_TABLE_BYTES):
+                raise InputError(f"is not a file of positions, of at most {MOST_TABLE_BYTES >> 20} MiB")
+            content = path.read_bytes()
+            if not content.startswith((b"\x93NUMPY", b"PK", b"\x89HDF", b"MATLAB")):
+                return parse_table(content, options.position_columns)
+    with naming(Path(source)) if isinstance(source, str | os.PathLike) else contextlib.nullcontext():
+        return Table(pairs(only_array(source, key), key), False, None)
 
 
-def only_array(path: Path, key: str) -> np.ndarray:
-    """A file's array of this name, or its only one."""
-    with naming(path), open_store(path) as store:
+def only_array(source: Any, key: str) -> np.ndarray:
+    """A file's array of this name, or its only one; or the array that was given in its place."""
+    if not isinstance(source, str | os.PathLike):
+        as_array(source, key)  # It refuses what is no array of numbers.
+        return np.array(source)
+    with naming(Path(source)), open_store(Path(source)) as store:
         return store.read(next(iter(store.arrays)) if len(store.arrays) == 1 else key)
 
 
@@ -162,15 +174,14 @@ def in_pixels(
         raise InputError("the positions may be in pixels or in a length: give --position-unit, such as px or um")
     if unit is None:
         found.notes.append("the positions have no unit, and were taken as pixels; see --position-unit")
-    if unit in (None, "px"):
-        return positions / coarsening
-    assert unit is not None
-    # An offset in physical units has no meaning, and taking it out first keeps a whole-pixel scan whole.
-    pixel = known.require_pixel_size(f"'positions' in {unit}") * coarsening
-    positions = (positions - positions.min(axis=0)) * UNITS["length"][unit] / pixel
-    if len(positions) > 3 and positions.max() < 0.5:
-        raise InputError(f"'positions' span only {positions.max():.2g} pixels: check --position-unit and the geometry")
-    return snapped(positions)
+    if unit not in (None, "px"):
+        # An offset in physical units has no meaning, and taking it out first keeps a whole-pixel scan whole.
+        pixel = known.require_pixel_size(f"'positions' in {unit}")
+        positions = (positions - positions.min(axis=0)) * UNITS["length"][str(unit)] / pixel
+    span = np.ptp(positions, axis=0).max()
+    if len(positions) > 3 and span < max(0.5, _LEAST_STEP * len(positions) ** 0.5):
+        raise InputError(f"'positions' span only {span:.2g} pixels: check --position-unit and the geometry")
+    return positions / coarsening if unit in (None, "px") else snapped(positions / coarsening)
 
 
 def snapped(positions: Float[np.ndarray, "frames axes"]) -> Float[np.ndarray, "frames axes"]:

@@ -15,7 +15,7 @@ from .geometry import Instrument
 
 def can_be_calibrated(found: Description, options: Options, known: Instrument) -> bool:
     """Whether this is a raster of a known step, under a focused electron beam of a known angle."""
-    focused = options.semi_angle or (found.semi_angle and not (options.probe or options.aperture))
+    focused = options.semi_angle or (found.semi_angle and options.probe is None and not options.aperture)
     raster = found.cells is not None and found.position_unit == "m"
     return bool(focused and raster and known.electrons and known.wavelength and not known.near_field)
 
@@ -37,9 +37,9 @@ def calibration_of(
         "orientation": options.orientation,
     }
     by_flag = tuple(name for name, value in flags.items() if value is not None)
-    stated = Stated(
-        known.wavelength, angle, found.step, known.pixel_size, found.rotation, options.defocus, may_mirror, by_flag
-    )
+    step = float(np.exp(np.log(found.step).mean()))
+    stated = Stated(known.wavelength, angle, step, known.pixel_size, found.rotation, options.defocus, may_mirror, by_flag)
+    stated = stated._replace(aspect=np.ones(2) * found.step / step)
     return calibrate_frames(frames, cells, stated, found.notes)
 
 

@@ -22,6 +22,10 @@ def pair_up(found: Description, options: Options, scan_shape: tuple[int, ...]) -
     if not len(chosen):
         raise InputError(f"--frames picks none of the {count} frames")
     stored = tuple(n for n in scan_shape if n > 1)
+    if found.positions is not None and found.gaps:
+        inner = sum(gap < len(found.positions) for gap in found.gaps)
+        if inner <= (lacking := count - len(found.positions)) <= len(found.gaps):
+            found.positions = np.insert(found.positions, list(found.gaps[:lacking]), np.nan, axis=0)
     if listed and (options.rotation is not None or options.raster is not None):
         raise InputError("--rotation and --raster describe a raster: give its --step too, in place of the positions")
     raster, region = (stored, options.region) if listed else _raster(found, options, stored)
@@ -34,6 +38,13 @@ def pair_up(found: Description, options: Options, scan_shape: tuple[int, ...]) -
         if not inside.any():
             raise InputError(f"--region picks nothing of the raster of {raster[0]} x {raster[1]}")
         chosen, places = chosen[inside], places[inside]
+    missing = ~np.isfinite(found.positions[places]).all(axis=1)
+    # A few among a file's own positions are put between their neighbours, as any stray is.
+    if missing.any() and (found.gaps is not None or missing.mean() > _MOST_STRAYS):
+        if missing.mean() > 0.5:
+            raise InputError("most of the 'positions' are empty, NaN or infinite")
+        found.notes.append(f"the file's frame(s) {some_of(chosen[missing])} have no position, and were left out")
+        chosen, places = chosen[~missing], places[~missing]
     found.positions, found.cells = found.positions[places], None if found.cells is None else found.cells[places]
     return chosen
 
@@ -83,7 +94,7 @@ def _raster(
         )
     cos, sin = np.cos(rotation or 0), np.sin(rotation or 0)
     found.step, found.rotation, found.cells = step, rotation, np.indices(counts).reshape(2, -1).T
-    found.positions = step * found.cells @ np.array([[cos, sin], [-sin, cos]])
+    found.positions = np.multiply(step, found.cells) @ np.array([[cos, sin], [-sin, cos]])
     return counts, region
 
 
@@ -101,8 +112,6 @@ def without_strays(positions: Float[np.ndarray, "frames axes"], notes: list[str]
     if good.all():
         return positions
     if np.mean(~good) > _MOST_STRAYS:
-        if not np.isfinite(positions).all():
-            raise InputError("'positions' holds NaN or infinite values")
         return positions
     numbers = np.arange(len(good))
     notes.append(

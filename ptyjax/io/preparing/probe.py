@@ -1,6 +1,7 @@
 """The first probe: the user's, one from the optics, or the file's, brought to the scan's pixel and window."""
 
 import dataclasses
+import os
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +9,12 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
 from ...errors import InputError, naming
-from ...model.optics import aperture_probe, focused_probe
+from ...model.optics import aperture_probe, focused_probe, resampled
 from ...units import format_length
 from ..containers.opening import open_store
 from ..formats.description import Description, optional
 from ..options import Options
-from .geometry import Instrument
+from .geometry import Instrument, only_array
 from .resample import Resampling
 
 # Pixels that differ by less than this share are the same.
@@ -47,7 +48,7 @@ def first_probe(
         )
     if options.probe is None and found.probe is None:
         return None
-    given = Earlier(found.probe) if options.probe is None else _read(Path(options.probe))  # type: ignore[arg-type]
+    given = Earlier(found.probe) if options.probe is None else _read(options.probe)  # type: ignore[arg-type]
     stored = shape if resampling is None else resampling.stored
     probe = given.probe if given.detector else _modes_first(given.probe, stored)
     while probe.ndim > found.axes and len(probe) == 1:
@@ -67,8 +68,10 @@ def first_probe(
     return probe if resampling is None or window == shape else resampling.probe(modes, known.near_field)
 
 
-def _read(path: Path) -> Earlier:
-    with naming(path), open_store(path) as store:
+def _read(source: Any) -> Earlier:
+    if not isinstance(source, str | os.PathLike):
+        return Earlier(only_array(source, "probe"))
+    with naming(Path(source)), open_store(Path(source)) as store:
         named = [key for key in store.arrays if key.rsplit("/", 1)[-1].lower() in ("probe", "probes", "illumination")]
         key = min(named, key=len) if named else next(iter(store.arrays)) if len(store.arrays) == 1 else "probe"
         if not {"format_version", "detector"} <= set(store.arrays):
@@ -94,15 +97,9 @@ def to_scan(
     zooms = np.ones(len(shape)) if unknown else pixel_size / earlier.pixel_size  # type: ignore[operator]
     if np.abs(zooms - 1).max() < _SAME and (window == shape or (earlier.detector == shape and window < shape)):
         return probe
-    for zoom, old, new in zip(
-        zooms, window, shape, strict=True
-    ):  # Each product takes the first axis, and puts it last.
-        k, places = np.fft.fftfreq(old), old // 2 + zoom * (np.arange(new) - new // 2)
-        waves = np.exp(2j * np.pi * np.outer(k, places)) * (np.abs(k) * zoom <= 0.5 + _SAME)[:, None]
-        probe = np.tensordot(np.fft.fft(probe, axis=1), waves * (np.abs(places - (old - 1) / 2) <= old / 2), (1, 0))
     pixels = "; its pixel was taken to be the same"
     if not unknown:
         before, after = (format_length(np.max(p)) for p in (earlier.pixel_size, pixel_size) if p is not None)
         pixels = f", and from a pixel of {before} to {after}"
     notes.append(f"the probe was resampled from a window of {window} to {shape}{pixels}")
-    return (probe * (np.linalg.norm(earlier.probe) / np.linalg.norm(probe))).astype(np.result_type(earlier.probe, "c8"))
+    return resampled(probe, zooms, shape)

@@ -6,12 +6,14 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float, Int
 
+from ...diagnostics.survey import pile_up
 from ...errors import InputError
 from ...model.stack import sample_of
 from ..formats.description import Description
 from ..options import Options
+from .ceiling import Ceiling, ceiling_of
 from .centre import centred_by_light
-from .frames import FrameSource, find_faults
+from .frames import FrameSource, find_faults, find_gaps
 from .geometry import Instrument, is_near_field, only_array
 from .mishaps import rows_of_counts, screen_for
 from .resample import orient, plan_resampling
@@ -80,7 +82,7 @@ class Reader:
     def _map(self, name: str, own: np.ndarray | None, options: Options) -> np.ndarray | None:
         """The user's image of the detector or else the file's, as the mean of as many as there are."""
         given, shape = getattr(options, name), self.source.detector
-        values = own if given is None else only_array(Path(given), name)
+        values = own if given is None else only_array(given, name)
         if values is None:
             return None
         kept = np.empty(shape, bool)[self.rows].shape
@@ -107,9 +109,12 @@ class Reader:
                 )
         if extra := int(np.sum(self.faults.dead & ~masked)):
             found.notes.append(f"{extra} pixel(s) hold a dead pixel's mark in every frame, and were masked")
+        if not found.periodic and (gaps := find_gaps(sample) & ~self.bad).any():
+            found.notes.append(f"{gaps.sum()} pixel(s) are zero in every frame though light falls beside them, and were masked")
+            self.bad = self.bad | gaps
         if self.dark is not None:
             found.notes.append(
-                "the dark frame was subtracted" if options.dark else "the file's dark frame was subtracted"
+                "the dark frame was subtracted" if options.dark is not None else "the file's dark frame was subtracted"
             )
         if flat is not None:
             works = np.isfinite(flat) & (flat > 0)
@@ -118,14 +123,25 @@ class Reader:
             flat = flat / np.median(flat[works])
             self.bad, self.gain = self.bad | ~works | (flat < _LEAST_EFFICIENCY), 1 / flat
             found.notes.append("the frames were divided by the flat field")
+        self.ceiling, self.saturation = None, options.saturation
+        if self.dark is not None or flat is not None or options.bin:
+            raw = options.saturation or float(pile_up(np.where(self.bad | np.isnan(sample), 0, sample)))
+            if raw < np.inf:
+                self.ceiling = ceiling_of(raw, sample, self._corrected(np.where(self.bad, np.nan, raw)))
+                self.ceiling = Ceiling(raw, np.nan) if options.bin else self.ceiling
+                self.saturation = None if options.bin else self.ceiling.level
+
+    def _corrected(self, frames: Float[np.ndarray, "*frames"]) -> Float[np.ndarray, "*frames"]:
+        frames = frames if self.dark is None else frames - self.dark
+        return frames if self.gain is None else frames * self.gain
 
     def _clean(self, frames: Float[np.ndarray, "n *stored"]) -> Float[np.ndarray, "n *turned"]:
         frames = frames[:, self.rows]
         frames[:, self.bad] = np.nan
         if self.faults.minus_one:
             frames[frames == -1] = np.nan
-        frames = frames if self.dark is None else frames - self.dark
-        return orient(frames if self.gain is None else frames * self.gain, self.orientation)
+        corrected = self._corrected(frames)
+        return orient(self.ceiling(corrected, frames >= self.ceiling.raw) if self.ceiling else corrected, self.orientation)
 
     def _unscreened(self, some: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n *turned"]:
         return self._clean(np.concatenate(list(self.source.chunks(self.chosen[some], self.dtype))))

@@ -4,7 +4,7 @@ import dataclasses
 import io
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from ...solvers.result import Result, state_entries, state_from
 from ..containers.opening import open_store
 from ..containers.store import reading
 from .atomic import replacing
+from .nexus import add_nexus
 
 FORMAT_VERSION = 1
 SUFFIXES = (".h5", ".hdf5", ".npz")
@@ -36,9 +37,9 @@ _ARRAYS: tuple[str, ...] = (
 )
 _ARRAYS += ("unexplained", "disagreement", "residual_by_frame", "residual_by_pixel")
 _ARRAYS += ("slices", "slice_spacing", "rotation", "defocus", "wavelength", "held_out")
-_TEXTS = ("solver", "choices", "settings", "likeliest_cause")
+_TEXTS = ("solver", "choices", "settings", "likeliest_cause", "origin")
 _REQUIRED = (*_ALWAYS, *_TEXTS[:3], "detector", "positions_refined", "short_lag_stages_left")
-_KEYS = (*_ARRAYS, *_REQUIRED, *_TEXTS, "in_small_batches")
+_KEYS = (*_ARRAYS, *_REQUIRED, *_TEXTS, "in_small_batches", "zero_frequency_first")
 _EFFECT = "effect."
 _UNITS = {"positions": "pixel", "pixel_size": "m", "phase": "rad", "probe": "sqrt(count)", "background": "count"}
 _UNITS |= {"slice_spacing": "m", "rotation": "rad", "defocus": "m", "wavelength": "m"}
@@ -79,10 +80,12 @@ def save_result(
         if path.suffix.lower() == ".npz":
             np.savez(file, allow_pickle=False, **entries)
         else:
-            file.write(hdf5_bytes(entries, {}))
+            file.write(hdf5_bytes(entries, {}, add_nexus))
 
 
-def hdf5_bytes(entries: Mapping[str, Any], links: Mapping[str, str]) -> memoryview:
+def hdf5_bytes(
+    entries: Mapping[str, Any], links: Mapping[str, str], finish: Callable[..., None] | None = None
+) -> memoryview:
     """An HDF5 file, built in memory because the library does not survive a write that fails."""
     import h5py
 
@@ -90,6 +93,8 @@ def hdf5_bytes(entries: Mapping[str, Any], links: Mapping[str, str]) -> memoryvi
     with h5py.File(buffer, "w") as root:
         root.update(entries)
         root.update({name: h5py.SoftLink(f"/{target}") for name, target in links.items()})
+        if finish:
+            finish(root, entries)
     return buffer.getbuffer()
 
 

@@ -1,0 +1,109 @@
+"""What the command shows of a fit while it runs: a bar or a log on stderr, and the picture so far."""
+
+import contextlib
+import importlib
+import sys
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..io.writing.atomic import replacing
+from ..plots.live import Preview
+from ..solvers.problem import Listener
+from ..solvers.result import Progress
+
+# The steps of a fit, the stages that belong to each, and their usual passes.
+_STEPS = {
+    "choosing a start": (("racing starts", "resuming"), 60),
+    "fitting": (("short lags", "small batches"), 14),
+    "trying effects": (("trying effects", "checking frames"), 40),
+    "finishing": (("all frames",), 25),
+}
+# In a log file, one line for this many passes.
+_PASSES_A_LINE = 25
+
+
+class Estimate:
+    """Which step a fit is at, and how long the usual passes that remain would take."""
+
+    def __init__(self) -> None:
+        self._moment, self._step = time.monotonic(), 0
+        self._times: dict[int, list[float]] = defaultdict(list)
+
+    def __call__(self, now: Progress) -> str:
+        own = next((n for n, (stages, _) in enumerate(_STEPS.values()) if now.stage in stages), self._step)
+        self._step = own
+        self._times[own].append(time.monotonic() - self._moment)
+        self._moment, left = time.monotonic(), 0.0
+        for n, (_, usual) in list(enumerate(_STEPS.values()))[own:]:
+            each = np.median((self._times[n] or self._times[own])[-9:])
+            left += each * max(usual - len(self._times[n]), usual / 4)
+        said = f"step {own + 1} of {len(_STEPS)}, {list(_STEPS)[own]} ({now.stage})".replace(" (trying effects)", "")
+        ahead = f", about {left:.0f} s left" if left < 120 else f", about {left / 60:.0f} min left"
+        return f"{said}: pass {now.passes}, residual {now.residual:.4f}{ahead * (now.passes > 2)}"
+
+
+@contextlib.contextmanager
+def progress(quiet: bool) -> Iterator[Listener | None]:
+    """A listener that keeps one live line on a terminal, and elsewhere prints a line now and then."""
+    estimate = Estimate()
+    if quiet:
+        yield None
+    elif sys.stderr.isatty():
+        from tqdm import tqdm
+
+        with tqdm(desc="preparing", bar_format="{desc} [{elapsed}]", leave=False) as bar:
+
+            def update(now: Progress) -> None:
+                bar.set_description_str(estimate(now), refresh=False)
+                bar.update()
+
+            yield update
+    else:
+        stages = set()
+
+        def log(now: Progress) -> None:
+            words = estimate(now)
+            if now.stage not in stages or now.passes % _PASSES_A_LINE == 0:
+                print(words, file=sys.stderr)
+            stages.add(now.stage)
+
+        yield log
+
+
+@contextlib.contextmanager
+def previews(path: Path, inner: Listener | None) -> Iterator[Listener]:
+    """A listener that keeps the picture fresh. If the fit does not finish, what was there before is put back."""
+    earlier, written = path.read_bytes() if path.is_file() else None, []
+
+    def write(png: bytes) -> None:
+        with contextlib.suppress(InputError), replacing(path) as file:  # A full disk need not stop the fit yet.
+            written.append(file.write(png))
+
+    # Passes leave Python idle, so it loads what the last picture needs meanwhile.
+    preview, loader = (
+        Preview(write),
+        threading.Thread(target=importlib.import_module, args=["matplotlib.backends.backend_agg"]),
+    )
+
+    def listen(now: Progress) -> None:
+        preview(now)
+        if inner:
+            inner(now)
+        if now.passes == 2 and loader.ident is None:
+            loader.start()
+
+    try:
+        yield listen
+    except BaseException:
+        if written:
+            path.unlink(missing_ok=True) if earlier is None else write(earlier)
+        raise
+    finally:
+        if loader.ident is not None:
+            loader.join()

@@ -1,0 +1,33 @@
+"""ptypy's prepared data, `.ptyd`."""
+
+import re
+
+import numpy as np
+
+from ...units import PLANCK_EV_METRES
+from ..containers.folder import Parts
+from ..containers.store import Store, held
+from ..options import Options
+from .description import Description, optional, pairs, quantity
+
+_FRAMES = "chunks/*/data"
+
+
+def describe(store: Store, options: Options) -> Description | None:
+    """Numbered chunks follow one another. A pixel is bad where its weight is 0, and positions are (row, column)."""
+    numbers = {int(m[1]) for key in (*store.arrays, *store.broken) if (m := re.fullmatch(r"chunks/(\d+)(/data)?", key))}
+    chunks = [f"chunks/{n}" for n in sorted(numbers) if store.has(f"chunks/{n}/data")]
+    if not chunks:
+        return None
+    store.arrays[_FRAMES] = held(Parts({chunk: store.arrays[f"{chunk}/data"] for chunk in chunks}))
+    energy, pitch = quantity(store, "meta/energy", "energy", "kev"), optional(store, "meta/psize")
+    found = Description("ptypy", _FRAMES, position_unit="m", centered=True, distance=quantity(store, "meta/distance"))
+    found.wavelength, found.near_field = energy and PLANCK_EV_METRES / energy, store.text("meta/propagation") == "nearfield"
+    found.detector_pixel = pitch.ravel().astype(float) if pitch is not None and pitch.size <= 2 and pitch.all() else None
+    if all(store.has(f"{chunk}/positions") for chunk in chunks):
+        found.positions = np.concatenate([pairs(store.read(f"{chunk}/positions"), "positions") for chunk in chunks])
+    for key in (*(f"{chunk}/weights" for chunk in chunks), "meta/weight2d", "common/weight2d"):
+        if store.has(key) and (weights := store.read(key)).size and weights.ndim >= 2:
+            bad = (weights == 0).reshape(-1, *weights.shape[-2:]).any(axis=0)
+            found.mask = bad if found.mask is None else bad | found.mask
+    return found

@@ -1,0 +1,54 @@
+"""A quick picture of a fit in progress. It does without Matplotlib, which would take as long as a small fit."""
+
+import io
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from ..analysis.unwrap import unwrapped
+from ..solvers.result import Progress
+from .panels import colour_limits
+from .view import view_of
+
+_SIDE, _CAPTION = 512, 22
+# Drawing takes at most this share of the time, and happens at most this often.
+_SHARE, _SOONEST = 0.03, 1.0
+
+
+class Preview:
+    """A listener that passes on a PNG as soon as there is an image, and then now and again."""
+
+    def __init__(self, show: Callable[[bytes], None]) -> None:
+        self._show, self._due = show, 0.0
+
+    def __call__(self, now: Progress) -> None:
+        if (began := time.monotonic()) >= self._due and (seen := now._glance()) and seen[0].ndim == 2:
+            self._show(_picture(*seen, f"pass {now.passes}, residual {now.residual:.4f}"))
+            self._due = time.monotonic() + max((time.monotonic() - began) / _SHARE, _SOONEST)
+
+
+class LiveView(Preview):
+    """In a notebook, pass one as `progress`, and it shows the phase and the amplitude in place as the fit goes on."""
+
+    def __init__(self) -> None:
+        from IPython.display import Image, display
+
+        handle = display(display_id=True)
+        super().__init__(lambda png: (display if handle is None else handle.update)(Image(png)))
+
+
+def _picture(x: np.ndarray, lit: np.ndarray, positions: np.ndarray, words: str) -> bytes:
+    from PIL import Image, ImageDraw
+
+    step = 1 + max(x.shape) // (2 * _SIDE)
+    x, lit = np.nan_to_num(x[::step, ::step]), lit[::step, ::step]
+    view, sheet = view_of(lit, positions, None), Image.new("L", (2 * _SIDE + 8, _SIDE + _CAPTION), 255)
+    for n, (title, values) in enumerate({"phase": unwrapped(x, lit, steps=3), "amplitude": abs(x)}.items()):
+        low, high = colour_limits(seen := view.of(values))
+        greys = Image.fromarray((255 * np.nan_to_num((seen - low) / (high - low), nan=1).clip(0, 1)).astype(np.uint8))
+        size = [max(round(side * _SIDE / max(greys.size)), 1) for side in greys.size]
+        sheet.paste(greys.resize((size[0], size[1])), (n * (_SIDE + 8), _CAPTION))
+        ImageDraw.Draw(sheet).text((n * (_SIDE + 8) + 2, 4), f"{title}, in progress: {words}")
+    sheet.save(buffer := io.BytesIO(), "png", compress_level=1)
+    return buffer.getvalue()
