@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: .venv/installed
 	$(BIN)/ptyjax demo
@@ -14,14 +14,20 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror ptyjax/kernel/*.cc ptyjax/kernel/*.h
+
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build --strict --quiet --config-file docs/mkdocs.yml
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-.venv/installed: pyproject.toml | $(BIN)/pip
+KERNEL := hatch_build.py $(wildcard ptyjax/kernel/*.cc ptyjax/kernel/*.h)
+
+.venv/installed: pyproject.toml $(KERNEL) | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/installed-dev: pyproject.toml | $(BIN)/pip
+.venv/installed-dev: pyproject.toml $(KERNEL) | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ .venv/installed

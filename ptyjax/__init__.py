@@ -18,6 +18,7 @@ _EXPORTS = {
     "model.optics": ["aperture_probe", "electron_wavelength", "focused_probe"],
     "instruments.stem.microscope": ["Calibration"],
     "instruments.stem.calibration": ["calibrate"],
+    "instruments.leds.building": ["led_array"],
     "model.effect": ["Effect"],
     "effects.priors": ["NonNegativePhase", "PhaseOnly", "Smoothness", "TotalVariation"],
     "model.forward": ["measure"],
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
     from .diagnostics.status import Status
     from .effects.priors import NonNegativePhase, PhaseOnly, Smoothness, TotalVariation
     from .errors import InputError
+    from .instruments.leds.building import led_array
     from .instruments.stem.calibration import calibrate
     from .instruments.stem.microscope import Calibration
     from .io.dataset import Dataset

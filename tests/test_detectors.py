@@ -10,7 +10,7 @@ import pytest
 import scipy.io
 
 import ptyjax as pj
-from benchmarks.cases import format_cases
+from benchmarks.cases import format_cases, more_format_cases
 
 STEP = dict(step="1nm", pixel_size="1nm", centered=True)
 
@@ -26,6 +26,27 @@ def test_every_case_is_read_rightly(tmp_path, name):
     pytest.importorskip("imagecodecs")
     format_cases.write(tmp_path / name, format_cases.CASES[name], 1)
     assert format_cases.verdict(tmp_path / name) == "ok"
+
+
+@pytest.mark.parametrize("name", more_format_cases.CASES)
+def test_every_further_case_is_read_rightly(tmp_path, name):
+    pytest.importorskip("rsciio")
+    more_format_cases.write(tmp_path / name, more_format_cases.CASES[name], 1)
+    assert more_format_cases.verdict(tmp_path / name) == "ok"
+
+
+@pytest.mark.parametrize(("name", "said"), [("scan.tvips", "TVIPS"), ("scan.app5", "Topspin")])
+def test_a_format_that_is_not_read_is_named(tmp_path, name, said):
+    (tmp_path / name).write_bytes(bytes(999))
+    with pytest.raises(pj.InputError, match=f"{said}.*does not read"):
+        pj.load(tmp_path / name)
+
+
+def test_fold_slices_electron_frames_are_transposed(tmp_path, cube):
+    frames = cube.reshape(30, 16, 16)
+    format_cases.hdf5(tmp_path / "a_para.hdf5", {"ppX": np.arange(30.0), "ppY": np.arange(30.0), "dx": [0.2]})
+    format_cases.hdf5(tmp_path / "a_dp.hdf5", {"dp": frames})
+    np.testing.assert_array_equal(pj.load(tmp_path / "a_dp.hdf5").intensities, frames.swapaxes(1, 2))
 
 
 def mrc(path, cube):

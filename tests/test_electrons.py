@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import numpy as np
 import pytest
 import reference as ref
@@ -100,6 +101,18 @@ def test_completion_beats_the_plain_inverse_on_a_cube(path):
     data = pj.load(path, **KNOWN)
     completed, plain = (data.reconstruct(solver) for solver in (pj.SubspaceCompletion(), pj.BlockPR(0.05)))
     assert error(completed) < min(0.2, 0.8 * error(plain))
+
+
+def test_completions_gradient_on_a_cube(path):
+    data = pj.load(path, **KNOWN)
+
+    @jax.jit
+    @jax.value_and_grad
+    def roughness(epsilon):
+        x = data.reconstruct(pj.SubspaceCompletion(epsilon, smooth=True)).object
+        return pj.relative_error(x[1:], x[:-1])
+
+    assert roughness(0.1)[1] == pytest.approx(float(roughness(0.102)[0] - roughness(0.098)[0]) / 0.004, rel=0.02)
 
 
 def test_the_first_pictures_show_the_phase(path, capsys):

@@ -1,6 +1,8 @@
 """What goes wrong at the instrument, on the geometry of test_real_scans."""
 
+import dataclasses
 import functools
+import re
 
 import numpy as np
 import pytest
@@ -64,6 +66,32 @@ def test_a_dark_frame_and_a_flat_field(load, rng, tmp_path):
     np.save(tmp_path / "flat.npy", flat / flat.mean())
     data = load(sound()[1] * flat / flat.mean() + dark, more={"dark": dark}, flat=tmp_path / "flat.npy")
     np.testing.assert_allclose(data.intensities, sound()[1], rtol=0.02, atol=0.01)
+
+
+def test_a_ceiling_under_a_dark_frame_and_gaps_of_zeros(load, rng):
+    dark, gaps = rng.integers(390, 410, (32, 32)), np.add.outer(np.arange(32) == 19, np.arange(32) == 9)
+    data = load(np.minimum(sound()[1] + dark, 9000) * ~gaps, dark=dark)
+    np.testing.assert_array_equal(data.scan.mask, gaps)
+    assert 8590 <= data.scan.saturation <= 8600
+    np.testing.assert_array_equal(data.intensities[:, ~gaps], np.minimum(sound()[1], data.scan.saturation)[:, ~gaps])
+
+
+def test_a_wrong_distance_is_found_and_said_and_a_coarse_start_serves():
+    (x, frames), far = sound(), scan(POSITIONS / 1.1)
+    coarse = pj.reconstruct(frames, beam(), FIXED, scan=far)
+    coarse = dataclasses.replace(
+        coarse, probe=beam()[None, ::2, ::2], positions=coarse.positions / 2, _detector=(16, 16)
+    )
+    result = pj.reconstruct(frames, None, scan=far, start=coarse)
+    assert np.std(result.positions - POSITIONS, axis=0).max() < 0.2 and result.noise_ratio < 1.1
+    assert re.search(r"disagree with the stated geometry by (9|10)\.\d%", " ".join(result.choices))
+
+
+def test_a_raster_with_two_steps(tmp_path):
+    np.save(tmp_path / "cube.npy", sound()[1].reshape(14, 14, 32, 32))
+    np.testing.assert_array_equal(
+        pj.load(tmp_path / "cube.npy", step="4px,3px").scan.positions, ref.grid((14, 14)) * [4, 3]
+    )
 
 
 def test_counts_that_differ_name_the_way_out(load):

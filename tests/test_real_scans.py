@@ -164,6 +164,27 @@ def test_probes_from_the_optics():
         pj.focused_probe(64, 1e-10, wavelength, 5.0)
 
 
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda v: pj.focused_probe(16, 1e-10, pj.electron_wavelength(200e3 * v), 5e-3, 8e-8),
+        lambda v: pj.focused_probe(16, 1e-10, pj.electron_wavelength(200e3), 5e-3 * v, 8e-8 * v),
+        lambda v: pj.aperture_probe(16, 1e-6, 5e-7, 8e-6 * v, 1e-5),
+        lambda v: pj.gaussian_window(8, 0.3 * v),
+        lambda v: pj.Experiment(
+            energy=8e3 * v, detector=16, pixel_size=2e-8, semi_angle=1e-3, step=1e-7, dose=1
+        ).probe(),
+        lambda v: pj.Experiment(
+            voltage=8e4 * v, detector=16, pixel_size=3e-11, semi_angle=0.03, step=1, dose=1
+        ).probe(),
+    ],
+)
+def test_probes_under_jit_vmap_and_grad(build, double):
+    both = jax.jit(jax.vmap(jax.value_and_grad(lambda v: (abs(build(v)) ** 4).sum())))
+    values, slopes = both(1.013 + np.array([-1e-6, 0, 1e-6]))
+    assert slopes[1] == pytest.approx((values[2] - values[0]) / 2e-6, rel=1e-4)
+
+
 def test_resolution_follows_the_dose(rng):
     x, found = sample(rng), []
     for photons in (1e3, 1e6):

@@ -30,7 +30,7 @@ def _in_a_copy(tmp_path, monkeypatch):
 def stored(name):
     """A file's entries, read without ptyjax."""
     with np.load(name) if name.endswith(".npz") else h5py.File(name) as file:
-        values = {key: file[key][()] for key in file}
+        values = {key: file[key][()] for key in file if key != "entry"}
     return {key: value.decode() if isinstance(value, bytes) else value for key, value in values.items()}
 
 

@@ -25,7 +25,7 @@ def test_a_series_carries_the_probe_survives_a_failure_and_skips_what_is_done(rn
     assert "1 of 3 scans failed" in said.err and "\x1b" not in said.out + said.err
     assert [line.split()[1] for line in said.out.splitlines()[-3:]] == ["done", "failed", "done"]
     first, second = (pj.load_result(f"out/{name}.h5") for name in "ac")
-    assert "begun from the scan before" in second.choices and len(second.history) < 1.5 * len(first.history)
+    assert "begun from the scan before" in second.choices and second.history[0] < 1.5 * first.history[0]
     for result in (first, second):
         assert result.status == 0 and result.noise_ratio < 1.1
         np.testing.assert_array_equal(np.floor(result.positions.max(axis=0)) + 32, result.object.shape)

@@ -42,6 +42,8 @@ def resolution(
     The halves share the result's probe and positions, and nothing of its object. Each has half the overlap, so on a
     sparse scan the figure is cautious.
     """
+    if result.illumination is not None:
+        raise InputError("the resolution of an LED array's result cannot be measured")
     frames, result = as_stack(y), narrowed(result)
     if len(result.positions) < 4 or len(frames) != len(result.positions):
         raise InputError(f"'intensities' must hold the result's {len(result.positions)} frames, and at least 4")

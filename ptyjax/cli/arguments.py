@@ -98,7 +98,9 @@ def build_parser() -> argparse.ArgumentParser:
 def _add_scan(parser: argparse.ArgumentParser) -> None:
     """The scan, and a flag for each of the reader's options."""
     parser.add_argument("scan", type=Path, metavar="SCAN", help="a file of any known format, or a folder of frames")
-    groups = {name: parser.add_argument_group(name) for name in ("frames", "positions", "geometry", "probe")}
+    groups = {
+        name: parser.add_argument_group(name) for name in ("frames", "positions", "geometry", "probe", "LED array")
+    }
     for field in dataclasses.fields(Options):
         details = {
             key: value

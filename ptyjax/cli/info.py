@@ -39,7 +39,10 @@ def run(arguments: Namespace) -> None:
 
 def _lines(data: Dataset, counted: Census) -> list[tuple[str, str]]:
     frames, scan, known = data.intensities, data.scan, data._instrument
-    assert known is not None
+    if known is None:
+        dose = f"{counted.totals.min():.4g} to {counted.totals.max():.4g} counts an image"
+        lines = [("format", data.source), ("scan", describe_scan(data)), *instrument_of(scan).lines(), ("dose", dose)]
+        return lines + [("note", note) for note in data.notes]
     lengths = {
         "wavelength": known.wavelength,
         "distance": known.distance,

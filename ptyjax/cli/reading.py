@@ -17,5 +17,8 @@ def read(arguments: Namespace, **more: Any) -> Dataset:
 
 def input_files(arguments: Namespace) -> list[Path]:
     """Every file that a command reads, none of which it may write."""
-    given = (getattr(arguments, name, None) for name in ("probe", "mask", "dark", "flat", "positions", "start", "leds", "exposures"))
+    given = (
+        getattr(arguments, name, None)
+        for name in ("probe", "mask", "dark", "flat", "positions", "start", "leds", "exposures")
+    )
     return [Path(name) for name in (arguments.scan, *getattr(arguments, "more", ()), *given) if name is not None]

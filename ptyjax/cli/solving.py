@@ -22,7 +22,7 @@ from ..model.kernel_check import back_end, obstacle
 from ..plots.result import plot, save_picture
 from ..solvers.auto import Auto
 from ..solvers.direct import BlockPR, SubspaceCompletion
-from ..solvers.problem import Solver
+from ..solvers.problem import Solver, instrument_of
 from ..solvers.result import Result, is_finite, with_origin
 from .checkpoint import checkpoint_path, checkpoints, read_checkpoint
 from .progress import previews, progress
@@ -43,6 +43,8 @@ def reconstruct_one(
     require_writable([*written, checkpoint], inputs)
     solver = choose_solver(arguments.solver, arguments.epsilon, auto_from(arguments))
     data = read_scan(arguments)
+    if instrument_of(data.scan).has_pieces and (arguments.resolution or arguments.estimate_error):
+        raise InputError("an LED array has no --resolution or --estimate-error")
     for path in arguments.export:
         require_exportable(path, len(data.scan.origin), data)
     require_writable(written, size=_room(data, arguments))

@@ -20,7 +20,7 @@ from .preconditioner import Rates, precondition
 from .variables import ones, pulled, tangent
 
 # The Hessian's diagonal gains this power of the rounding unit, for the sake of what the frames leave open.
-_DAMPING_POWER = 0.8
+_DAMPING_POWER = 0.6
 
 
 def differentiable(fit: Fit, frames: Block, sample: Block) -> Fit:
@@ -40,6 +40,11 @@ def _stationary(fit: Fit, frames: Block, sample: Block) -> Estimate:
 def _stationary_jvp(primals: tuple[Fit, Block, Block], tangents: tuple[Any, Any, Any]) -> tuple[Estimate, Estimate]:
     if has(primals[0], "on_object"):
         raise InputError("a fit that constrains the object has no derivative: use priors that are penalties")
+    if not primals[0].geometry.fixed_probe and primals[0].prior_weight.dtype != jnp.float64:
+        raise InputError(
+            "a fit that refines the probe has a derivative in double precision only: use jax.enable_x64(), or "
+            "Auto(fixed_probe=True)"
+        )
     values, (held, _, sample) = _stationary(*primals), jax.lax.stop_gradient(primals)
     scales = precondition(held, sample, Rates(), fields=True)[1]
 

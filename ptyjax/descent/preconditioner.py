@@ -19,7 +19,7 @@ from ..model.likelihood import Comparison, random_signs
 from ..numerics.elementary import abs2, divide, sqrt, squared_frequency
 from ..numerics.pairs import Pair
 from .coverage import probe_width, settled
-from .fit import Estimate, Fit, has, penalty, unknowns, with_unknowns
+from .fit import Estimate, Fit, has, penalty, places_of, unknowns, with_unknowns
 from .misfit import batch_total
 from .variables import Scales, Variables, field_grid, ones, pulled, tangent
 
@@ -54,7 +54,8 @@ def precondition(fit: Fit, sample: Block, rates: Rates, fields: bool) -> tuple[F
     fit, dose = settled(fit)
     plain = Scales(ones(fit, fields), jnp.ones((), dose.dtype), jnp.ones((), dose.dtype))
     data, prior = _data_curvature(fit, sample, plain), _prior_curvature(fit, plain)
-    x, peak, fraction = fit.estimate.object, abs2(fit.estimate.probe).sum(axis=0).max(), rates.fraction
+    x, fraction, brightness = fit.estimate.object, rates.fraction, places_of(fit)[1].sum(axis=1)
+    peak = abs2(fit.estimate.probe).sum(axis=0).max() * brightness.max(where=fit.geometry.light > 0, initial=0)
 
     def met(dose: Array) -> Array:
         """In a step, a pixel meets its share of the dose on average, but all of one frame's whenever it meets any."""
@@ -69,7 +70,9 @@ def precondition(fit: Fit, sample: Block, rates: Rates, fields: bool) -> tuple[F
             least = jnp.maximum(curvature.mean(), curvatures.least_curvature * pixels / curvature.size)
             return rates.shared / fraction * divide(1, jnp.maximum(curvature, least))
 
-        return map_fields(lambda name, curvature: free * square(name, curvature), curvatures)
+        return map_fields(
+            lambda name, own: free * square(name, own) * (fields or name not in curvatures.delicate), curvatures
+        )
 
     both = jax.tree.map(lambda a, b: a + jnp.maximum(b, 0), data.own, prior.own)
     stiffness = jnp.maximum(prior.own.object.re.mean(), 0)  # type: ignore[attr-defined]

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..instruments.gauge import ramp_in
 from ..model.forward import measure
 from ..model.noise import add_poisson_noise
 from ..model.scan import Scan, with_positions
@@ -45,7 +44,7 @@ def rehearse(
 
 
 def solver_error(near: Experiment, specimen: Any, band: Float[np.ndarray, " 2"]) -> Callable[[Experiment], Array]:
-    """The error in the band of a fit that refines the probe, as a differentiable function of the true probe."""
+    """The error in the band of a fit with a known probe, as a differentiable function of the probe alone."""
     small = near.replace(field=min(near.field, _SIDE * near.step))
     scan = small.scan()
     x, counts = jnp.asarray(object_for(small, scan, specimen, 0)), float(near.dose * near.step**2)
@@ -59,8 +58,7 @@ def solver_error(near: Experiment, specimen: Any, band: Float[np.ndarray, " 2"])
     def error(experiment: Experiment) -> Array:
         probe = experiment.probe()
         y = add_poisson_noise(jax.random.key(0), measure(x, probe, scan, frequencies=near.detector), counts)
-        solver = Auto(background=False, frame_scale=False)
-        ratio = reconstruct(y, probe, solver, scan=scan).object * jnp.conj(x)
-        return in_band(ratio / ramp_in(jnp.zeros_like(ratio).at[middle].set(ratio[middle]))) / in_band(x)
+        solver = Auto(fixed_probe=True, background=False, frame_scale=False)
+        return in_band(reconstruct(y, probe, solver, scan=scan).object * jnp.conj(x)) / in_band(x)
 
     return error

@@ -140,7 +140,7 @@ def design_experiment(
             change. For a free "phase_plate", the number of its points across the aperture.
         specimen: As for `predict_error`, and so is `band`.
         objective: "bound" lowers `predict_error`. "solver" goes on from there with the error of simulated fits that
-            must find the probe too, and changes all but the step.
+            know the probe, and changes all but the step.
     """
     if objective not in ("bound", "solver"):
         raise InputError(f"'objective' must be 'bound' or 'solver', not {objective!r}")

@@ -18,8 +18,8 @@ Penalty = Callable[[Complex[Array, "*shape"], Complex[Array, "modes *window"]], 
 
 # Total variation treats smaller steps than this as smoothness does, which gives it a slope everywhere.
 _SMALL_STEP = 0.01
-# In pixels.
-_CENTRE_LEEWAY = 0.01
+# In pixels, and for the power as a share.
+_GAUGE_LEEWAY = 0.001
 
 
 class Prior(Effect):
@@ -80,32 +80,34 @@ class TotalVariation(_OnSteps):
 
 
 class Anchor(Prior):
-    """A prior so weak that it matters only where the frames say next to nothing: at the dim rim, and for the gauge.
+    """What a fit needs in order to converge, and so to have a derivative, where the frames say next to nothing.
 
-    Without it a fit creeps on there for ever, and has no derivative. It takes the amplitude as 1 ± 1, the steps between
-    pixels as 0 ± 1, and the probe's centre as where it was when the fit last settled.
+    For the dim rim it takes the amplitude as 1 ± 1, and the steps between pixels as 0 ± 1. With a probe that is
+    refined, it holds the gauge as it was when the fit last settled: the probe's power, place and direction.
     """
 
-    centre: Float[Any, " axes"] = None
-    held = ("centre",)  # type: ignore[assignment]
+    gauge: Float[Any, " n"] = None
+    held = ("gauge",)  # type: ignore[assignment]
 
     def on_prepare(self, setting: Setting) -> "Anchor":
-        return Anchor(np.zeros(setting.mean.ndim))
+        return Anchor(np.zeros(1 + 2 * setting.mean.ndim))
 
     def on_settle(self, waves: Waves, light: Light) -> tuple["Anchor", Waves]:
-        return Anchor(_centre(waves.probe)), waves
+        return Anchor(_gauge(waves.probe)), waves
 
     def on_prior(self, waves: Waves) -> Float[Array, ""]:
         on_object = squared_steps(waves.object) + (jnp.sqrt(abs2(waves.object) + 1e-6) - 1) ** 2
-        return (on_object.sum() + jnp.sum(((_centre(waves.probe) - self.centre) / _CENTRE_LEEWAY) ** 2)) / 2
+        return (on_object.sum() + jnp.sum(((_gauge(waves.probe) - self.gauge) / _GAUGE_LEEWAY) ** 2)) / 2
 
     def on_report(self, waves: Waves) -> str:
         return ""
 
 
-def _centre(probe: Complex[Array, "modes *window"]) -> Float[Array, " axes"]:
-    power = abs2(probe).sum(axis=0) / abs2(probe).sum()
-    return jnp.stack([jnp.sum(power * along) for along in np.indices(power.shape, power.dtype)])
+def _gauge(probe: Complex[Array, "modes *window"]) -> Float[Array, " n"]:
+    total, axes = abs2(probe).sum(), range(1, probe.ndim)
+    places = [jnp.sum(abs2(probe) * along) for along in np.indices(probe.shape[1:], total.dtype)]
+    directions = [probe.shape[a] / (2 * np.pi) * (jnp.conj(probe) * jnp.roll(probe, -1, a)).imag.sum() for a in axes]
+    return jnp.stack([jnp.log(total), *(value / total for value in (*places, *directions))])
 
 
 class PhaseOnly(Prior):

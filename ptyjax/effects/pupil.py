@@ -50,11 +50,16 @@ class Pupil(Effect):
 
 def pupil_of(angles: Float[Any, "2 rows columns"], rim: Any, degree: int, holds: bool = True) -> Pupil:
     """For a spectrum with these angles, in units of the aperture's, whose light may reach as far as `rim`."""
+    terms, radius = polynomials(angles, degree), namespace(angles).hypot(*angles)
+    return Pupil(0 * radius, np.zeros(len(terms)), 1.0 * (radius < rim), terms, np.array(float(holds)))
+
+
+def polynomials(angles: Float[Any, "2 rows columns"], degree: int) -> Float[Any, "terms rows columns"]:
+    """Orthonormal over the unit disc. A constant would do nothing, and a slope would move the probe."""
     xp, found = namespace(angles), []  # type: ignore[var-annotated]
     (rows, columns), radius = angles.clip(-1.2, 1.2), xp.hypot(*angles)
     for term in (rows**a * columns ** (n - a) for n in range(degree + 1) for a in range(n + 1)):
         for other in found:
             term = term - other * xp.mean(other * term, where=radius < 1)
         found.append(term / xp.sqrt(xp.mean(term**2, where=radius < 1) + 1e-6))
-    terms = xp.stack(found[3:])  # A constant does nothing, and a slope moves the probe.
-    return Pupil(0 * radius, np.zeros(len(terms)), 1.0 * (radius < rim), terms, np.array(float(holds)))
+    return xp.stack(found[3:])

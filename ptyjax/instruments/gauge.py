@@ -1,9 +1,10 @@
 """Changes that leave the frames as they are, used to settle what a fit of the probe leaves open."""
 
+import operator
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
 from ..descent.fit import Fit
 from ..effects.slices import Slices
@@ -53,13 +54,18 @@ def recentred(fit: Fit, given: Complex[Array, "modes *window"] | None) -> Fit:
 
 
 def ramp_in(x: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """The plane wave in x. Neighbouring pixels give it without wrapping, and longer lags make it accurate."""
-    xp, phase = namespace(x), 0
+    """The plane wave in x."""
+    return cis(sum(map(operator.mul, ramp_slopes(x), np.indices(x.shape, x.real.dtype, sparse=True))))
+
+
+def ramp_slopes(x: Complex[Array, "*shape"]) -> Float[Array, " axes"]:
+    """Neighbouring pixels give them without wrapping, and longer lags make them accurate."""
+    xp, slopes = namespace(x), []
     for axis, side in enumerate(x.shape):
         slope: Any = xp.zeros((), x.real.dtype)
         for lag in sorted({1, max(side // 16, 1), max(side // 4, 1)} - {side}):
             products = xp.moveaxis(x, axis, 0)[:-lag].conj() * xp.moveaxis(x, axis, 0)[lag:]
             total = products.sum() * cis(-slope * lag)
             slope = slope + xp.angle(xp.where(abs(total) > _COHERENT * abs(products).sum(), total, 1)) / lag
-        phase = phase + slope * np.indices(x.shape, x.real.dtype, sparse=True)[axis]
-    return cis(phase)  # type: ignore[arg-type]
+        slopes.append(slope)
+    return xp.stack(slopes)

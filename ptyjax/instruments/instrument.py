@@ -1,7 +1,7 @@
 """What a kind of instrument tells the solvers."""
 
 import abc
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from ..descent.fit import Fit
 from ..model.effect import Effect, Setting
+from ..model.scan import Scan
 from ..model.stack import Stack
 
 
@@ -46,7 +47,22 @@ class Image(NamedTuple):
     lit: Bool[Any, "*shape"]
 
 
+class Piece(NamedTuple):
+    """One of the scans that an experiment is solved as."""
+
+    frames: Any
+    scan: Scan
+    whole: Callable[[Any], dict[str, Any]]
+    """From its result to the fields of the experiment's result so far."""
+    glance: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    """From a fit's object and positions to the specimen."""
+
+
 class Instrument(eqx.Module):
+    has_pieces: ClassVar[bool] = False
+    """Whether its frames are no scan as they stand. It then has `pieces`, `simulate` and `chart`."""
+    most_passes: ClassVar[int] = 500
+    """Of L-BFGS, after which more would only fit what the model leaves out."""
     noise_leeway: ClassVar[float] = 1.1
     """The most by which its detectors' noise may exceed, in variance, what neighbouring pixels show of it."""
 
@@ -61,6 +77,22 @@ class Instrument(eqx.Module):
     @abc.abstractmethod
     def gauge(self, image: Image, given: Complex[Any, "modes *window"] | None) -> Fit:
         """The same frames, with what a refined probe leaves open put in a standard way. The user's probe is `given`."""
+
+    def pieces(self, frames: Any, scan: Scan, start: Any) -> Generator[Piece, Any, None]:
+        """It is sent the result of each, before it gives the next."""
+        raise NotImplementedError
+
+    def first_object(self) -> tuple[Complex[Any, "*shape"], Any] | None:
+        """If a clear one will not do: the object to start from, and the norm of the probe under which it gives counts."""
+        return None
+
+    def rings(self) -> list[Bool[np.ndarray, " frames"]]:
+        """If not all at once: the frames that the first rounds use."""
+        return []
+
+    def usual_cause(self) -> str:
+        """Of a fit that misses the frames, where it is not a beamline's."""
+        return ""
 
     def known_effects(self, unit: Any) -> tuple[Effect, ...]:
         """Those that calibration has measured, and that every solver's model has, with this unit of counts."""
@@ -93,10 +125,6 @@ class Instrument(eqx.Module):
     def orientation_words(self, orientation: int) -> str:
         """The entry in a result's choices for a start that turned the positions."""
         return ""
-
-    def glance(self, image: Image) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The specimen as a fit has it so far, its lit region, and the positions."""
-        return np.asarray(image.fit.estimate.object).prod(axis=0), image.lit, image.positions
 
     def findings(self, result: Any) -> dict[str, Any]:
         """More fields of a result, which its positions and its probe show."""

@@ -27,6 +27,7 @@ from .options import Options, parse
 from .preparing.centre import centred_by_fit
 from .preparing.frames import frame_source
 from .preparing.geometry import Instrument, in_pixels, instrument, read_positions, snapped
+from .preparing.leds import has_leds, read_images
 from .preparing.microscope import calibration_of, can_be_calibrated, changed
 from .preparing.orientation import best_orientation
 from .preparing.pairing import pair_up
@@ -46,7 +47,7 @@ def load(path: str | os.PathLike, **options: Any) -> Dataset:
     """
     path, given = Path(path), parse(options)
     with naming(path), np.errstate(all="ignore"):
-        if given.orientation == "auto":
+        if given.orientation == "auto" and not (given.led_height or given.na):
             data = best_orientation(lambda code: _load(path, dataclasses.replace(given, orientation=code)))
         else:
             data = _load(path, given)
@@ -59,6 +60,13 @@ def _load(path: Path, options: Options) -> Dataset:
         # The processes of a run read the same file, and none gets far once the first has refused it.
         store = files.enter_context(open_store(path, verify=jax.process_index() == 0))
         found = describe(store, options)
+        if has_leds(found, options):
+            images, scan = read_images(store, found, options, np.dtype(jax.dtypes.canonicalize_dtype(float)))
+            if is_large := images.nbytes > room_for_frames():
+                weakref.finalize(images, files.pop_all().close)
+            return Dataset(
+                images if is_large else images[:], None, scan, None, tuple(found.notes), _origin(store, found)
+            )
         reader = _reader(store, found, options)
         stated = instrument(found, options, reader.stored, reader.orientation >= 4)
         known = reader.after_resampling(stated)
@@ -73,7 +81,6 @@ def _load(path: Path, options: Options) -> Dataset:
         else:
             frames = frames.with_sample(reader.sample)  # type: ignore[union-attr]
             weakref.finalize(reader, files.pop_all().close)
-        stored = store.arrays[found.frames]
 
     seen = frames if isinstance(frames, np.ndarray) else frames[sample_of(frames.shape)]
     bad, centered = np.isnan(seen).all(axis=0), reader.centered or reader.resampling is not None
@@ -100,9 +107,14 @@ def _load(path: Path, options: Options) -> Dataset:
     scan = with_instrument(scan_if(centered), kind)
     if probe is not None or not scan.periodic:
         jax.eval_shape(lambda y: pose(y, probe, scan), jax.ShapeDtypeStruct(frames.shape, reader.dtype))
-    origin = f"{found.format}, '{found.frames}': {stored.dtype} {stored.shape}"
     later = None if isinstance(frames, np.ndarray) else reader.notes
-    return Dataset(frames, probe, scan, found.truth, (*found.notes, *reader.notes()), origin, known, later)
+    return Dataset(
+        frames, probe, scan, found.truth, (*found.notes, *reader.notes()), _origin(store, found), known, later
+    )
+
+
+def _origin(store: Store, found: Description) -> str:
+    return f"{found.format}, '{found.frames}': {store.arrays[found.frames].dtype} {store.arrays[found.frames].shape}"
 
 
 def _reader(store: Store, found: Description, options: Options) -> Reader:
@@ -127,6 +139,6 @@ def _scan(positions: np.ndarray, found: Description, reader: Reader, known: Inst
         propagator=known.propagator(),
         pixel_size=known.pixel_size,
         wavelength=known.wavelength,
-        saturation=reader.saturation,
+        saturation=reader.saturation if reader.shares is None else None,
         **layout,
     )

@@ -29,8 +29,9 @@ class Options:
         "frames", "1 flips columns, 2 rows, 3 both; 4 to 7 transpose first; auto tries all", "0..7|auto"
     )
     mask: File | None = _option("frames", "an array that is non-zero on bad pixels", "FILE")
-    dark: File | None = _option("frames", "a frame without the beam, or several, to subtract", "FILE")
+    dark: File | None = _option("frames", "a frame without the beam, several, or a level, to subtract", "FILE")
     flat: File | None = _option("frames", "each pixel's efficiency, to divide by", "FILE")
+    exposures: File | None = _option("frames", "each frame's relative exposure: a list of numbers", "FILE")
     saturation: float | None = _option("frames", "the counts at which pixels saturate", "COUNTS", type=float)
     frames: Any = _option("frames", "read only these frames", "START:STOP[:STEP]")
     region: Any = _option("frames", "or only this part of a raster, such as 0:64 0:63", "START:STOP", nargs=2)
@@ -62,6 +63,16 @@ class Options:
     aperture: Any = _quantity("probe", "length", "or the beam through a hole of this diameter")
     defocus: Any = _quantity("probe", "length", "positive if the focus is downstream of the sample", signed=True)
 
+    leds: File | None = _option("LED array", "the LEDs' places, one row an image, read as --positions is", "FILE")
+    led_grid: Any = _option("LED array", "or the rows and columns of a regular array", "N", type=int, nargs=2)
+    led_pitch: Any = _quantity("LED array", "length", "from one of its LEDs to the next")
+    led_order: str | None = _option(
+        "LED array", "in which they are lit (default: rows)", choices=("rows", "snake", "spiral")
+    )
+    led_height: Any = _quantity("LED array", "length", "from the array to the specimen")
+    na: float | None = _option("LED array", "the objective's numerical aperture", "A", type=float)
+    magnification: float | None = _option("LED array", "with --wavelength and --detector-pixel", "M", type=float)
+
 
 def flag(name: str) -> str:
     """The flag for an option."""
@@ -87,6 +98,7 @@ def parse(given: dict[str, Any]) -> Options:
         ("energy", "voltage", "wavelength"),
         ("probe", "semi_angle", "aperture"),
         ("positions", "step"),
+        ("leds", "led_grid"),
         ("pixel_size", "pixel_angle"),
     ):
         if len(clash := [flag(name) for name in rivals if name in values]) > 1:
@@ -134,11 +146,19 @@ def _unit(value: str) -> str:
 
 
 def _step(value: Any) -> tuple[tuple[float, ...], str]:
-    parts = value.split(",") if isinstance(value, str) else list(value) if getattr(value, "ndim", isinstance(value, list | tuple)) else [value]
+    parts = (
+        value.split(",")
+        if isinstance(value, str)
+        else list(value)
+        if getattr(value, "ndim", isinstance(value, list | tuple))
+        else [value]
+    )
     in_pixels = [isinstance(part, str) and part.strip().lower().endswith("px") for part in parts]
     if len(parts) not in (1, 2) or len(set(in_pixels)) > 1:
         raise InputError(f"--step needs one step, or those down and across in like units, not {value!r}")
-    sizes = tuple(parse_quantity(p.strip()[:-2] + "m" if in_pixels[0] else p, "length", "--step (or px)") for p in parts)
+    sizes = tuple(
+        parse_quantity(p.strip()[:-2] + "m" if in_pixels[0] else p, "length", "--step (or px)") for p in parts
+    )
     if min(sizes) <= 0:
         raise InputError(f"--step must be positive, not {value}")
     return sizes, "px" if in_pixels[0] else "m"

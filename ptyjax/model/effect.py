@@ -51,6 +51,8 @@ class Effect(eqx.Module):
     """The fields that have a row for each frame. The next three methods see the rows of their batch."""
     held: ClassVar[tuple[str, ...]] = ()
     """The fields that are not fitted."""
+    delicate: ClassVar[tuple[str, ...]] = ()
+    """The fields that a few frames decide alone, so that minibatches would throw them. They wait for L-BFGS."""
     least_curvature: ClassVar[float] = 0.0
     """Of the misfit in a field, for each measured pixel. A square has none near zero, so its steps need a bound."""
 

@@ -16,7 +16,7 @@ from .checks import as_length, as_numbers, as_window, per_axis, require_detector
 from .exposure import Exposure
 from .patches import extend
 from .propagation import NearField, Shape
-from .scan import Scan, depth_unit, full_scan, split_positions
+from .scan import Scan, depth_unit, full_scan, known_instrument, split_positions
 
 
 def simulate_frames(
@@ -71,6 +71,8 @@ def measure(
         slice_spacing: In metres. Then `x` has one more axis in front, for slices, with the entrance first. The scan
             must have a wavelength and a pixel size.
     """
+    if simulate := scan is not None and getattr(known_instrument(scan), "simulate", None):
+        return simulate(x, window, frequencies)
     x, probe, detector, spacing = prepare_exposure(x, window, scan, frequencies, slice_spacing)
     return _measure(x, probe, scan, detector, spacing)
 

@@ -50,6 +50,8 @@ class Scan(eqx.Module):
     wavelength: Float[Array, ""] | None
     _instrument: Any
     """What `load` has learnt of the instrument, for the solvers. None stands for a beamline."""
+    _places: Float[np.ndarray, "frames places axes"] | None
+    """If several beams light a frame, the position of each."""
     _raster_order: Int[np.ndarray, " frames"] | None
     periodic: bool = eqx.field(static=True)
     centered: bool = eqx.field(static=True)
@@ -86,7 +88,7 @@ class Scan(eqx.Module):
         if wavelength is None and isinstance(self.propagator, NearField):
             wavelength = self.propagator.wavelength
         self.wavelength, self._instrument = None if wavelength is None else as_length("wavelength", wavelength), None
-        self.mask = None if mask is None else _as_mask(mask)
+        self.mask, self._places = None if mask is None else _as_mask(mask), None
         self._fractional = bool((self.positions % 1).any())
         span = tuple(int(v) + 1 for v in self.positions.max(axis=0))
         if math.prod(span) > MOST_PIXELS:
@@ -106,6 +108,15 @@ def with_positions(scan: Scan, positions: Float[np.ndarray, "frames axes"]) -> S
     """The same detector and beam at other positions, with nothing known of the instrument."""
     kept = ("periodic", "centered", "mask", "propagator", "saturation", "pixel_size", "wavelength")
     return Scan(positions, period=scan._span if scan.periodic else None, **{key: getattr(scan, key) for key in kept})
+
+
+def with_places(scan: Scan, places: Float[np.ndarray, "frames places axes"]) -> Scan:
+    """With the first of each frame's places as its position."""
+    every = with_positions(scan, places.reshape(-1, places.shape[2]))
+    changes = {"positions": places[:, 0] - every.origin, "_places": places - every.origin, "_fractional": True}
+    for name, value in (changes | {"_raster": None, "_raster_order": None}).items():
+        object.__setattr__(every, name, value)
+    return every
 
 
 def with_instrument(scan: Scan, instrument: Any) -> Scan:
@@ -188,5 +199,5 @@ def _period(
 
 def split_positions(scan: Scan, dtype: Any) -> tuple[Int[Array, "frames 1 axes"], Float[Array, "frames 1 axes"] | None]:
     """Each patch's whole-pixel corner, and the fraction that shifts the probe, or None if there are no fractions."""
-    positions: Any = scan.positions[:, None]
+    positions: Any = scan.positions[:, None] if scan._places is None else scan._places
     return (positions // 1).astype(np.int32), (positions % 1).astype(dtype) if scan._fractional else None

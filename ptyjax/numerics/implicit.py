@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
 from .compiling import namespace
-from .elementary import abs2, divide, dot, epsilon_of, phasor, sqrt
+from .elementary import abs2, divide, dot, epsilon_of, norm, phasor, sqrt
 
 Operator = Callable[[Array], Array]
 
@@ -16,14 +16,22 @@ Operator = Callable[[Array], Array]
 _MOST_STEPS = 2000
 # No fit converges so far that a finer solve would make its derivative better.
 _FINEST = 1e-6
+# A solve has failed if it leaves this share.
+_FAILED = 0.03
 
 
 def conjugate_gradients(
-    operator: Operator, rhs: Inexact[Array, "*shape"], precondition: Operator, tolerance: float, steps: int
+    operator: Operator,
+    rhs: Inexact[Array, "*shape"],
+    precondition: Operator,
+    tolerance: float,
+    steps: int,
+    definite: bool = True,
 ) -> Inexact[Array, "*shape"]:
     """Solve operator(x) = rhs for an operator that is symmetric and semi-definite in the real inner product.
 
-    Stops when the preconditioned residual has shrunk by `tolerance`, or on a direction without positive curvature.
+    Stops when the preconditioned residual has shrunk by `tolerance`, or if it is taken to be `definite`, on a direction
+    without positive curvature.
     """
     size = jnp.abs(rhs).max()  # Solving for a right side of order one keeps the squares below from underflowing.
     rhs = rhs * divide(1, size)
@@ -38,20 +46,22 @@ def conjugate_gradients(
         x, residual, direction, energy, step = state
         image = operator(direction)
         curvature = dot(direction, image)
-        length = jnp.where(curvature > 0, divide(energy, curvature), 0)
+        goes_on = curvature > 0 if definite else curvature != 0
+        length = jnp.where(goes_on, divide(energy, curvature), 0)
         residual = residual - length * image
         search = precondition(residual)
-        new_energy = jnp.where(curvature > 0, dot(residual, search), 0)
+        new_energy = jnp.where(goes_on, dot(residual, search), 0)
         return x + length * direction, residual, search + new_energy / energy * direction, new_energy, step + 1
 
     return size * jax.lax.while_loop(unfinished, advance, (jnp.zeros_like(rhs), rhs, first, initial, 0))[0]
 
 
 def solve_symmetric(operator: Operator, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
-    """A differentiable solve with an operator that is near the identity in most directions."""
+    """A differentiable solve with an operator that is near the identity in most directions. It is NaN if it fails."""
 
     def solve(matvec: Operator, b: Array) -> Array:
-        return conjugate_gradients(matvec, b, lambda v: v, max(epsilon_of(b) ** 0.6, _FINEST), _MOST_STEPS)
+        x = conjugate_gradients(matvec, b, lambda v: v, max(epsilon_of(b) ** 0.6, _FINEST), 2 * _MOST_STEPS, False)
+        return jnp.where(norm(matvec(x) - b) <= _FAILED * norm(b), x, jnp.nan)
 
     return jax.lax.custom_linear_solve(operator, rhs, solve, symmetric=True)
 

@@ -13,6 +13,7 @@ from ..solvers.problem import instrument_of
 from .panels import add_scale_bar, new_figure, show_complex, show_real
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -64,6 +65,9 @@ def plot_scan(data: Dataset, counted: Census) -> "Figure":
     show_real(
         one, np.log10(np.maximum(_centred(frames[len(frames) // 2], data), floor)), "and of the middle one", "viridis"
     )
+    if chart := getattr(instrument_of(data.scan), "chart", None):
+        _show_leds(places, *chart(as_stack(frames), totals))
+        return figure
     dots = places.scatter(positions[:, -1], positions[:, -2] if counted.mean.ndim > 1 else totals, c=totals, s=12)
     places.set(title="counts at each position", xlabel="column")
     if counted.mean.ndim > 1:
@@ -71,3 +75,13 @@ def plot_scan(data: Dataset, counted: Census) -> "Figure":
         places.invert_yaxis()
     figure.colorbar(dots, ax=places, shrink=0.8)
     return figure
+
+
+def _show_leds(axes: "Axes", sines: Float[np.ndarray, "leds 2"], bright: np.ndarray, aperture: float) -> None:
+    rim = aperture * np.exp(1j * np.linspace(0, 2 * np.pi, 100))
+    axes.plot(rim.real, rim.imag, "k", label="aperture")
+    for label, some, colour in (("bright image", bright, "orange"), ("dark image", ~bright, "gray")):
+        axes.scatter(sines[some, 1], sines[some, 0], c=colour, s=14, label=label)
+    axes.set(title="the LEDs, as the images place them", xlabel="sine", aspect="equal")
+    axes.invert_yaxis()
+    axes.legend(loc="upper right", fontsize=8)

@@ -25,6 +25,7 @@ from ..stages.inversion import Spectra
 from ..units import parse_quantity
 from .fitting import fit_frames, judge_again
 from .lifted import Answer, solve_lifted
+from .pieces import fit_pieces
 from .plan import asks_for_effects
 from .problem import Listener, Problem, Solver, pose
 from .raster import raster_start
@@ -121,6 +122,8 @@ class Auto(Solver):
         return asked
 
     def _solve(self, problem: Problem, start: Result | None, listener: Listener | None) -> Result:
+        if problem.instrument.has_pieces:
+            return fit_pieces(problem, self._asked(None), start, listener)
         if start is not None:
             start = narrowed(start) if self.tails is False or self.fixed_probe else start
             start = dataclasses.replace(start, probe=start.probe[: self.modes])
@@ -181,6 +184,9 @@ def reconstruct(
     problem = pose(y, window, scan)
     if problem.stack and not (solver._streams(problem) and is_eager(problem, solver, start)):
         problem = pose(problem.stack[:], window, scan)
-    if start is not None:
+    if problem.instrument.has_pieces:
+        if not isinstance(solver, Auto) or solver.fixed_probe:
+            raise InputError("an LED array needs the default solver, with a pupil that is fitted")
+    elif start is not None:
         problem, start = suited_start(problem, start, problem.has_probe and getattr(solver, "fixed_probe", True))
     return solver._solve(problem, start, progress)

@@ -32,6 +32,9 @@ def flat_fit(job: Job, start: Start) -> Fit:
     """A clear object under the start's probe, which is scaled to the light, with the effects that come first."""
     plan, others = job.plan, {type(effect): effect for effect in start.effects}
     fit = _bare_fit(job, lit_probe(job, start.probe[: plan.modes]))
+    if given := job.instrument.first_object():
+        x = given[0] * (given[1] / norm(fit.estimate.probe) / job.setting.unit**0.5)
+        fit = job.cast(fit.with_estimate(object=placed(job, fit, x[None])))
     first = [others.pop(type(effect), effect) for effect in (*plan.stacks[:1], *plan.wishes.first)]
     for effect in (*first, *plan.wishes.provisional):
         fit = with_effect(job, fit, effect)
@@ -163,8 +166,9 @@ def compact(fit: Fit) -> Fit:
 def with_inputs(traced: Job, fit: Fit) -> Fit:
     """The same values, which now depend on the traced probe, optics, thickness and priors. It leaves the kernel."""
     plan, effects = traced.plan, list(fit.estimate.effects)
-    slots = [*range(len(effects) - len(plan.own), len(effects)), *(slot_of(fit, stack) for stack in plan.stacks[:1])]
-    for slot, effect in zip(slots, (*plan.own, *plan.stacks[:1]), strict=True):
+    first = (*plan.stacks[:1], *plan.wishes.first)
+    slots = [*range(len(effects) - len(plan.own), len(effects)), *(slot_of(fit, effect) for effect in first)]
+    for slot, effect in zip(slots, (*plan.own, *first), strict=True):
 
         def following(name: str, value: Any, given: Any, held: tuple[str, ...] = effect.held) -> Any:
             return value + (given - without_slopes(given)) if name in held and not is_concrete(given) else value

@@ -13,6 +13,7 @@ from ..descent.coverage import overlap
 from ..descent.derivative import differentiable
 from ..descent.fit import Fit
 from ..diagnostics.prediction import Prediction
+from ..effects.priors import Anchor
 from ..instruments.gauge import recentred, without_ramp
 from ..instruments.instrument import Start, Wishes
 from ..model.effect import Setting
@@ -40,16 +41,26 @@ def fit_frames(problem: Problem, asked: Mapping[str, Any], start: Result | None,
     held, changes, start = without_slopes(inputs)
     job = job_for(held, functools.partial(plan_for, {**asked, **changes}), is_eager(held, changes, start))
     job, fit, judged, more = _by_recipe(job, start) if job.is_traced else _on_host(job, start, listener)
+    is_sloped = not is_concrete(inputs) or job.is_traced
+    # A change of gauge leaves the minimum, at which the derivative must be taken.
+    fit = job.in_gauge(fit, recentres=False) if not (is_sloped or _is_anchored(job)) else fit
     image, found = examined(job, fit, judged)
-    if not is_concrete(inputs) or job.is_traced:
+    if is_sloped:
         traced = job_for(problem, functools.partial(plan_for, asked), eager=False)
         setting = job.setting._replace(unit=traced.setting.unit)
         job = dataclasses.replace(job, problem=traced.problem, seen=traced.seen, plan=traced.plan, setting=setting)
         fit = jax.jit(differentiable)(with_inputs(job, image.fit), traced.frames.whole, traced.frames.sample)
-        if job.plan.free_probe:
-            fit = recentred(without_ramp(traced.image(fit)), problem.given_probe)
         image = traced.image(fit)
+        if job.plan.free_probe and job.is_traced:
+            image = traced.image(recentred(without_ramp(image), problem.given_probe))
+    if "history" in more:  # The last pass may have been that of a trial which lost.
+        more["history"][-1] = found.left.residual
     return as_result(job, image, found, **more)
+
+
+def _is_anchored(job: Job) -> bool:
+    """Whether the last passes have kept the gauge."""
+    return not job.is_traced and any(isinstance(effect, Anchor) for effect in job.plan.own)
 
 
 def _by_recipe(job: Job, start: Result | None) -> tuple[Job, Fit, None, dict[str, Any]]:
@@ -71,7 +82,7 @@ def _on_host(job: Job, start: Result | None, listener: Listener | None) -> tuple
     }
     if job.held_out.any():
         more |= {
-            "held_out": residual_of(run.sums[: len(job.chosen)][job.held_out]),
+            "held_out": residual_of(np.resize(run.sums, (len(job.chosen), 3))[job.held_out]),
             "disagreement": 1 - judged.confirmed,
         }
     return job, fit, judged, more

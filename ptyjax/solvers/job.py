@@ -130,7 +130,12 @@ class Job:
     def part(self) -> "Job":
         """The frames about the place that differs most from the rest, on which choices are made at a bounded cost."""
         count, positions = int(np.clip(_PART_PIXELS // self.seen.mean.size, *_PART_FRAMES)), self.problem.scan.positions
-        if len(self.chosen) <= _NEARLY_WHOLE * count or self.plan.needs_whole or self.problem.scan.periodic:
+        if (
+            len(self.chosen) <= _NEARLY_WHOLE * count
+            or self.plan.needs_whole
+            or self.instrument.rings()
+            or self.problem.scan.periodic
+        ):
             return self
         chosen = _neighbourhood(
             positions, sample_of(self.frames.stack.shape), self.seen.contrasts, count, self.problem.window_shape
@@ -168,6 +173,8 @@ def job_for(problem: Problem, plan_of: Callable[[Problem, Setting], Plan], eager
     job = Job(problem, Setting(scan, unit, seen.mean, ()), seen, None, np.arange(count), np.zeros(count, bool))
     plan, pixels = plan_of(problem, job.setting), math.prod(map(rounded_up, problem.shape))
     held_out = _held_out(scan.positions, plan.seed) if eager else job.held_out
+    for first in problem.instrument.rings()[:1]:  # All others build on these.
+        held_out = held_out & ~first
     dealt = deal(held_out, rounded_up(count) if eager else count, seen.mean.size, pixels, plan.seed)
     stack = Stack(lambda some: converted(whole.read(some)), whole.shape, whole.dtype) if eager else None  # type: ignore[union-attr]
     frames = Frames(stack, dealt) if stack else TracedFrames(converted(whole), dealt)

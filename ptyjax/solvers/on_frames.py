@@ -15,7 +15,16 @@ from ..instruments.instrument import Image, Start
 from .fits import flat_fit, with_effect
 from .job import Job
 from .judge import CLEAR, choose_effects, predicts, race, reconsider, wins, would_win
-from .passes import LAG_STAGES, LAG_TOLERANCE, MOST_PASSES, Run, converge, converge_on_seen, lag_stage, until_stalled
+from .passes import (
+    LAG_STAGES,
+    LAG_TOLERANCE,
+    Run,
+    converge,
+    converge_on_seen,
+    lag_stage,
+    ring_by_ring,
+    until_stalled,
+)
 from .strays import mend
 
 # If a fit misses more than this share of what differs between held-out frames, two slices are tried, for the status.
@@ -88,7 +97,7 @@ def starts(job: Job, aside: Job) -> Iterator[list[Start]]:
 
 
 def fit_from(job: Job, start: Start) -> Attempt:
-    run = until_stalled(job, Run(flat_fit(job, start)), "small batches")
+    run = until_stalled(job, ring_by_ring(job, flat_fit(job, start)), "small batches")
     return Attempt(
         job,
         run,
@@ -132,7 +141,7 @@ def with_later(job: Job, fit: Fit) -> Fit:
 
 
 def finish(attempt: Attempt) -> Fit:
-    """On all frames, with the likelihood that suits their noise."""
+    """On all frames, with the likelihood that suits their noise. The last passes may have left the gauge a little."""
     job, plan, fit = attempt.job, attempt.job.plan, attempt.run.fit
     noise = job.noise(fit)
     likelihood, weight = matched_likelihood(plan.likelihood, not plan.free_probe, job.seen, noise)
@@ -142,10 +151,12 @@ def finish(attempt: Attempt) -> Fit:
     is_double = job.seen.mean.dtype == np.float64
 
     def converged(fit: Fit) -> Run:
-        return converge(job, fit, "all frames", EXACT if is_double else tolerance, MOST_PASSES * (1 + 3 * is_double))
+        return converge(
+            job, fit, "all frames", EXACT if is_double else tolerance, job.instrument.most_passes * (1 + 3 * is_double)
+        )
 
     run = reconsider(job, converged(fit), float(attempt.judged.unexplained), converged)
-    return job.in_gauge(run.fit, recentres=False)
+    return run.fit
 
 
 def _vortices(image: Image) -> int:

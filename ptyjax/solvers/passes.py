@@ -27,7 +27,8 @@ _STALLED, _MOST_ROUNDS = 0.02, 50
 _DIVERGED = 1.5
 # Progress is judged over this many passes, since single L-BFGS steps are uneven.
 _PATIENCE = 5
-MOST_PASSES = 500
+# Of L-BFGS, after each of the first two rings of frames has joined.
+_RING_PASSES = 20
 # Data without noise are fitted until the residual is this power of the rounding unit.
 _ROUNDING_POWER = 0.6
 # For a strong object: the lag window's width in pixels, the object's highest frequency, and the most passes.
@@ -43,6 +44,7 @@ class Run(NamedTuple):
     rounds: int = 0
 
 
+@np.errstate(invalid="ignore")
 def residual_of(sums: Float[np.ndarray, "frames 3"]) -> float:
     """‖√model − √counts‖ / ‖√counts‖."""
     return float(np.sqrt(sums[:, 1].sum() / max(sums[:, 2].sum(), 1e-30)))
@@ -97,6 +99,20 @@ def take_rounds(job: Job, run: Run, stage: str, rounds: int) -> Run:
     return run
 
 
+def ring_by_ring(job: Job, fit: Fit) -> Run:
+    """The start of a run, in which the frames join in as the instrument wants."""
+    run, light = Run(fit), np.asarray(fit.geometry.light)
+    for number, used in enumerate(job.instrument.rings()):
+        run = Run(with_light(run.fit, light * used[job.numbers]), rate=run.rate, rounds=run.rounds)
+        run = take_rounds(job, run, "small batches", 3)
+        run = (
+            run
+            if number > 1
+            else run._replace(fit=converge_on_seen(job, run.fit, "small batches", LAG_TOLERANCE, _RING_PASSES))
+        )
+    return Run(with_light(run.fit, light), rate=run.rate, rounds=run.rounds)
+
+
 def until_stalled(job: Job, run: Run, stage: str) -> Run:
     """Rounds for as long as the held-out frames gain, and then one that cools."""
     run, misfits = take_rounds(job, run._replace(sums=Run._field_defaults["sums"]), stage, 0), []
@@ -128,6 +144,7 @@ def converge_on_seen(job: Job, fit: Fit, *how: Any) -> Fit:
     return with_light(converge(job, seen, *how).fit, light)
 
 
+@np.errstate(invalid="ignore")
 def has_more_to_gain(job: Job, values: Float[Any, " passes"], done: Any, tolerance: float) -> Any:
     """From L-BFGS's value after each pass. A first step that is far too long needs some passes to shrink."""
     floor = len(job.chosen) * job.seen.mean.size * np.finfo(job.seen.mean.dtype).eps ** (2 * _ROUNDING_POWER)

@@ -41,7 +41,8 @@ class Narrator:
         if self._latest is None:
             return None
         job, fit, _ = self._latest
-        return job.instrument.glance(job.image(fit))
+        fit, positions, _, lit = job.image(fit)
+        return np.asarray(fit.estimate.object).prod(axis=0), lit, positions
 
     def snapshot(self) -> Result:
         """It is judged on a sample, so it needs no other process."""

@@ -68,7 +68,8 @@ def as_result(
         entries["frame_scale"] = entries.get("frame_scale", 1) * used.astype(unit.dtype)
     slices, probe = _in_units(job, waves, lit, has(fit, "on_object"))
     if not (job.is_traced or setting.scan.periodic) and np.isfinite(places).all():
-        low, high = np.floor([places.min(axis=0), places.max(axis=0)]).astype(int)
+        corners = np.asarray(fit.geometry.corners)[:count]
+        low, high = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
         covered = tuple(map(slice, low, high + probe.shape[1:]))
         slices, lit, positions = slices[:, *covered], lit[covered], positions - low
     fields: dict[str, Any] = {
@@ -124,6 +125,7 @@ def _likeliest_cause(job: Job, solver: str) -> str:
         job.instrument.stated_by_flag(),
         "A flag has ruled out an effect that the frames may need: try without it." * job.plan.forbids,
         "The slices may be too few: try more." * bool(job.plan.stacks),
+        job.instrument.usual_cause(),
     ]
     return next(filter(None, causes), "")
 

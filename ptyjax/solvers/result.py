@@ -88,6 +88,8 @@ class Result(eqx.Module):
     """In metres, if the scan gave it."""
     held_out: Float[Array, ""] | None = None
     """The residual on frames that the fit had not seen when it was measured. Its last passes then used them too."""
+    illumination: Float[Array, "images *lit 2"] | None = None
+    """Of an LED array, each LED's sines. `object` is then centred on the images' field, and `probe` is the pupil."""
     _moved: bool = eqx.field(static=True, default=False)
     """Whether the positions differ from the scan's."""
     _stages_left: int = eqx.field(static=True, default=0)

@@ -26,7 +26,12 @@ def mend(job: Job, run: Run) -> tuple[Run, tuple[str, ...]]:
     """The fit, and what became of its strays, in words. Frames count from 0."""
     count, positions = len(job.chosen), job.setting.scan.positions
     strays = find_outliers(run.sums[:count, 1], positions)
-    if job.setting.scan.periodic or not len(strays) or run.sums[:, 1].sum() < 1e-6 * run.sums[:, 2].sum():
+    if (
+        job.setting.scan.periodic
+        or job.instrument.rings()
+        or not len(strays)
+        or run.sums[:, 1].sum() < 1e-6 * run.sums[:, 2].sum()
+    ):
         return run, ()
     light = np.array(run.fit.geometry.light)
     without = with_light(run.fit, light * ~np.isin(np.arange(len(light)), strays))

@@ -85,7 +85,9 @@ class Beamline(Instrument):
         """A stage is seldom off by a common factor, but the pixel is as wrong as the distance to the detector."""
         if (moves := result.effects.get("Positions.corrections")) is None:
             return {}
-        found, stated = (v - v.mean(axis=0) for v in (np.asarray(result.positions), np.subtract(result.positions, np.asarray(moves))))
+        found, stated = (
+            v - v.mean(axis=0) for v in (np.asarray(result.positions), np.subtract(result.positions, np.asarray(moves)))
+        )
         scale = float(np.linalg.norm(found) / (np.linalg.norm(stated) + 1e-9))
         words = (
             f"the frames disagree with the stated geometry by {abs(scale - 1):.1%}: if the stage is right, the pixel and "

@@ -81,7 +81,9 @@ def calibrate_frames(frames: Any, cells: Int[np.ndarray, "frames 2"], stated: St
         notes.append(f"{doubts[0]}. What they show was used; --pixel-size overrules that")
         return calibrate_frames(frames, cells, stated._replace(pixel_size=None), notes)
     descan = descan_of(seen.centres, cells)
-    field = bright_field(frames, cells, disc, descan, stated.wavelength / stated.semi_angle / stated.step / stated.aspect)
+    field = bright_field(
+        frames, cells, disc, descan, stated.wavelength / stated.semi_angle / stated.step / stated.aspect
+    )
     earlier = len(doubts)
     optics, mirrored = _optics(field, disc, stated, seen.totals.mean(), notes, doubts)
     if len(doubts) > earlier and not {"rotation", "orientation"} & set(stated.by_flag):
@@ -200,7 +202,9 @@ def _skew(field: BrightField, optics: Optics) -> float:
     """Of the sharpened phase, in rough standard errors. Unsharpened, the holes of a honeycomb look like atoms."""
     phase = single_sideband(field, optics.values)
     taper = np.outer(*(np.hanning(n + 2)[1:-1] for n in phase.shape)) ** 0.5
-    q = np.linalg.norm(field.unit * np.stack(np.meshgrid(*map(np.fft.fftfreq, phase.shape), indexing="ij"), -1), axis=-1)
+    q = np.linalg.norm(
+        field.unit * np.stack(np.meshgrid(*map(np.fft.fftfreq, phase.shape), indexing="ij"), -1), axis=-1
+    )
     sharp = np.fft.ifft2(np.fft.fft2(taper * (phase - phase.mean())) * q * np.exp(-(q**2) / 4)).real
     return float(np.mean(sharp**3) / (sharp.std() ** 3 + 1e-30) * (phase.size / _SKEW_POINTS) ** 0.5)
 

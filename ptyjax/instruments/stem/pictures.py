@@ -25,7 +25,9 @@ def first_pictures(frames: Stack, known: Calibration) -> Pictures:
     """Two passes over centred frames."""
     cells, sides = known._cells.astype(int), np.array(frames.shape[1:])
     disc = Disc(known.centre + sides // 2, known._radii(frames.shape[1:]), 0.0)
-    field = bright_field(frames, cells, disc, known.descan, known.wavelength / known.semi_angle / known.step / known._aspect)
+    field = bright_field(
+        frames, cells, disc, known.descan, known.wavelength / known.semi_angle / known.step / known._aspect
+    )
     deflections = moments(frames).centres - (cells - cells.mean(axis=0)) @ known.descan
     slopes = np.zeros((2, *known._raster))
     slopes[:, *cells.T] = 2 * np.pi * known._steps() @ (deflections / sides).T

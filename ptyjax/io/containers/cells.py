@@ -57,8 +57,17 @@ def rows_in(content: bytes) -> list[Row]:
 
     def merit(separator: str) -> tuple[int, int, int]:
         rows = [row for row in _split(start, separator) if not row.is_comment]
-        broken = [c for row in rows for c in row.cells if re.fullmatch(r"[-+\s.,;|eE]*\d[-+\d\s.,;|eE]*", c) and not is_number(c)]
-        return sum(row.numbers > 0 for row in rows if len(row.cells) > 1), -len(broken), -max((row.numbers for row in rows), default=0)
+        broken = [
+            c
+            for row in rows
+            for c in row.cells
+            if re.fullmatch(r"[-+\s.,;|eE]*\d[-+\d\s.,;|eE]*", c) and not is_number(c)
+        ]
+        return (
+            sum(row.numbers > 0 for row in rows if len(row.cells) > 1),
+            -len(broken),
+            -max((row.numbers for row in rows), default=0),
+        )
 
     return _split(text, max(_SEPARATORS, key=merit))
 
@@ -79,7 +88,9 @@ def _decode(content: bytes) -> str:
 def _split(text: str, separator: str) -> list[Row]:
     lines = text.split("\n")
     comments = [bool(_COMMENT.match(line)) for line in lines]
-    lines = [line.lstrip("#%/ ").replace('"', "") if marked else line for line, marked in zip(lines, comments, strict=True)]
+    lines = [
+        line.lstrip("#%/ ").replace('"', "") if marked else line for line, marked in zip(lines, comments, strict=True)
+    ]
     if separator == " ":  # A unit in brackets belongs to the name before it.
         lines = [" ".join(re.sub(r"(?<=\w) +(?=[(\[])", "", line).split()) for line in lines]
     try:
@@ -92,7 +103,9 @@ def _read(lines: list[str], comments: list[bool], separator: str, **dialect: int
     reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=separator, skipinitialspace=True, **dialect)  # type: ignore[arg-type]
     rows, done = [], 0
     for cells in reader:
-        rows.append(Row(done + 1, [" ".join(cell.split()).removeprefix("=").strip("\"'") for cell in cells], comments[done]))
+        rows.append(
+            Row(done + 1, [" ".join(cell.split()).removeprefix("=").strip("\"'") for cell in cells], comments[done])
+        )
         done = reader.line_num
     return rows
 
@@ -118,7 +131,10 @@ def _value(cell: str, mark: str) -> float:
 def _likelier_mark(cells: list[str], notes: list[str]) -> str:
     """Every mark has three digits after it, so it may as well group thousands."""
     marked = [cell for cell in cells if re.search("[.,]", cell)]
-    marks, plain = set(re.findall("[.,]", "".join(marked))), [abs(_value(c, ".")) for c in cells if not re.search("[.,]", c)]
+    marks, plain = (
+        set(re.findall("[.,]", "".join(marked))),
+        [abs(_value(c, ".")) for c in cells if not re.search("[.,]", c)],
+    )
     if len(marks) != 1:
         if marks:
             raise InputError(f"either the points or the commas may mark decimals or thousands, as in {marked[0]!r}")

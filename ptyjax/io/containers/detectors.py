@@ -35,7 +35,12 @@ def recognise(path: Path, file: IO[bytes], head: bytes, stack: contextlib.ExitSt
     if head.startswith(b"MQ1,"):
         header = path.with_suffix(".hdr")
         shared = path.with_name(re.sub(r"\d+$", "", path.stem) + ".hdr")
-        if path.suffix == ".mib" and not header.is_file() and shared.is_file() and not shared.with_suffix(".mib").exists():
+        if (
+            path.suffix == ".mib"
+            and not header.is_file()
+            and shared.is_file()
+            and not shared.with_suffix(".mib").exists()
+        ):
             return _merlin_parts(shared, shared.with_suffix(".mib"), stack)
         return _merlin(header, [file])
     if head.startswith(b"IMGBLO"):
@@ -113,7 +118,9 @@ def _empad(file: IO[bytes], name: str, root: ElementTree.Element | None) -> Stor
     count = _whole_frames(file, 4 * _EMPAD_ROWS * _EMPAD_SIDE)
     sources = [f"scan_parameters[@mode='{mode}']/scan_resolution_" for mode in ("acquire", "search")]
     rasters = [(int(number(f"{at}x")), int(number(f"{at}y"))) for at in (sources[0], "pix_", sources[1])]
-    rasters = [raster for raster in (*rasters[:2], (int(named[1]), int(named[2])), rasters[2]) if all(raster)] or [(0, 0)]
+    rasters = [raster for raster in (*rasters[:2], (int(named[1]), int(named[2])), rasters[2]) if all(raster)] or [
+        (0, 0)
+    ]
     columns, rows = next((raster for raster in rasters if math.prod(raster) == count), rasters[0])
     voltage = number(*(f"iom_measurements/{key}" for key in ("high_voltage", "source.get_voltage")))
     told = {"voltage": voltage, "rows": rows, "columns": columns}
@@ -177,7 +184,9 @@ def _blockfile(file: IO[bytes], head: bytes) -> Store:
     bits = re.search(rb"Blo Bit Depth:\s*(\d+)", file.read(min(max(start - 240, 0), 2**16)).split(b"\0")[0])
     if bits and int(bits[1]) not in (8, 16):
         raise InputError(f"has {int(bits[1])} bits a pixel, and blockfiles have 8 or 16")
-    return _records("blockfile", file, start, 6, "<u2" if bits and int(bits[1]) == 16 else "u1", (rows, columns, side, side), told)
+    return _records(
+        "blockfile", file, start, 6, "<u2" if bits and int(bits[1]) == 16 else "u1", (rows, columns, side, side), told
+    )
 
 
 def _mrc(path: Path, file: IO[bytes], head: bytes) -> Store:
@@ -188,7 +197,10 @@ def _mrc(path: Path, file: IO[bytes], head: bytes) -> Store:
         raise InputError(f"is damaged, or its MRC mode {mode} is not one of real numbers")
     lines = (count // line, line) if group > 400 and line > 1 and count % line == 0 else (count,)
     # Bytes are signed by the standard, but not by IMOD's older rule, or where the header's own range says otherwise.
-    (least, most), (stamp, flags) = struct.unpack_from(f"{order}2f", head, 76), struct.unpack_from(f"{order}2i", head, 152)
+    (least, most), (stamp, flags) = (
+        struct.unpack_from(f"{order}2f", head, 76),
+        struct.unpack_from(f"{order}2i", head, 152),
+    )
     is_unsigned = not flags & 1 if stamp == _IMOD else least >= 0 and most > 127
     dtype = "u1" if mode == 0 and is_unsigned else order + _MRC_TYPES[mode]
     return _records("MRC", file, 1024 + max(extra, 0), 0, dtype, (*lines, rows, columns), _direct_electron(path))
@@ -205,7 +217,15 @@ def _direct_electron(movie: Path) -> dict[str, float]:
         return float(said[key]) if re.fullmatch(r"\d[\d.eE+-]*", said.get(key, "")) else 0.0
 
     told = {"voltage": number("Instrument Accelerating Voltage (V)")}
-    if said.get("Scan - Type") != "Raster" or said.get("Scan - Enable") == "Disable" or said.get("Scan - ROI Enable") == "Enable":
+    if (
+        said.get("Scan - Type") != "Raster"
+        or said.get("Scan - Enable") == "Disable"
+        or said.get("Scan - ROI Enable") == "Enable"
+    ):
         return told
     steps = (1e-9 * number(f"Specimen Pixel Size {axis} (nanometers)") for axis in "YX")
-    return told | {"rows": number("Scan - Size Y"), "columns": number("Scan - Size X")} | dict(zip(("step", "other_step"), steps, strict=True))
+    return (
+        told
+        | {"rows": number("Scan - Size Y"), "columns": number("Scan - Size X")}
+        | dict(zip(("step", "other_step"), steps, strict=True))
+    )

@@ -15,7 +15,7 @@ from .tiff import TIFF_MARKS
 
 
 def frame_files(folder: Path) -> list[Path]:
-    """A folder's TIFF files, or else its `.npy` or `.mat` files, in natural order: 2 before 10."""
+    """A folder's TIFF files, or else its PNG, `.npy` or `.mat` files, in natural order: 2 before 10."""
 
     def kind(path: Path) -> str:
         with path.open("rb") as file:
@@ -26,11 +26,15 @@ def frame_files(folder: Path) -> list[Path]:
 
     series: dict[tuple[str, str], list[Path]] = {}
     for path in sorted(folder.iterdir(), key=natural):
-        if path.is_file() and not path.name.startswith(".") and (suffix := kind(path)) in (".tif", ".npy", ".mat"):
+        if (
+            path.is_file()
+            and not path.name.startswith(".")
+            and (suffix := kind(path)) in (".tif", ".png", ".npy", ".mat")
+        ):
             # Arrays such as positions.npy may lie beside the frames, whose names differ only in their numbers.
             series.setdefault((suffix, "" if suffix == ".tif" else re.sub(r"\d+", "", path.stem)), []).append(path)
     if not series:
-        raise InputError("is a folder with no TIFF, .npy or .mat files")
+        raise InputError("is a folder with no TIFF, PNG, .npy or .mat files")
     return series.get((".tif", "")) or max(series.values(), key=len)
 
 

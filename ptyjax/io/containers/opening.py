@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
+import numpy as np
+
 from ...errors import InputError
 from . import detectors
 from .folder import Files, frame_files
@@ -32,7 +34,7 @@ _UNREAD = {
     ".edf": "ESRF's EDF",
     ".prz": "Panta Rhei's format",
 }
-_KNOWN = "HDF5, .npz, .npy, MATLAB, TIFF, EMPAD, Merlin, Gatan, MRC or blockfile"
+_KNOWN = "HDF5, .npz, .npy, MATLAB, TIFF, PNG, EMPAD, Merlin, Gatan, MRC or blockfile"
 
 
 @contextlib.contextmanager
@@ -72,13 +74,22 @@ def _open(path: Path, stack: contextlib.ExitStack, verify: bool) -> Store:
         store = open_hdf5(path if getattr(file, "name", None) == str(path) else file, head.startswith(b"MATLAB"), stack)
         if "Version" in store.arrays and any(key.startswith("Data/Image/") for key in store.arrays):
             raise _not_read("Velox's EMD")
-        if path.suffix.lower() == ".app5" or any(key.split("/")[-1] == "Metadata" for key in store.arrays) and any(key.endswith("/0/Data") for key in store.arrays):
+        if (
+            path.suffix.lower() == ".app5"
+            or any(key.split("/")[-1] == "Metadata" for key in store.arrays)
+            and any(key.endswith("/0/Data") for key in store.arrays)
+        ):
             raise _not_read(_UNREAD[".app5"])
         return store
     if name := _UNREAD.get(path.suffix.lower()):
         raise _not_read(name)
     if head[:4] in TIFF_MARKS:
         return Store("tiff", {"data": held(TiffStack(path, stack))})
+    if head.startswith(b"\x89PNG"):
+        from PIL import Image
+
+        with Image.open(file) as image:
+            return Store("png", {"data": held(np.asarray(image.convert("RGB") if image.mode == "P" else image))})
     if is_gatan(head):
         return open_gatan(path, file)
     if (store := detectors.recognise(path, file, head, stack)) is not None:

@@ -14,7 +14,7 @@ import numpy as np
 from ...errors import InputError
 from ...model.stack import require_size
 
-Kind = Literal["npy", "npz", "hdf5", "matlab", "tiff", "folder", "EMPAD", "Merlin", "MRC", "blockfile", "Gatan"]
+Kind = Literal["npy", "npz", "hdf5", "matlab", "tiff", "png", "folder", "EMPAD", "Merlin", "MRC", "blockfile", "Gatan"]
 
 _INSTALL = "install it with: pip install 'ptyjax[formats]'"
 

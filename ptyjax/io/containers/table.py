@@ -60,13 +60,24 @@ def parse_table(content: bytes, wanted: Sequence[str | int] | None = None) -> Ta
     return Table(positions, named, units[0], tuple(notes), tuple(gaps.tolist()))
 
 
+def parse_list(content: bytes) -> Float[np.ndarray, " values"]:
+    """The numbers of one row, or the last of each row."""
+    rows = [row for row in rows_in(content) if row.numbers]
+    if not rows:
+        raise InputError("holds no number")
+    columns = [n for n, cell in enumerate(rows[0].cells) if is_number(cell)]
+    return numbers_in(rows, columns if len(rows) == 1 else columns[-1:], []).ravel()
+
+
 def _width(row: Row) -> int:
     return max((n + 1 for n, cell in enumerate(row.cells) if cell), default=0)
 
 
 def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
     """The header is the last row above the numbers that names both axes, and otherwise the last that is as wide."""
-    full = [n for n, row in enumerate(rows[:_MOST_TITLES]) if row.numbers > 1] or [n for n, row in enumerate(rows) if row.numbers]
+    full = [n for n, row in enumerate(rows[:_MOST_TITLES]) if row.numbers > 1] or [
+        n for n, row in enumerate(rows) if row.numbers
+    ]
     if not full or all(len(rows[n].cells) < 2 for n in full):
         raise InputError("holds no row with two numbers")
     naming = [n for n, row in enumerate(rows[: full[len(full) // 2]]) if not row.numbers and all(candidates(row.cells))]
@@ -74,9 +85,15 @@ def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
     at = max((n for n in naming if n < full[0]), default=min(naming, default=-1))
     if at < 0:
         typical = rows[full[len(full) // 2]]
-        first = next(n for n, row in enumerate(rows) if not row.is_comment and _is_like(row, typical) or n == full[len(full) // 2])
+        first = next(
+            n
+            for n, row in enumerate(rows)
+            if not row.is_comment and _is_like(row, typical) or n == full[len(full) // 2]
+        )
         above = [n for n in range(first) if _width(rows[n]) >= _width(typical) and not rows[n].numbers]
-        above = above[:-1] if len(above) > 1 and all(is_unit(c) or is_missing(c) for c in rows[above[-1]].cells) else above
+        above = (
+            above[:-1] if len(above) > 1 and all(is_unit(c) or is_missing(c) for c in rows[above[-1]].cells) else above
+        )
         if not above or (rows[above[-1]].is_comment and _width(rows[above[-1]]) > _width(typical)):
             return [], [row for row in rows[first:] if not row.is_comment]
         at = above[-1]
@@ -87,7 +104,9 @@ def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
         units = [cell.strip("()[]") for cell in following.cells]
         units = len(header) * units[:1] if len(units) < len(header) and len(set(units)) == 1 else units
         pairs = itertools.zip_longest(header, units, fillvalue="")
-        return [name if is_missing(unit) else f"{name} [{unit}]" for name, unit in pairs], [r for r in body if r is not following]
+        return [name if is_missing(unit) else f"{name} [{unit}]" for name, unit in pairs], [
+            r for r in body if r is not following
+        ]
     return header, body
 
 
@@ -128,7 +147,11 @@ def _unnamed_columns(body: list[Row], notes: list[str]) -> list[int]:
     fullest = max(body[:_MOST_TITLES], key=lambda row: row.numbers)
     columns = [n for n, cell in enumerate(fullest.cells) if is_number(cell)]
     counted = [row.cell(columns[0]) for row in body]
-    if len(columns) == 3 and len(body) > 3 and any(counted == [str(n + first) for n in range(len(body))] for first in (0, 1)):
+    if (
+        len(columns) == 3
+        and len(body) > 3
+        and any(counted == [str(n + first) for n in range(len(body))] for first in (0, 1))
+    ):
         notes.append("the first column of the positions counts the rows, and was left out")
         return columns[1:]
     if len(columns) != 2:

@@ -60,7 +60,9 @@ def chosen_columns(header: list[str], notes: list[str]) -> list[int]:
         raise InputError(f"the header {header} must name one x and one y column: choose with --position-columns Y X")
     columns = best[0] + best[1]
     if any(len(some) > 1 for some in found):
-        notes.append(f"the positions are from {header[columns[0]]!r} and {header[columns[1]]!r}; see --position-columns")
+        notes.append(
+            f"the positions are from {header[columns[0]]!r} and {header[columns[1]]!r}; see --position-columns"
+        )
     return columns
 
 
@@ -78,7 +80,9 @@ def named_column(header: list[str], name: str | int) -> int:
 def unit_of(title: str) -> str | None:
     """In brackets, or as the last word."""
     brackets = re.findall(r"[(\[]([^)\]]+)[)\]]", title)
-    words = [word for inner in brackets for word in re.findall(r"[^\W\d_]+", inner)] + _words(title)[1:][-1:] * title[-1:].isalpha()
+    words = [word for inner in brackets for word in re.findall(r"[^\W\d_]+", inner)] + _words(title)[1:][-1:] * title[
+        -1:
+    ].isalpha()
     if known := [word for word in words if is_unit(word)]:
         return unit_name(known[0])
     if brackets and not any(re.fullmatch(form, brackets[0].lower()) for form in _RANKS.values()):

@@ -59,6 +59,11 @@ class Description:
     periodic: bool = False
     period: tuple[int, ...] | None = None
     truth: Inexact[np.ndarray, "*shape"] | None = None
+    exposures: Float[np.ndarray, " frames"] | None = None
+    leds: Float[np.ndarray, "images *lit 2"] | None = None
+    led_height: float | None = None
+    na: float | None = None
+    magnification: float | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
 
 

@@ -33,5 +33,7 @@ def describe(store: Store, options: Options) -> Description | None:
     if unit == "a":
         # MATLAB writes these, with ppY along its first axis, which HDF5 lists last. Those of X-rays come from Python.
         found.orientation, found.electrons = 4, True
-        found.notes.append(f"the lengths in {path.name} were taken as ångströms, and the frames as MATLAB's: transposed")
+        found.notes.append(
+            f"the lengths in {path.name} were taken as ångströms, and the frames as MATLAB's: transposed"
+        )
     return found

@@ -15,7 +15,7 @@ def describe(store: Store, options: Options) -> Description | None:
         return None
     at = frames.removesuffix("ptychogram")
     if f"{at}zled" in store.arrays:
-        raise InputError("holds Fourier ptychography ('zled'), which ptyjax does not model")
+        raise InputError("holds Fourier ptychography in a structure: name its images with --data, and give --leds")
     encoder, pixels = optional(store, f"{at}encoder"), optional(store, f"{at}positions")
     orientation = store.number(f"{at}orientation") if f"{at}orientation" in store.arrays else 0
     if orientation not in range(8):
@@ -34,7 +34,9 @@ def describe(store: Store, options: Options) -> Description | None:
         found.positions, found.position_unit = pairs(encoder, "encoder"), "m"
     elif pixels is not None:
         found.positions = pairs(pixels, "positions")
-        found.position_unit = "m" if np.ptp(np.nan_to_num(found.positions), axis=0).max() < 0.5 else "px"  # Early files' are.
+        found.position_unit = (
+            "m" if np.ptp(np.nan_to_num(found.positions), axis=0).max() < 0.5 else "px"
+        )  # Early files' are.
     if found.detector_pixel is None and (places := optional(store, f"{at}xd")) is not None and places.size > 1:
         found.detector_pixel = abs(float(np.diff(places.real.ravel())[0])) or None
     if np.any(optional(store, f"{at}theta")):

@@ -22,8 +22,13 @@ def describe(store: Store, options: Options) -> Description | None:
     store.arrays[_FRAMES] = held(Parts({chunk: store.arrays[f"{chunk}/data"] for chunk in chunks}))
     energy, pitch = quantity(store, "meta/energy", "energy", "kev"), optional(store, "meta/psize")
     found = Description("ptypy", _FRAMES, position_unit="m", centered=True, distance=quantity(store, "meta/distance"))
-    found.wavelength, found.near_field = energy and PLANCK_EV_METRES / energy, store.text("meta/propagation") == "nearfield"
-    found.detector_pixel = pitch.ravel().astype(float) if pitch is not None and pitch.size <= 2 and pitch.all() else None
+    found.wavelength, found.near_field = (
+        energy and PLANCK_EV_METRES / energy,
+        store.text("meta/propagation") == "nearfield",
+    )
+    found.detector_pixel = (
+        pitch.ravel().astype(float) if pitch is not None and pitch.size <= 2 and pitch.all() else None
+    )
     if all(store.has(f"{chunk}/positions") for chunk in chunks):
         found.positions = np.concatenate([pairs(store.read(f"{chunk}/positions"), "positions") for chunk in chunks])
     for key in (*(f"{chunk}/weights" for chunk in chunks), "meta/weight2d", "common/weight2d"):

@@ -14,9 +14,10 @@ from ...model.checks import as_array
 from ...model.optics import electron_wavelength
 from ...model.propagation import NearField
 from ...units import PLANCK_EV_METRES, UNITS, unit_name
+from ..containers.cells import is_number
 from ..containers.opening import open_store
 from ..containers.store import Store, reading
-from ..containers.table import MOST_TABLE_BYTES, Table, parse_table
+from ..containers.table import MOST_TABLE_BYTES, Table, parse_list, parse_table
 from ..formats.description import Description, pairs
 from ..options import Options
 from .pairing import without_strays
@@ -59,7 +60,7 @@ def parse_unit(key: str, unit: str) -> str:
     return unit_name(unit)
 
 
-def read_table(source: Any, options: Options, key: str = "positions") -> Table:
+def read_table(source: Any, options: Options, key: str = "positions", keeps_axes: bool = False) -> Table:
     """Pairs of numbers, from text, from a file of arrays, or from an array."""
     if isinstance(source, str | os.PathLike):
         with naming(path := Path(source)), reading():
@@ -69,7 +70,8 @@ def read_table(source: Any, options: Options, key: str = "positions") -> Table:
             if not content.startswith((b"\x93NUMPY", b"PK", b"\x89HDF", b"MATLAB")):
                 return parse_table(content, options.position_columns)
     with naming(Path(source)) if isinstance(source, str | os.PathLike) else contextlib.nullcontext():
-        return Table(pairs(only_array(source, key), key), False, None)
+        values = only_array(source, key)
+        return Table(values if keeps_axes and values.ndim == 3 else pairs(values, key), False, None)
 
 
 def only_array(source: Any, key: str) -> np.ndarray:
@@ -77,8 +79,25 @@ def only_array(source: Any, key: str) -> np.ndarray:
     if not isinstance(source, str | os.PathLike):
         as_array(source, key)  # It refuses what is no array of numbers.
         return np.array(source)
+    if key == "dark" and is_number(str(source)) and not Path(source).exists():
+        return np.array(float(str(source).replace(",", ".")))
     with naming(Path(source)), open_store(Path(source)) as store:
         return store.read(next(iter(store.arrays)) if len(store.arrays) == 1 else key)
+
+
+def exposures_of(found: Description, options: Options, count: int) -> Float[np.ndarray, " frames"]:
+    """Relative to the shortest. A text has them in one row, or as the last number of each."""
+    values = np.ones(count) if found.exposures is None else found.exposures
+    if isinstance(options.exposures, str | os.PathLike) and Path(options.exposures).suffix in (".txt", ".csv", ".tsv"):
+        with naming(Path(options.exposures)), reading():
+            values = parse_list(Path(options.exposures).read_bytes())
+    elif options.exposures is not None:
+        values = only_array(options.exposures, "exposures")
+    if values.size != count or values.dtype.kind == "c" or not (np.isfinite(values) & (values > 0)).all():
+        raise InputError(
+            f"'exposures' must hold a positive number for each of {count} frames, not {values.size} values"
+        )
+    return values.ravel() / values.min()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -38,7 +38,9 @@ def calibration_of(
     }
     by_flag = tuple(name for name, value in flags.items() if value is not None)
     step = float(np.exp(np.log(found.step).mean()))
-    stated = Stated(known.wavelength, angle, step, known.pixel_size, found.rotation, options.defocus, may_mirror, by_flag)
+    stated = Stated(
+        known.wavelength, angle, step, known.pixel_size, found.rotation, options.defocus, may_mirror, by_flag
+    )
     stated = stated._replace(aspect=np.ones(2) * found.step / step)
     return calibrate_frames(frames, cells, stated, found.notes)
 

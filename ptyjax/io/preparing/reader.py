@@ -1,7 +1,6 @@
 """What is done to frames as they are read."""
 
 import dataclasses
-from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -14,7 +13,7 @@ from ..options import Options
 from .ceiling import Ceiling, ceiling_of
 from .centre import centred_by_light
 from .frames import FrameSource, find_faults, find_gaps
-from .geometry import Instrument, is_near_field, only_array
+from .geometry import Instrument, exposures_of, is_near_field, only_array
 from .mishaps import rows_of_counts, screen_for
 from .resample import orient, plan_resampling
 
@@ -48,7 +47,10 @@ class Reader:
         self.screen = None if found.periodic else screen_for(sample, found.positions, self._unscreened)
         if self.screen:
             self.screen(sample, few)
-        self.sample = None if shrinks else sample
+        exposures = exposures_of(found, options, source.count)[chosen]
+        self.shares = (np.median(exposures) / exposures).astype(dtype) if np.ptp(exposures) else None
+        """The factor on each frame that makes up for its exposure."""
+        self.sample = None if shrinks or self.shares is not None else sample
         """The frames of `sample_of` as `read` would give them, if they are those that were looked at."""
         mean = np.nan_to_num(sample).mean(axis=0)
         near = is_near_field(found, options)
@@ -85,7 +87,10 @@ class Reader:
         values = own if given is None else only_array(given, name)
         if values is None:
             return None
-        kept = np.empty(shape, bool)[self.rows].shape
+        kept, values = (
+            np.empty(shape, bool)[self.rows].shape,
+            np.broadcast_to(values, shape) if not values.ndim else values,
+        )
         values = np.moveaxis(values, -1, 0) if values.shape[:-1] == shape != values.shape[1:] else values
         values = values if values.shape[-len(shape) :] in (shape, kept) else np.squeeze(values)
         if (last := values.shape[-len(shape) :]) not in (shape, kept) or not values.size:
@@ -110,7 +115,9 @@ class Reader:
         if extra := int(np.sum(self.faults.dead & ~masked)):
             found.notes.append(f"{extra} pixel(s) hold a dead pixel's mark in every frame, and were masked")
         if not found.periodic and (gaps := find_gaps(sample) & ~self.bad).any():
-            found.notes.append(f"{gaps.sum()} pixel(s) are zero in every frame though light falls beside them, and were masked")
+            found.notes.append(
+                f"{gaps.sum()} pixel(s) are zero in every frame though light falls beside them, and were masked"
+            )
             self.bad = self.bad | gaps
         if self.dark is not None:
             found.notes.append(
@@ -141,7 +148,9 @@ class Reader:
         if self.faults.minus_one:
             frames[frames == -1] = np.nan
         corrected = self._corrected(frames)
-        return orient(self.ceiling(corrected, frames >= self.ceiling.raw) if self.ceiling else corrected, self.orientation)
+        return orient(
+            self.ceiling(corrected, frames >= self.ceiling.raw) if self.ceiling else corrected, self.orientation
+        )
 
     def _unscreened(self, some: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n *turned"]:
         return self._clean(np.concatenate(list(self.source.chunks(self.chosen[some], self.dtype))))
@@ -161,4 +170,7 @@ class Reader:
                 self.screen(chunk, some[done : done + len(chunk)])
             frames[done : done + len(chunk)] = self.resampling.frames(self._centre(chunk)) if self.resampling else chunk
             done += len(chunk)
-        return frames
+        if self.shares is None:
+            return frames
+        frames[frames >= (self.saturation or np.inf)] = np.nan  # Each frame would have a ceiling of its own.
+        return (frames.T * self.shares[some]).T

@@ -36,7 +36,7 @@ _ARRAYS: tuple[str, ...] = (
     "pixel_size",
 )
 _ARRAYS += ("unexplained", "disagreement", "residual_by_frame", "residual_by_pixel")
-_ARRAYS += ("slices", "slice_spacing", "rotation", "defocus", "wavelength", "held_out")
+_ARRAYS += ("slices", "slice_spacing", "rotation", "defocus", "wavelength", "held_out", "illumination")
 _TEXTS = ("solver", "choices", "settings", "likeliest_cause", "origin")
 _REQUIRED = (*_ALWAYS, *_TEXTS[:3], "detector", "positions_refined", "short_lag_stages_left")
 _KEYS = (*_ARRAYS, *_REQUIRED, *_TEXTS, "in_small_batches", "zero_frequency_first")

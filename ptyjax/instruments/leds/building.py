@@ -1,0 +1,54 @@
+"""`led_array`: the scan of a Fourier ptychography microscope."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ...errors import InputError
+from ...model.checks import as_array, fails, require_finite
+from ...model.scan import Scan, with_instrument
+from ...numerics.compiling import is_concrete, namespace
+from ...units import parse_quantity
+from .array import LedArray
+from .geometry import Microscope
+
+
+def led_array(
+    leds: Float[ArrayLike, "images *lit 2"],
+    *,
+    height: Any,
+    wavelength: Any,
+    na: Any,
+    pixel_size: Any,
+    brightness: Float[ArrayLike, "images *lit"] | None = None,
+    saturation: float | None = None,
+) -> Scan:
+    """The `scan` that `measure` and `reconstruct` take for Fourier ptychography. Lengths are in metres, or text.
+
+    Their `window` is the centred pupil. `measure` takes None for an ideal one, and `reconstruct` finds it.
+
+    Args:
+        leds: Each image's LED as (row, column) in the array's plane. With one more axis, several are lit at once.
+        height: From the array to the specimen.
+        na: The objective's numerical aperture.
+        pixel_size: The camera's pixel, over the magnification.
+        brightness: Of each LED, times its image's exposure.
+        saturation: As for `Scan`.
+    """
+    places = as_array(leds, "leds")
+    if places.ndim not in (2, 3) or places.shape[-1] != 2 or places.dtype.kind == "c":
+        raise InputError(f"'leds' must be real with shape (images, 2) or (images, lit, 2), not {places.shape}")
+    require_finite("leds", places)
+    light = np.ones(len(places)) if brightness is None else as_array(brightness, "brightness")
+    if light.shape not in (places.shape[:1], places.shape[:-1]):
+        raise InputError(f"'brightness' has shape {light.shape}, but there are {places.shape[:-1]} LEDs")
+    places, light = places.reshape(len(places), -1, 2), light.reshape(len(places), -1)
+    if fails(light, lambda v: np.isfinite(v) & (v >= 0) & v.any(axis=1, keepdims=True)):
+        raise InputError("'brightness', or the exposures, must be finite, not negative, and above 0 in every image")
+    given = {"height": height, "wavelength": wavelength, "na": na, "pixel_size": pixel_size}
+    values = {k: np.asarray(parse_quantity(v, "length", f"'{k}'")) if is_concrete(v) else v for k, v in given.items()}
+    if wrong := [name for name, value in values.items() if fails(value, lambda v: v > 0)]:
+        raise InputError(f"'{wrong[0]}' must be positive")
+    known = Microscope(places, namespace(light).broadcast_to(light, places.shape[:2]), **values)
+    return with_instrument(Scan(np.zeros((len(places), 2)), centered=True, saturation=saturation), LedArray(known))

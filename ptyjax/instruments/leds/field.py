@@ -1,0 +1,127 @@
+"""The camera's field in overlapping tiles, and the way from a tile's spectrum to the specimen and back."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from ...numerics.compiling import namespace, without_slopes
+from ...numerics.elementary import abs2, cis, fast_length, filtered
+
+# In the camera's pixels: the largest field that is fitted whole, a tile's side, and the least overlap of two.
+_WHOLE, _SIDE, _OVERLAP = 144, 112, 20
+# The specimen goes on beyond the images, and is fitted this far.
+_MARGIN = 8
+# The spectrum's power is pooled over this many of its pixels.
+_POOLED = 2.5
+
+
+class Part(NamedTuple):
+    """Of the camera's field."""
+
+    corner: tuple[int, ...]
+    shape: tuple[int, ...]
+
+    @property
+    def window(self) -> tuple[int, ...]:
+        """With the margin."""
+        return tuple(fast_length(side + 2 * _MARGIN) for side in self.shape)
+
+    @property
+    def margins(self) -> list[tuple[int, int]]:
+        return [((n - side) // 2, n - side - (n - side) // 2) for side, n in zip(self.shape, self.window, strict=True)]
+
+    def pixels(self, fineness: int = 1) -> tuple[slice, ...]:
+        return tuple(slice(fineness * at, fineness * (at + n)) for at, n in zip(self.corner, self.shape, strict=True))
+
+    def centre(self, field: tuple[int, ...]) -> Float[np.ndarray, " 2"]:
+        """From that of the field."""
+        return np.add(self.corner, np.subtract(self.shape, field) / 2)
+
+
+def parts_of(field: tuple[int, ...]) -> list[Part]:
+    """Row by row, and back and forth, so that each is beside the one before."""
+    sides = [side if side <= _WHOLE else _SIDE for side in field]
+    counts = [math.ceil((n - side) / (_SIDE - _OVERLAP)) + 1 for n, side in zip(field, sides, strict=True)]
+    rows, columns = (
+        np.linspace(0, n - side, count).round().astype(int).tolist()
+        for n, side, count in zip(field, sides, counts, strict=True)
+    )
+    return [Part((row, column), tuple(sides)) for n, row in enumerate(rows) for column in columns[:: (-1) ** n]]
+
+
+def _waves(part: Part, fineness: int, zero: Any, shape: tuple[int, ...], margin: bool) -> list[Any]:
+    """For each axis, from a spectrum whose zero frequency is at this index to the finer pixels of the specimen."""
+    found = []
+    for side, n, (before, _), centre, count in zip(part.shape, part.window, part.margins, zero, shape, strict=True):
+        places = (np.arange(fineness * (n if margin else side)) + 0.5) / fineness - 0.5 + before * (not margin) - n // 2
+        frequencies = np.arange(count) - centre
+        found.append(
+            cis(2 * np.pi * places[:, None] * frequencies / n) * (abs(frequencies) < fineness * n / 2) / n**0.5
+        )
+    return found
+
+
+def to_specimen(
+    spectrum: Complex[Any, "rows columns"], zero: Any, part: Part, fineness: int
+) -> Complex[Any, "height width"]:
+    rows, columns = (waves.astype(spectrum.dtype) for waves in _waves(part, fineness, zero, spectrum.shape, False))
+    return rows @ spectrum.conj() @ columns.T
+
+
+def to_spectrum(
+    x: Complex[np.ndarray, "height width"], zero: Any, part: Part, shape: tuple[int, ...]
+) -> Complex[np.ndarray, "rows columns"]:
+    """The inverse, for a specimen that goes on as its mirror image."""
+    fineness = len(x) // part.shape[0]
+    rows, columns = _waves(part, fineness, zero, shape, True)
+    return rows.T @ np.pad(x, fineness * np.array(part.margins), "symmetric").conj() @ columns / fineness**2
+
+
+def without_noise(
+    spectrum: Complex[Any, "rows columns"], variance: Float[Any, "rows columns"]
+) -> Complex[Any, "rows columns"]:
+    """A Wiener filter, which takes the signal's power from the pixels around."""
+    xp, squared = namespace(spectrum), np.add.outer(*(np.fft.fftfreq(side) ** 2 for side in spectrum.shape))
+    ratio = xp.minimum(abs2(spectrum) / variance, 1e3)
+    pooled = filtered(ratio, np.exp(-2 * (np.pi * _POOLED) ** 2 * squared).astype(ratio.dtype)).real
+    return spectrum * (1 - 1 / xp.maximum(pooled, 1.001))
+
+
+class Mosaic:
+    """Tiles are matched to those before them in their overlap, and fade into each other."""
+
+    def __init__(self, field: tuple[int, ...], fineness: int) -> None:
+        self._field, self._fineness, self._sum = field, fineness, None
+        self._weight = np.zeros([fineness * side for side in field], np.float32)
+
+    def with_tile(
+        self, part: Part, x: Complex[Any, "height width"], keeps: bool
+    ) -> Complex[Any, "rows columns"] | None:
+        """Add it; or if it is not kept, return the picture as it would be."""
+        if part.shape == self._field:
+            return x
+        total = np.zeros(self._weight.shape, x.dtype) if self._sum is None else self._sum if keeps else self._sum.copy()
+        weight, inside = self._weight if keeps else self._weight.copy(), part.pixels(self._fineness)
+        edges = (np.minimum(np.arange(side), np.arange(side)[::-1]) + 0.5 for side in x.shape)
+        fade = np.outer(
+            *(np.sin(np.pi / 2 * np.minimum(d / (_OVERLAP * self._fineness), 1)) ** 4 + 1e-9 for d in edges)
+        )
+        x = np.asarray(without_slopes(x))
+        total[inside] += fade * x * _match(total[inside] / np.maximum(weight[inside], 1e-30), x, fade * weight[inside])
+        weight[inside] += fade
+        self._sum = total if keeps else self._sum
+        return None if keeps else total / np.maximum(weight, 1e-30)
+
+
+def _match(old: np.ndarray, new: np.ndarray, weight: np.ndarray) -> Any:
+    """The factor, with a slope of the phase as far as the overlap is wide enough to show one."""
+    if not (weight > 0).any():
+        return 1.0
+    weight, products = weight / weight.sum(), old * new.conj()
+    turn, points = np.angle(np.sum(weight * products)), np.moveaxis(np.indices(new.shape), 0, -1)
+    points = (points - np.average(points, (0, 1), weight)) / max(new.shape)
+    moments = np.tensordot(weight[..., None] * points, points, ((0, 1), (0, 1))) + 0.005 * np.eye(2)
+    slope = np.linalg.solve(moments, np.tensordot(weight * np.angle(products * cis(-turn)), points, 2))
+    return np.sum(weight * abs(old)) / np.sum(weight * abs(new)) * cis(turn + points @ slope)

@@ -1,0 +1,33 @@
+"""The floors of the package: who may import whom."""
+
+import ast
+import graphlib
+import importlib.util
+from collections import defaultdict
+from pathlib import Path
+
+PACKAGE = Path(__file__).parents[1] / "ptyjax"
+
+
+def imports():
+    """The importing folder, the imported one, and the names."""
+    for path in set(PACKAGE.glob("*/**/*.py")):
+        parts = path.relative_to(PACKAGE.parent).parent.parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                other = importlib.util.resolve_name("." * node.level + (node.module or ""), ".".join(parts)).split(".")
+                if other[1:] and other[1] != parts[1]:
+                    yield parts[1], other[1], [alias.name for alias in node.names]
+
+
+def test_no_folder_imports_one_that_imports_it():
+    below = defaultdict(set)
+    for own, other, _ in imports():
+        below[own].add(other)
+    order = list(graphlib.TopologicalSorter(below).static_order())
+    assert order.index("model") < order.index("descent") < order.index("instruments") < order.index("solvers")
+    assert not below["descent"] & {"effects", "diagnostics"} and not below["effects"] & {"descent", "diagnostics"}
+
+
+def test_no_folder_imports_a_private_name_of_another():
+    assert not [name for *_, names in imports() for name in names if name.startswith("_")]

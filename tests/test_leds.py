@@ -1,0 +1,72 @@
+"""Fourier ptychography, against the independent model of the benchmarks."""
+
+import jax
+import numpy as np
+import pytest
+from PIL import Image
+
+import ptyjax as pj
+from benchmarks.cases import fourier_cases as model
+from ptyjax.cli.main import main
+from ptyjax.instruments.leds.field import Mosaic, parts_of
+
+OPTICS = dict(height=model.HEIGHT, wavelength=model.WAVELENGTH, na=model.NA, pixel_size=model.PIXEL * model.FINER)
+FLAGS = "--led-height 86mm --na 0.1 --magnification 4 --detector-pixel 6.5um --wavelength 520nm"
+
+
+def test_measure_and_its_gradient_in_the_leds(rng, double):
+    truth, leds = model.specimen(rng, 1.5, 0.5), np.array([[[0, 4e-3]], [[12e-3, -8e-3]]])
+
+    def images(leds, brightness=None):
+        return pj.measure(truth, None, pj.led_array(leds, brightness=brightness, **OPTICS), frequencies=96)[
+            :, 16:80, 16:80
+        ]
+
+    for found, led in zip(images(leds), leds[:, 0], strict=True):
+        wanted = model.expose(truth, abs(model.lens()) * np.exp(0.1 * (model._R / model.NA) ** 2), model.sines_of(led))
+        assert np.linalg.norm(found - wanted) < 0.08 * np.linalg.norm(wanted)
+
+    def total(step):
+        return (images(leds + 1e-3 * step, 1 + step * np.ones(2)) ** 2).sum()
+
+    assert jax.grad(total)(0.0) == pytest.approx((total(1e-5) - total(-1e-5)) / 2e-5, rel=1e-4)
+
+
+def test_a_folder_of_images_with_exchanged_axes(rng, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    case = model.misaligned_case(rng)
+    (tmp_path / "images").mkdir()
+    order = np.arange(169).reshape(13, 13).T.ravel()
+    for number, image in enumerate(case["images"][order]):
+        Image.fromarray(image).save(f"images/{number}.png")
+    np.savetxt("exposures.txt", case["exposures"][order])
+    flags = f"images {FLAGS} --led-grid 13 13 --led-pitch 4mm --dark 100 --exposures exposures.txt".split()
+    assert main(["reconstruct", *flags, "-o", "r.h5", "-q"]) == 0
+    result, said = pj.load_result("r.h5"), capsys.readouterr().out
+    whole, fine = model.score(np.asarray(result.object), float(result.pixel_size[0]), case)
+    assert whole < 0.16 and fine < 0.4 and result.status == 0 and "axes are exchanged" in said
+    assert np.abs(result.illumination - case["true_sines"][order]).max() < 0.006
+    assert main(["info", *flags, "-o", "info.png"]) == 0
+
+
+def test_tiles_join_without_seams(rng):
+    rows, columns = np.indices((2 * 230, 2 * 300))
+    x, mosaic, parts = np.exp(1j * np.sin(rows / 9 + columns / 14)), Mosaic((230, 300), 2), parts_of((230, 300))
+    for part in parts:
+        found = mosaic.with_tile(part, x[part.pixels(2)] * np.exp(rng.normal() + 1j * rng.normal()), part != parts[-1])
+    np.testing.assert_allclose(found / found[0, 0], x, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("order", "first"), [("rows", [[-1, -1], [-1, 0]]), ("snake", [[-1, -1], [-1, 0]]), ("spiral", [[0, 0], [0, 1]])]
+)
+def test_a_grid_lights_each_led_once(tmp_path, order, first):
+    np.save(tmp_path / "images.npy", np.ones((9, 32, 32, 3)) * [1, 2, 3])
+    told = dict(led_height="9cm", na=0.1, magnification=4, detector_pixel="6um", wavelength="520nm", led_pitch=1.0)
+    data = pj.load(tmp_path / "images.npy", led_grid=(3, 3), led_order=order, **told)
+    leds = data.scan._instrument.microscope.leds[:, 0]
+    assert leds[:2].tolist() == first and len(np.unique(leds, axis=0)) == 9
+    assert (np.abs(np.diff(leds, axis=0)).sum(axis=1).max() == 1) == (order != "rows")
+    assert (data.intensities == 2).all() and "green" in data.notes[0]
+    with pytest.raises(pj.InputError, match="9 images, but there are LEDs for 12"):
+        pj.load(tmp_path / "images.npy", led_grid=(3, 4), **told)
