@@ -60,7 +60,7 @@ def length_unit(metres: float, atomic: bool = False) -> tuple[str, float]:
 
 def with_uncertainty(values: Any, error: float | None, unit: str = "m") -> str:
     """Such as "12.6 ± 0.2 µm": in the unit that suits a length, and rounded to the error. Several values share it."""
-    values = list(values) if hasattr(values, "__len__") and getattr(values, "ndim", 1) else [values]
+    values = list(values) if hasattr(values, "__len__") and getattr(values, "ndim", True) else [values]
     name, size = length_unit(max(map(abs, [*values, error or 0])), atomic=True) if unit == "m" else (unit, 1.0)
     if not error or not math.isfinite(error):
         said = " x ".join(dict.fromkeys(f"{value / size:.4g}" for value in values))

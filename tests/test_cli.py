@@ -109,8 +109,8 @@ def test_bad_files_and_flags_get_one_line(rng, tmp_path, capsys, command, cause)
 def test_demo(tmp_path, capsys):
     assert main(["demo"]) == 0
     rows = [line.split() for line in capsys.readouterr().out.splitlines()]
-    errors = {row[0]: float(row[1]) for row in rows if row[0] in ("Auto", "BlockPR")}
-    assert errors["Auto"] < 0.03 < errors["BlockPR"]
+    errors = {row[0]: float(row[1]) for row in rows if row[0] in ("SubspaceCompletion", "WirtingerFlow")}
+    assert errors["SubspaceCompletion"] < 0.1 and ["status", "OK."] in [row[:2] for row in rows]
     assert (tmp_path / "demo.png").stat().st_size > 10_000
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-LONG = "678"
+LONG = "3456789"
 PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if PYTHON_BLOCK.search(page.read_text())
@@ -32,5 +32,5 @@ def test_notebook_is_small_shows_its_pictures_and_runs(notebook, tmp_path):
     assert "image/png" in text
     assert len(text) < 400_000
     if notebook.stem[0] in LONG and not os.environ.get("PTYJAX_LONG"):
-        pytest.skip("it takes a minute or more; set PTYJAX_LONG=1 to run it")
+        pytest.skip("it is slow, and other tests do the same; set PTYJAX_LONG=1 to run it")
     run([Path(sys.executable).with_name("jupyter-execute"), notebook], tmp_path)

@@ -1,5 +1,6 @@
 """The CPU kernel against XLA. With PTYJAX_NEEDS_KERNEL=1, as in CI, its absence is a failure."""
 
+import json
 import os
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import pytest
 import reference as ref
 
 import ptyjax as pj
+from ptyjax.cli.main import main
 from ptyjax.kernel import calls
 from ptyjax.model import kernel_check
 from ptyjax.model.backends import BeamPath, Scene, expected_frames, misfit_and_slopes, runs_on_kernel
@@ -144,3 +146,16 @@ def test_the_instructions_that_every_cpu_has_pass_their_check():
 def test_a_kernel_that_disagrees_is_not_used(monkeypatch):
     monkeypatch.setattr(kernel_check, "_both_ways", lambda *_: [np.ones(3), np.array([1, 1, 1.01])])
     assert "disagrees" in kernel_check.obstacle.__wrapped__()
+
+
+def test_a_fit_without_the_kernel_is_the_same_and_says_so(tmp_path):
+    scan, results = str(tmp_path / "scan.npz"), []
+    assert main(["simulate", "-o", scan, *"--shape 48 48 --size 16 --frequencies 16 --step 3 --dose 1e6".split()]) == 0
+    for kernel in ("", "0"):
+        words = [sys.executable, "-m", "ptyjax", "reconstruct", scan, "-o", tmp_path / "r.h5", "--fixed-probe", "--json"]
+        own = {key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
+        own |= {"PTYJAX_KERNEL": kernel, "XDG_CACHE_HOME": str(tmp_path)}
+        said = json.loads(subprocess.run(words, env=own, capture_output=True, check=True).stdout)
+        assert ("back end" in said["summary"]) == (kernel == "0") and said["status"] == "OK"
+        results.append(pj.load_result(tmp_path / "r.h5"))
+    assert pj.relative_error(results[0].object, results[1].object, results[0].lit) < 3e-3

@@ -6,6 +6,8 @@ import importlib.util
 from collections import defaultdict
 from pathlib import Path
 
+import ptyjax as pj
+
 PACKAGE = Path(__file__).parents[1] / "ptyjax"
 
 
@@ -31,3 +33,8 @@ def test_no_folder_imports_one_that_imports_it():
 
 def test_no_folder_imports_a_private_name_of_another():
     assert not [name for *_, names in imports() for name in names if name.startswith("_")]
+
+
+def test_the_reference_lists_every_public_name():
+    page = (PACKAGE.parent / "docs" / "api.md").read_text()
+    assert sorted(line.rsplit(".")[-1] for line in page.splitlines() if line.startswith(":::")) == pj.__all__

@@ -77,7 +77,7 @@ def test_a_ceiling_under_a_dark_frame_and_gaps_of_zeros(load, rng):
 
 
 def test_a_wrong_distance_is_found_and_said_and_a_coarse_start_serves():
-    (x, frames), far = sound(), scan(POSITIONS / 1.1)
+    frames, far = sound()[1], scan(POSITIONS / 1.1)
     coarse = pj.reconstruct(frames, beam(), FIXED, scan=far)
     coarse = dataclasses.replace(
         coarse, probe=beam()[None, ::2, ::2], positions=coarse.positions / 2, _detector=(16, 16)

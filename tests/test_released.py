@@ -1,4 +1,4 @@
-"""What the release wrote still opens and resumes, and what it accepted is still accepted. See released/make.py."""
+"""What the releases wrote still opens and resumes, and what they accepted is still accepted. See released/."""
 
 import json
 import shutil
@@ -16,7 +16,7 @@ from ptyjax.cli.main import main
 
 RELEASED = Path(__file__).parent / "released"
 RECORDED = json.loads((RELEASED / "interface.json").read_text())
-FILES = ["paper.npz", "blind.h5", "strong.checkpoint.npz", "blind.checkpoint.h5"]
+FILES = ["paper.npz", "blind.h5", "strong.checkpoint.npz", "blind.checkpoint.h5", "second/effects.checkpoint.h5"]
 BLIND = "--positions logged.npy --position-unit px --pixel-size 10nm "
 BLIND += "--modes 2 --refine-positions --background --frame-scale"
 
@@ -122,10 +122,21 @@ def test_progress_still_tells_the_same():
         pj.load("scan.npz").reconstruct(pj.Auto(fixed_probe=True), progress=listen)
 
 
-def test_the_names_and_flags_are_still_accepted():
-    now = interface.names() | interface.flags()
-    assert not set(RECORDED) - set(now)
-    for name, old in RECORDED.items():
+def test_the_second_releases_checkpoint_resumes_and_its_experiment_opens():
+    flags = "--positions logged.npy --position-unit px --pixel-size 10nm --wavelength 1A --modes 2 --refine-positions"
+    before = stored("second/effects.checkpoint.h5")
+    result = finish("second/effects.h5", f"{flags} --blur --varying-probe --no-motion --slices 2 --resume")
+    assert result["history"][0] < 1.5 * before["residual"] and result["noise_ratio"] < 1.1
+    assert {key for key in before if key.startswith("effect.")} <= set(result) and len(result["slices"]) == 2
+    assert main("simulate second/experiment.json -o again.npz".split()) == 0
+    assert stored("again.npz")["intensities"].shape[1:] == (16, 16)
+
+
+@pytest.mark.parametrize("name", ["interface.json", "second/interface.json"])
+def test_the_names_and_flags_are_still_accepted(name):
+    now, recorded = interface.names() | interface.flags(), json.loads((RELEASED / name).read_text())
+    assert not set(recorded) - set(now)
+    for name, old in recorded.items():
         new = now[name]
         for part in {"keywords", "attributes", "values"} & set(old):
             assert set(old[part]) <= set(new[part]), name

@@ -7,7 +7,9 @@ from pathlib import Path
 VARIABLE = "PTYJAX_SCANS"
 STAR, NEAR_FIELD, ELECTRONS = "siemens-star-small.npz.bz2", "PETRAIII_P25_Near_Field_Ptycho.cxi", "stem-40x40.npz"
 FEW_FRAMES = "aps-20-frames.npz"
+BLOOD = "blood-smear.npz"
 SHA256 = {
+    BLOOD: "30bc284d8614ba9162800c8f97051938b76360f7d4e50b7d2b7e6a94f2afb0bd",
     FEW_FRAMES: "df1526727f30bb3c2f3b19ae9a2625575b37975864509aaed49c9414f1c1b0e4",
     STAR: "dbce7715c1d4a7c28a48f684dacc7d343fbc5d06fe993d6ea31714ffb5c68d3d",
     NEAR_FIELD: "561a0373e502d99efe4b6670d71f96ff330f3ac437277674f32c9c175dd966d3",

@@ -53,10 +53,14 @@ def dimmer(case, rng):
     return dim(case, rng, (1.5e4, 2e4))
 
 
+def solved(case, options):
+    scan = pj.Scan(case["positions"], centered=True, mask=case.get("mask"))
+    return pj.reconstruct(case["intensities"], None, pj.Auto(**options), scan=scan)
+
+
 def outcome(kind, change, seed):
     case, options = change(cache.instrument_case(kind, seed), np.random.default_rng(seed))
-    scan = pj.Scan(case["positions"], centered=True, mask=case.get("mask"))
-    result = pj.reconstruct(case["intensities"], None, pj.Auto(**options), scan=scan)
+    result = solved(case, options)
     error, status = scoring.phase_error(case, arrays(result)), pj.Status(int(result.status))
     second = "" if result.disagreement is None else f", disagreement {result.disagreement:.2f}"
     said = f"noise ratio {result.noise_ratio:.2f}, unexplained {result.unexplained:.3f}{second}"

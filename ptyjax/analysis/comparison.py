@@ -83,5 +83,5 @@ def aligned(
     x = x[np.ix_(*(np.clip(first + np.arange(n), 0, own - 1) for first, n, own in sides))]
     weight = np.ones(x.shape) if lit is None else 1.0 * lit
     x = x if lit is None else x / ramp_in(weight * x * like.conj())
-    size = np.linalg.norm(weight * like) / max(np.linalg.norm(weight * x), 1e-30)
+    size = np.linalg.norm(weight * like) / (np.linalg.norm(weight * x) + 1e-30)
     return x * size * np.exp(1j * np.angle(np.vdot(weight * x, like)))

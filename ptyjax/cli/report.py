@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ..analysis.resolution import Resolution
+from ..diagnostics.status import Status
 from ..errors import printable
 from ..io.dataset import Dataset
 from ..model.metrics import relative_error

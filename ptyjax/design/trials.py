@@ -131,7 +131,7 @@ class Trials(eqx.Module):
         count = self.at_most(_JUDGING_TRIALS)
 
         @eqx.filter_jit
-        def mean_error(window: Array, objective: Objective, key: PRNGKeyArray, held_out: Array) -> Array:
+        def mean_error(window: Array, objective: Objective, key: PRNGKeyArray, held_out: Any) -> Array:
             return jax.lax.map(
                 lambda one: self.error(window, objective, one, held_out), jax.random.split(key, count)
             ).mean()

@@ -25,7 +25,7 @@ class Lens(Effect):
     """A pupil that is free in every pixel would meet the spectrum's peak in a few of them, and next to nothing else."""
 
     values: Float[Any, " terms"]
-    """The change of the radius in pixels, the fall of the amplitude towards the rim, its steepness, and the terms of the phase."""
+    """The radius's change in pixels, the amplitude's fall to the rim, the rim's steepness, and the phase's terms."""
     terms: Float[Any, "phase_terms *window"]
     depth: Float[Any, "*window"]
     """Of each pixel below the rim, in pixels."""

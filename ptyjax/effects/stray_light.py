@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -31,7 +32,9 @@ class StrayLight(Effect):
     def on_frames(self, frames: Float[Array, "frames *detector"]) -> Float[Array, "frames *detector"]:
         row, column = np.meshgrid(*(2 * np.fft.fftfreq(side) for side in frames.shape[1:]), indexing="ij")
         terms = np.stack([row, column, row * column, row**2 - 1 / 4, column**2 - 1 / 4], axis=-1).astype(frames.dtype)
-        return frames + self.level[:, None, None] * jnp.exp(jnp.tanh(jnp.sum(terms * self.slopes, axis=-1)))
+        # Without the barrier, XLA would compute the pattern again for every frame.
+        pattern = jax.lax.optimization_barrier(jnp.exp(jnp.tanh(jnp.sum(terms * self.slopes, axis=-1))))
+        return frames + self.level[:, None, None] * pattern
 
     def on_save(self, waves: Waves, setting: Setting) -> tuple[dict[str, Array], Waves]:
         return {"StrayLight.level": setting.unit * self.level}, waves

@@ -83,7 +83,7 @@ class Instrument(eqx.Module):
         raise NotImplementedError
 
     def first_object(self) -> tuple[Complex[Any, "*shape"], Any] | None:
-        """If a clear one will not do: the object to start from, and the norm of the probe under which it gives counts."""
+        """If a clear one will not do: the first object, and the norm of the probe under which it gives counts."""
         return None
 
     def rings(self) -> list[Bool[np.ndarray, " frames"]]:
@@ -151,8 +151,8 @@ def conjugate_twin(start: Start) -> Start:
 
 
 def turned_positions(
-    positions: Float[Array, "frames 2"], orientation: int, pixel: Float[Any, " 2"]
-) -> Float[Array, "frames 2"]:
+    positions: Float[Any, "frames 2"], orientation: int, pixel: Float[Any, " 2"]
+) -> Float[Any, "frames 2"]:
     """In the axes of frames that would need this orientation to agree with them, whose object has such pixels."""
     flipped = positions * np.array([1 - (orientation & 2), 1 - 2 * (orientation & 1)])
     return (flipped * pixel)[:, ::-1] / pixel if orientation & 4 else flipped

@@ -81,20 +81,19 @@ ffi::Error frames(ffi::ThreadPool pool, bool near_field, Floats object_re, Float
 
 ffi::Error slopes(ffi::ThreadPool pool, bool near_field, Floats object_re, Floats object_im, Floats probe_re,
                   Floats probe_im, Integers corners, Floats shots, Floats paths, Floats taps, Floats background,
-                  Floats counts, Integers rows, Integers seeds, Floats levels, Integers switches,
-                  Floats earlier_re, Floats earlier_im, Out sums, Out in_object_re, Out in_object_im, Out in_probe_re,
-                  Out in_probe_im, Out in_shots, Out in_paths, Out in_taps, Out in_background) {
+                  Floats counts, Integers rows, Integers seeds, Floats levels, Integers switches, Floats earlier_re,
+                  Floats earlier_im, Out sums, Out in_object_re, Out in_object_im, Out in_probe_re, Out in_probe_im,
+                  Out in_shots, Out in_paths, Out in_taps, Out in_background) {
   const Waves w = {near_field, object_re, object_im, probe_re, probe_im, corners, shots, paths};
   const int32_t *row = rows.typed_data(), *flags = switches.typed_data(), stored = side(counts, 0);
-  const bool agree = w.agree() && have_shape({stored, w.rows, w.columns}, counts) &&
-                     have_shape({w.slices, w.height, w.width}, earlier_re, earlier_im, *in_object_re, *in_object_im) &&
-                     have_shape({w.modes, w.rows, w.columns}, *in_probe_re, *in_probe_im) &&
-                     have_shape({w.rows, w.columns}, background, *in_background) &&
-                     have_shape({w.count, w.each, kShot}, *in_shots) && have_shape({2, kShot}, *in_paths) &&
-                     have_shape({2, 3}, taps, *in_taps) && have_shape({w.count, 3}, *sums) &&
-                     have_shape({w.count}, rows, seeds) && have_shape({2}, levels) && have_shape({3}, switches) &&
-                     flags[0] >= 0 && flags[0] <= kGivenSlope &&
-                     std::all_of(row, row + w.count, [=](int32_t n) { return n < stored; });
+  const bool agree =
+      w.agree() && have_shape({stored, w.rows, w.columns}, counts) &&
+      have_shape({w.slices, w.height, w.width}, earlier_re, earlier_im, *in_object_re, *in_object_im) &&
+      have_shape({w.modes, w.rows, w.columns}, *in_probe_re, *in_probe_im) &&
+      have_shape({w.rows, w.columns}, background, *in_background) && have_shape({w.count, w.each, kShot}, *in_shots) &&
+      have_shape({2, kShot}, *in_paths) && have_shape({2, 3}, taps, *in_taps) && have_shape({w.count, 3}, *sums) &&
+      have_shape({w.count}, rows, seeds) && have_shape({2}, levels) && have_shape({3}, switches) && flags[0] >= 0 &&
+      flags[0] <= kGivenSlope && std::all_of(row, row + w.count, [=](int32_t n) { return n < stored; });
   return guarded(agree, [&] {
     for (Out out : {sums, in_probe_re, in_probe_im, in_shots, in_paths, in_taps, in_background})
       std::fill_n(out->typed_data(), out->element_count(), 0.f);
@@ -104,7 +103,7 @@ ffi::Error slopes(ffi::ThreadPool pool, bool near_field, Floats object_re, Float
                                w.columns,
                                taps.typed_data(),
                                background.typed_data(),
-                               
+
                                Comparison(flags[0]),
                                levels.typed_data()[0],
                                levels.typed_data()[1]};

@@ -45,7 +45,7 @@ def _traced(path: Path, function: Callable[..., Any], leaves: list[Any], structu
     with contextlib.suppress(Exception):  # Whatever is wrong with the file, the program can be traced anew.
         program, results = pickle.loads(path.read_bytes())
         return jax.export.deserialize(program), jax.tree.structure(results)
-    found = []
+    found: list[Any] = []
 
     def flat(*leaves: Any) -> list[Any]:
         values, results = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))

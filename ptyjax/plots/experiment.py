@@ -41,7 +41,7 @@ def plot_experiment(first: Experiment, best: Experiment, vary: Mapping[str, Any]
     phase = logarithm_of(specimen, _SIDE, pixel).imag
     images = {"specimen": phase} | {f"{when}: error {p.error:.2g}": _image(phase, p) for when, p in predictions.items()}
     for axes, (title, image) in zip(bottom, images.items(), strict=False):
-        show_real(axes, image - image.mean(), title, "cividis", limits=colour_limits(phase - phase.mean(), None))
+        show_real(axes, image - image.mean(), title, "cividis", limits=colour_limits(phase - phase.mean()))
         add_scale_bar(axes, _SIDE, np.full(2, pixel))
     show_complex(bottom[3], np.asarray(best.probe()), "probe")
     for axes in (*top[count + 1 :], *bottom[4:]):

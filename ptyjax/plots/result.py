@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -44,7 +44,7 @@ def plot(result: Result, resolution: Resolution | None = None) -> "Figure":
     height = _LARGE + rows * _SMALL
     # Fixed margins save the time of a layout, which every run would spend.
     figure, border = Figure(figsize=(_WIDTH, height)), rows * _SMALL / height
-    large = figure.add_gridspec(1, 2, left=0.02, right=0.97, bottom=border + 0.03, top=0.96, wspace=0.1).subplots()
+    large: Any = figure.add_gridspec(1, 2, left=0.02, right=0.97, bottom=border + 0.03, top=0.96, wspace=0.1).subplots()
     title = "phase (rad)" if result.slices is None else "phase, summed over the slices (rad)"
     show_object(large[0], unwrapped_phase(result), title, view)
     show_object(large[1], np.abs(np.asarray(result.object)), "amplitude", view)

@@ -50,7 +50,7 @@ def fit_pieces(problem: Problem, asked: Mapping[str, Any], start: Result | None,
         try:
             piece = pieces.send(own)
         except StopIteration:
-            means = {
+            means: Any = {
                 name: sum(values) / len(values)
                 for name, *values in zip(_MEANS, *figures, strict=True)
                 if values[0] is not None

@@ -90,8 +90,8 @@ class Beamline(Instrument):
         )
         scale = float(np.linalg.norm(found) / (np.linalg.norm(stated) + 1e-9))
         words = (
-            f"the frames disagree with the stated geometry by {abs(scale - 1):.1%}: if the stage is right, the pixel and "
-            f"the scale bar should be divided by {scale:.3f}; check the distance to the detector"
+            f"the frames disagree with the stated geometry by {abs(scale - 1):.1%}: if the stage is right, "
+            f"divide the pixel and the scale bar by {scale:.3f}, and check the distance to the detector"
         )
         return {"choices": (*result.choices, words)} if abs(scale - 1) > _OTHER_SCALE else {}
 

@@ -34,7 +34,7 @@ _CALIBRATED = 128
 _FEWEST_PIXELS = 16
 # In units of the aperture.
 _CLEAR_OF_RIM = 1.1
-# The variance of the spectrum, over that which the residuals alone would give: images hold no phase, and are overfitted.
+# The variance of the spectrum, over that which the residuals alone would give: images lack phase, and are overfitted.
 _NOISE = 30.0
 # At first, what this share of an image stays below is taken for stray light. The spectrum would otherwise imitate it.
 _DARKEST = 0.15

@@ -47,7 +47,7 @@ def find_pose(
     numbers = np.arange(len(used))[:, None]
 
     def score(sines: np.ndarray, aperture: float, read: np.ndarray) -> np.ndarray:
-        """Each bright image counts for the rims of its LEDs inside the aperture, and against the pose if it has none."""
+        """Each bright image counts for the rims of its LEDs inside the aperture, and against if it has none."""
         inside = used * np.clip((aperture * na - np.linalg.norm(sines, axis=-1)) / (0.2 * na) + 1, 0, 1)
         return np.sum(read * inside, axis=(-2, -1)) - np.sum(1 - inside.max(axis=-1), axis=-1)
 

@@ -85,7 +85,7 @@ def without_noise(
     """A Wiener filter, which takes the signal's power from the pixels around."""
     xp, squared = namespace(spectrum), np.add.outer(*(np.fft.fftfreq(side) ** 2 for side in spectrum.shape))
     ratio = xp.minimum(abs2(spectrum) / variance, 1e3)
-    pooled = filtered(ratio, np.exp(-2 * (np.pi * _POOLED) ** 2 * squared).astype(ratio.dtype)).real
+    pooled = filtered(ratio, np.exp(-2 * (np.pi * _POOLED) ** 2 * squared).astype(ratio.dtype)).real  # type: ignore[arg-type]
     return spectrum * (1 - 1 / xp.maximum(pooled, 1.001))
 
 
@@ -93,7 +93,8 @@ class Mosaic:
     """Tiles are matched to those before them in their overlap, and fade into each other."""
 
     def __init__(self, field: tuple[int, ...], fineness: int) -> None:
-        self._field, self._fineness, self._sum = field, fineness, None
+        self._field, self._fineness = field, fineness
+        self._sum: Any = None
         self._weight = np.zeros([fineness * side for side in field], np.float32)
 
     def with_tile(

@@ -44,7 +44,7 @@ def _images(x: Array, pupil: Array, cycles: Array, brightness: Array) -> Array:
     lags = [np.fft.fftfreq(side, 1 / side).astype(real) for side in x.shape]
 
     def one(cycles: Array) -> Array:
-        tilt = jnp.outer(*(cis(2 * np.pi * cycles[axis] * lags[axis]) for axis in (0, 1)))
+        tilt = cis(2 * np.pi * cycles[0] * lags[0])[:, None] * cis(2 * np.pi * cycles[1] * lags[1])
         fine = abs2(jnp.fft.ifft2(spectrum * jnp.fft.fft2(spread * tilt)))
         return fine.reshape(rows, fineness, columns, fineness).mean(axis=(1, 3))
 

@@ -53,4 +53,4 @@ class Tile(Instrument):
         return False
 
     def usual_cause(self) -> str:
-        return "The order of the LEDs is the likeliest cause: compare the bright images with the aperture in `ptyjax info`."
+        return "The order of the LEDs is the likeliest cause: see where `ptyjax info` puts the bright images."

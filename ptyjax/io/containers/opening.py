@@ -92,8 +92,8 @@ def _open(path: Path, stack: contextlib.ExitStack, verify: bool) -> Store:
             return Store("png", {"data": held(np.asarray(image.convert("RGB") if image.mode == "P" else image))})
     if is_gatan(head):
         return open_gatan(path, file)
-    if (store := detectors.recognise(path, file, head, stack)) is not None:
-        return store
+    if (own := detectors.recognise(path, file, head, stack)) is not None:
+        return own
     if head.startswith(b"MATLAB") or head[126:128] in (b"IM", b"MI"):
         return Store("matlab", {key: held(values) for key, values in read_variables(file).items()})
     raise InputError("is empty" if not head else f"is not in a known format: {_KNOWN}")

@@ -31,7 +31,7 @@ class Table(NamedTuple):
     unit: str | None
     notes: tuple[str, ...] = ()
     gaps: tuple[int, ...] = ()
-    """The rows before which there is an empty one. Only the count of frames tells whether that is a missing position."""
+    """The rows before which there is an empty one. Only the count of frames tells if that is a missing position."""
 
 
 def parse_table(content: bytes, wanted: Sequence[str | int] | None = None) -> Table:

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 @dataclasses.dataclass(frozen=True)
 class Ceiling:
-    """A dark frame or a flat field gives each pixel a ceiling of its own. All are clipped at the lowest that matters."""
+    """A dark frame or a flat field gives each pixel its own ceiling. All are clipped at the lowest that matters."""
 
     raw: float
     level: float

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -115,7 +116,7 @@ def find_gaps(sample: Float[np.ndarray, "frames *detector"]) -> Bool[np.ndarray,
         return np.zeros(sample.shape[1:], bool)
     photons = np.nansum(sample, axis=0) / np.min(sample, where=sample > 0, initial=np.inf)
 
-    def between(zero: np.ndarray, photons: np.ndarray) -> np.ndarray:
+    def between(zero: Any, photons: np.ndarray) -> np.ndarray:
         """Along the first axis."""
         places = np.arange(len(zero)).reshape(-1, *[1] * (zero.ndim - 1))
         before = np.maximum.accumulate(np.where(zero, 0, places))
@@ -123,7 +124,7 @@ def find_gaps(sample: Float[np.ndarray, "frames *detector"]) -> Bool[np.ndarray,
         sides = [np.take_along_axis(photons, ends, 0) for ends in (before, after)]
         return zero & (np.minimum(*sides) > _SURELY_LIT) & (after - before < _WIDEST_GAP * len(zero))
 
-    def along(zero: np.ndarray, photons: np.ndarray) -> np.ndarray:
+    def along(zero: Any, photons: np.ndarray) -> np.ndarray:
         return between(zero, photons) | between(zero.all(axis=1), photons.sum(axis=1))[:, None]
 
     return along(zero, photons) | along(zero.T, photons.T).T

@@ -100,7 +100,7 @@ def _leds(found: Description, options: Options) -> Float[np.ndarray, "images *li
     if options.led_grid is not None:
         if options.led_pitch is None:
             raise InputError("--led-grid needs --led-pitch")
-        return options.led_pitch * _grid(*options.led_grid, options.led_order or "rows")
+        return options.led_pitch * _grid(options.led_grid[0], options.led_grid[1], options.led_order or "rows")
     if options.leds is None:
         if found.leds is None:
             raise InputError("an LED array needs --leds FILE, or --led-grid and --led-pitch")
@@ -115,7 +115,7 @@ def _leds(found: Description, options: Options) -> Float[np.ndarray, "images *li
 
 def _grid(rows: int, columns: int, order: str) -> Float[np.ndarray, "leds 2"]:
     """About the middle. A spiral begins there, and goes right and then down. Its other senses are orientations."""
-    cells = np.moveaxis(np.indices((rows, columns)), 0, -1)
+    cells: Any = np.moveaxis(np.indices((rows, columns)), 0, -1)
     if order == "snake":
         cells[1::2] = cells[1::2, ::-1]
     cells = cells.reshape(-1, 2)

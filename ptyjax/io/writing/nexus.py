@@ -1,4 +1,4 @@
-"""The NeXus view of a result file, by which silx, h5web and NeXpy find the image. It links to the arrays at the root."""
+"""The NeXus view of a result file, by which silx, h5web and NeXpy find the image. It links to the root's arrays."""
 
 import json
 from collections.abc import Mapping
