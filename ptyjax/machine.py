@@ -10,6 +10,9 @@ _MOST_HELD = 2**28
 # A fit holds its frames a few times over, and other programs need room too.
 _SHARE_HELD = 1 / 8
 
+FRAMES, SLOPES = "ptyjax_frames", "ptyjax_slopes"
+"""The names by which XLA knows the kernel's two calls."""
+
 SHELF = "_PTYJAX_SHELF"
 """In the environment: the folder in which the command keeps its traced programs."""
 

@@ -48,7 +48,7 @@ def test_simulate_then_reconstruct_with_the_centring_left_out(capsys):
     assert main("reconstruct bare.npz -o result.h5 --fixed-probe".split()) == 0
     assert "zero frequency is in the middle" in capsys.readouterr().out
     with h5py.File("result.h5") as file:
-        result = {key: value[()] for key, value in file.items()}
+        result = {key: value[()] for key, value in file.items() if key != "entry"}
     np.testing.assert_array_equal(result["probe"], scan["probe"][None])
     np.testing.assert_array_equal(result["positions"], scan["positions"])
     assert ref.error(result["object"], scan["truth"], result["lit"]) < 0.1
@@ -108,7 +108,7 @@ def test_bad_files_and_flags_get_one_line(rng, tmp_path, capsys, command, cause)
 
 def test_demo(tmp_path, capsys):
     assert main(["demo"]) == 0
-    rows = [line.split() for line in capsys.readouterr().out.splitlines()]
+    rows = [line.split() for line in capsys.readouterr().out.splitlines() if line.strip()]
     errors = {row[0]: float(row[1]) for row in rows if row[0] in ("SubspaceCompletion", "WirtingerFlow")}
     assert errors["SubspaceCompletion"] < 0.1 and ["status", "OK."] in [row[:2] for row in rows]
     assert (tmp_path / "demo.png").stat().st_size > 10_000

@@ -94,7 +94,7 @@ def test_three_flags_give_bright_atoms_on_a_level_ground(path, capsys):
     phase, lit = np.angle(result.object), np.asarray(result.lit)
     slopes = np.linalg.lstsq(np.c_[np.argwhere(lit), np.ones(lit.sum())], phase[lit])[0][:2]
     assert np.abs(slopes).max() < 1e-3
-    assert "rotation 130." in capsys.readouterr().out
+    assert "rotation 130" in capsys.readouterr().out
 
 
 def test_completion_beats_the_plain_inverse_on_a_cube(path):

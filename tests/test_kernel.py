@@ -152,7 +152,17 @@ def test_a_fit_without_the_kernel_is_the_same_and_says_so(tmp_path):
     scan, results = str(tmp_path / "scan.npz"), []
     assert main(["simulate", "-o", scan, *"--shape 48 48 --size 16 --frequencies 16 --step 3 --dose 1e6".split()]) == 0
     for kernel in ("", "0"):
-        words = [sys.executable, "-m", "ptyjax", "reconstruct", scan, "-o", tmp_path / "r.h5", "--fixed-probe", "--json"]
+        words = [
+            sys.executable,
+            "-m",
+            "ptyjax",
+            "reconstruct",
+            scan,
+            "-o",
+            tmp_path / "r.h5",
+            "--fixed-probe",
+            "--json",
+        ]
         own = {key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
         own |= {"PTYJAX_KERNEL": kernel, "XDG_CACHE_HOME": str(tmp_path)}
         said = json.loads(subprocess.run(words, env=own, capture_output=True, check=True).stdout)

@@ -29,7 +29,7 @@ def test_measure_and_its_gradient_in_the_leds(rng, double):
     def total(step):
         return (images(leds + 1e-3 * step, 1 + step * np.ones(2)) ** 2).sum()
 
-    assert jax.grad(total)(0.0) == pytest.approx((total(1e-5) - total(-1e-5)) / 2e-5, rel=1e-4)
+    assert jax.grad(total)(0.0) == pytest.approx(float(total(1e-5) - total(-1e-5)) / 2e-5, rel=1e-4)
 
 
 def test_a_folder_of_images_with_exchanged_axes(rng, tmp_path, monkeypatch, capsys):

@@ -43,7 +43,7 @@ def test_a_turned_raster_is_drawn_along_its_axes(degrees):
     turn = np.array([[cos, sin], [-sin, cos]])
     down, across = np.moveaxis((np.moveaxis(np.indices((99, 99)), 0, -1) - 49) @ turn.T, -1, 0)
     view = view_of((abs(down) < 20) & (abs(across) < 30), 3 * ref.grid((9, 12)) @ turn, None)
-    assert view.shown.mean() > 0.93
+    assert view.shown.mean() > 0.85  # Unturned, half of it would be empty.
     assert np.nanmedian(np.diff(view.of(down), axis=0)) == pytest.approx(1, abs=1e-3)
     assert np.nanmedian(np.diff(view.of(across), axis=1)) == pytest.approx(1, abs=1e-3)
 

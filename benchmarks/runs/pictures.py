@@ -27,12 +27,18 @@ def blood():
 
 
 def failures():
-    changes = {"right": status.whole, "frames out of step": status.miscounted, "stage errors not fitted": status.withheld}
+    changes = {
+        "right": status.whole,
+        "frames out of step": status.miscounted,
+        "stage errors not fitted": status.withheld,
+    }
     changes |= {"few photons": status.dim, "little overlap": status.sparse}
     figure, (row,) = new_figure(1, len(changes), 2.7)
     for axes, (title, change) in zip(row, changes.items(), strict=True):
         result = status.solved(*change(cache.instrument_case("zone-plate"), np.random.default_rng(0)))
-        show_object(axes, np.angle(result.object), f"{title}\n{pj.Status(int(result.status)).name or 'OK'}", view_for(result))
+        show_object(
+            axes, np.angle(result.object), f"{title}\n{pj.Status(int(result.status)).name or 'OK'}", view_for(result)
+        )
     figure.savefig(PICTURES / "failures.jpg", dpi=80)
 
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float
 
 from ..descent.fit import Fit
 from ..model.effect import Effect, Setting

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..machine import FRAMES, SLOPES
 from ..numerics.elementary import fast_length
 from ..numerics.pairs import Pair
-from .library import FRAMES, SLOPES
 
 GIVEN_SLOPE = 3
 """The comparison in which the counts are the slope in the ideal frames."""

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-FRAMES, SLOPES = "ptyjax_frames", "ptyjax_slopes"
+from ..machine import FRAMES, SLOPES
 
 
 class Unavailable(Exception):

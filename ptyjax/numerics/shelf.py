@@ -17,8 +17,7 @@ from typing import Any
 
 import jax
 
-from ..kernel.library import FRAMES, SLOPES
-from ..machine import SHELF
+from ..machine import FRAMES, SHELF, SLOPES
 
 
 def shelved(function: Callable[..., Any], jit: Callable[..., Any]) -> Callable[..., Any]:

@@ -17,7 +17,7 @@ EXPERIMENT = "--energy 8keV --detector 16 --pixel-size 20nm --semi-angle 1.2mrad
 if __name__ == "__main__":
     os.chdir(Path(__file__).parent)
     Path("second").mkdir(exist_ok=True)
-    interrupt(f"reconstruct scan.npz -o second/effects.h5 -q {FLAGS}", "all frames", 2)
+    interrupt(f"reconstruct scan.npz -o second/effects.h5 -q {FLAGS}", "refining", 2)
     run(f"design -o second/experiment.json {EXPERIMENT} --specimen chip --vary defocus=0um:40um")
     for path in Path("second").glob("*.png"):
         path.unlink()

@@ -61,7 +61,7 @@ def rows_in(content: bytes) -> list[Row]:
             c
             for row in rows
             for c in row.cells
-            if re.fullmatch(r"[-+\s.,;|eE]*\d[-+\d\s.,;|eE]*", c) and not is_number(c)
+            if re.fullmatch(r"[-+\s.,;|eE]*\d[-+\d\s.,;|eE'’]*", c) and not is_number(c)
         ]
         return (
             sum(row.numbers > 0 for row in rows if len(row.cells) > 1),
