@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 # Most of the suite's time is compilation, of programs that run once on small arrays.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1")
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0")
 
 
 def pytest_configure(config):
@@ -22,6 +22,9 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(items):
     """The files with a few long tests go first, so that no worker is left alone with one at the end."""
+    for item in items:
+        if item.get_closest_marker("long") and not os.environ.get("PTYJAX_LONG"):
+            item.add_marker(pytest.mark.skip(reason="it is long; set PTYJAX_LONG=1 to run it"))
     order = ["test_examples", "test_design", "test_real_scans", "test_scaling", "test_experiments", "test_cli"]
     items.sort(key=lambda item: order.index(item.path.stem) if item.path.stem in order else len(order))
 

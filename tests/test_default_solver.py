@@ -97,6 +97,7 @@ def test_general_completion_as_a_solver_option(rng):
 
 
 @pytest.mark.parametrize("snr", [20, 70])
+@pytest.mark.long
 def test_the_chosen_threshold_is_near_the_best(rng, snr):
     x, y = ref.trials(rng, 10, (64,), WINDOW, snr)
     best = min(errors(solve_all(y, WINDOW, pj.SubspaceCompletion(e)), x).mean() for e in np.logspace(-4, -1, 16))

@@ -53,6 +53,12 @@ def fresh_error(window, solver, snr=40):
     return np.mean([ref.error(pj.reconstruct(one, window, solver).object, t) for one, t in zip(y, x, strict=True)])
 
 
+def test_a_few_steps_improve_a_poor_epsilon(rng):
+    design = pj.tune_epsilon(ref.gaussian(4), ref.white(rng, (8, 12)), snr=20, steps=20, batch=2)
+    assert design.epsilon > 2e-3 and design.gain > 1.2
+
+
+@pytest.mark.long
 def test_tuned_epsilon_is_near_the_best():
     design = pj.tune_epsilon(WINDOW, draw, snr=20)
     best = min(fresh_error(WINDOW, pj.SubspaceCompletion(e), 20) for e in np.logspace(-3, -1, 11))
@@ -60,6 +66,7 @@ def test_tuned_epsilon_is_near_the_best():
     assert design.gain > 2
 
 
+@pytest.mark.long
 def test_a_free_window_beats_the_gaussian_at_the_same_dose():
     solver = pj.SubspaceCompletion(0.0)
     design = pj.design_window(WINDOW, draw, snr=40, objective=solver)

@@ -42,6 +42,7 @@ def test_an_own_effect_is_fitted_saved_and_resumed(rng, tmp_path):
     assert fit(counts, beam(), pj.load_result(tmp_path / "r.h5"), effects=effects).history[0] < 1.2 * result.residual
 
 
+@pytest.mark.long
 def test_priors_lower_the_error_at_a_low_dose(rng):
     x, probe = np.exp(1j * np.angle(sample(rng))), beam(photons=300)
     counts = rng.poisson(expose(x, probe))

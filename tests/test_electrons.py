@@ -126,6 +126,7 @@ def test_the_first_pictures_show_the_phase(path, capsys):
     assert "defocus" in capsys.readouterr().out and path.with_name("info.png").exists()
 
 
+@pytest.mark.long
 def test_an_oblong_cube_that_was_cut_at_whole_pixels(tmp_path, rng):
     made = mishap_cases.ellipse_case(tmp_path, rng)["case"]
     result = pj.load(tmp_path / "frames.npy", voltage="200kV", semi_angle="20mrad", step="0.9A").reconstruct()

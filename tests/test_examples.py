@@ -1,6 +1,5 @@
 """The notebooks, and the code in the README and the manual."""
 
-import os
 import re
 import subprocess
 import sys
@@ -9,8 +8,9 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-LONG = "3456789"
+LONG_NOTEBOOKS, LONG_PAGES = "13456789", ("design.md", "extending.md", "real-scans.md")
 PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if PYTHON_BLOCK.search(page.read_text())
 ]
@@ -21,16 +21,21 @@ def run(command, folder):
     assert finished.returncode == 0, finished.stderr
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def cases(paths, is_long):
+    return [pytest.param(path, id=path.stem, marks=[pytest.mark.long] * is_long(path)) for path in paths]
+
+
+@pytest.mark.parametrize("page", cases(PAGES, lambda page: page.name in LONG_PAGES))
 def test_code_on_a_page_runs(page, tmp_path):
     run([sys.executable, "-c", "\n".join(PYTHON_BLOCK.findall(page.read_text()))], tmp_path)
 
 
-@pytest.mark.parametrize("notebook", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook_is_small_shows_its_pictures_and_runs(notebook, tmp_path):
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebook_is_small_and_shows_its_pictures(notebook):
     text = notebook.read_text()
-    assert "image/png" in text
-    assert len(text) < 400_000
-    if notebook.stem[0] in LONG and not os.environ.get("PTYJAX_LONG"):
-        pytest.skip("it is slow, and other tests do the same; set PTYJAX_LONG=1 to run it")
+    assert "image/png" in text and len(text) < 400_000
+
+
+@pytest.mark.parametrize("notebook", cases(NOTEBOOKS, lambda path: path.stem[0] in LONG_NOTEBOOKS))
+def test_notebook_runs(notebook, tmp_path):
     run([Path(sys.executable).with_name("jupyter-execute"), notebook], tmp_path)

@@ -56,6 +56,7 @@ def test_gradients_against_differences(rng, double):
     np.testing.assert_allclose(both(np.zeros(4))[1], differences, rtol=1e-4)
 
 
+@pytest.mark.long
 def test_design_simulate_reconstruct_and_design_again(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     vary = "--vary defocus=-1mm:0nm step=80nm:200nm"

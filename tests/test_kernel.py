@@ -163,8 +163,7 @@ def test_a_fit_without_the_kernel_is_the_same_and_says_so(tmp_path):
             "--fixed-probe",
             "--json",
         ]
-        own = {key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
-        own |= {"PTYJAX_KERNEL": kernel, "XDG_CACHE_HOME": str(tmp_path)}
+        own = os.environ | {"PTYJAX_KERNEL": kernel, "XDG_CACHE_HOME": str(tmp_path)}
         said = json.loads(subprocess.run(words, env=own, capture_output=True, check=True).stdout)
         assert ("back end" in said["summary"]) == (kernel == "0") and said["status"] == "OK"
         results.append(pj.load_result(tmp_path / "r.h5"))

@@ -34,6 +34,7 @@ def test_siemens_star(tmp_path):
         )
 
 
+@pytest.mark.long
 def test_near_field(tmp_path):
     flags = "--focus-distance 3.65mm"
     reconstruct(scans.NEAR_FIELD, flags, tmp_path / "result.h5")

@@ -7,9 +7,10 @@ import re
 import numpy as np
 import pytest
 import reference as ref
-from test_real_scans import FIXED, POSITIONS, beam, expose, sample, scan
+from test_real_scans import FIXED, NO_TRIALS, POSITIONS, beam, expose, sample, scan
 
 import ptyjax as pj
+from benchmarks.cases import user_cases
 from ptyjax.io.containers.table import parse_table
 
 
@@ -76,15 +77,19 @@ def test_a_ceiling_under_a_dark_frame_and_gaps_of_zeros(load, rng):
     np.testing.assert_array_equal(data.intensities[:, ~gaps], np.minimum(sound()[1], data.scan.saturation)[:, ~gaps])
 
 
-def test_a_wrong_distance_is_found_and_said_and_a_coarse_start_serves():
-    frames, far = sound()[1], scan(POSITIONS / 1.1)
-    coarse = pj.reconstruct(frames, beam(), FIXED, scan=far)
-    coarse = dataclasses.replace(
-        coarse, probe=beam()[None, ::2, ::2], positions=coarse.positions / 2, _detector=(16, 16)
-    )
-    result = pj.reconstruct(frames, None, scan=far, start=coarse)
-    assert np.std(result.positions - POSITIONS, axis=0).max() < 0.2 and result.noise_ratio < 1.1
+def test_a_wrong_distance_is_found_and_said(tmp_path, rng):
+    case = user_cases.wrong_distance_case(tmp_path, rng)["case"]
+    result = pj.load(next(tmp_path.glob("*.cxi")), distance="2.2m").reconstruct()
+    assert np.std(result.positions - case["positions"], axis=0).max() < 0.2 and result.noise_ratio < 1.1
     assert re.search(r"disagree with the stated geometry by (9|10)\.\d%", " ".join(result.choices))
+
+
+def test_a_coarse_start_serves():
+    coarse = pj.reconstruct(sound()[1], beam(), FIXED, scan=scan(POSITIONS))
+    halved = dict(probe=beam()[None, ::2, ::2], positions=coarse.positions / 2, _detector=(16, 16))
+    start = dataclasses.replace(coarse, **halved)
+    result = pj.reconstruct(sound()[1], None, pj.Auto(**NO_TRIALS), scan=scan(POSITIONS), start=start)
+    assert result.probe.shape[1:] == (32, 32) and result.noise_ratio < 1.1
 
 
 def test_a_raster_with_two_steps(tmp_path):

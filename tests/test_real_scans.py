@@ -182,7 +182,7 @@ def test_probes_from_the_optics():
 def test_probes_under_jit_vmap_and_grad(build, double):
     both = jax.jit(jax.vmap(jax.value_and_grad(lambda v: (abs(build(v)) ** 4).sum())))
     values, slopes = both(1.013 + np.array([-1e-6, 0, 1e-6]))
-    assert slopes[1] == pytest.approx((values[2] - values[0]) / 2e-6, rel=1e-4)
+    assert slopes[1] == pytest.approx(float(values[2] - values[0]) / 2e-6, rel=1e-4)
 
 
 def test_resolution_follows_the_dose(rng):
@@ -259,5 +259,5 @@ def test_an_open_scan_under_jit_and_grad(double, rng):
 
     solver = pj.Auto(fixed_probe=True, likelihood="gaussian", background=False, frame_scale=False)
     both = jax.jit(jax.value_and_grad(error))
-    above, below = (float(both(size, solver)[0]) for size in (1.01, 0.99))
-    assert both(1.0, solver)[1] == pytest.approx((above - below) / 0.02, rel=1e-3)
+    above, below = (float(both(size, solver)[0]) for size in (1.1, 0.9))  # The error is nearly linear.
+    assert both(1.0, solver)[1] == pytest.approx((above - below) / 0.2, rel=1e-3)

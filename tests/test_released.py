@@ -73,10 +73,10 @@ def errors(name):
     return ref.error(x * np.linalg.norm(truth[lit]) / np.linalg.norm(x[lit]), truth, lit), moved.std(axis=0).max()
 
 
-def finish(output, flags):
+def finish(output, flags, status=pj.Status.OK):
     assert main(f"reconstruct scan.npz -o {output} -q {flags}".split()) == 0
     result = stored(output)
-    assert result["status"] == pj.Status.OK
+    assert result["status"] == status
     return result
 
 
@@ -125,7 +125,8 @@ def test_progress_still_tells_the_same():
 def test_the_second_releases_checkpoint_resumes_and_its_experiment_opens():
     flags = "--positions logged.npy --position-unit px --pixel-size 10nm --wavelength 1A --modes 2 --refine-positions"
     before = stored("second/effects.checkpoint.h5")
-    result = finish("second/effects.h5", f"{flags} --blur --varying-probe --no-motion --slices 2 --resume")
+    flags += " --blur --varying-probe --no-motion --slices 2 --resume"
+    result = finish("second/effects.h5", flags, pj.Status.UNDERSAMPLED)  # As that release's own run ends.
     assert result["history"][0] < 1.5 * before["residual"] and result["noise_ratio"] < 1.1
     assert {key for key in before if key.startswith("effect.")} <= set(result) and len(result["slices"]) == 2
     assert main("simulate second/experiment.json -o again.npz".split()) == 0

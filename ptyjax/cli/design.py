@@ -5,7 +5,6 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,9 +73,12 @@ def _design_window(arguments: Namespace) -> None:
         np.save(file, design.window)
 
     levels = np.arange(20.0, 81, 15) if dose is None else dose * np.logspace(-2, 2, 5)
-    swept = [eqx.tree_at(lambda t: t.snr if dose is None else t.dose, trials, jnp.asarray(v, float)) for v in levels]
+    judge = trials.judge()
     windows = {"before": start.astype(jnp.result_type(start, design.window)), "after": design.window}
-    curves = {name: [float(t.judge(w, objective, curve_key)) for t in swept] for name, w in windows.items()}
+    curves = {
+        name: [float(judge(w, objective, curve_key, True, jnp.asarray(v, float))) for v in levels]
+        for name, w in windows.items()
+    }
     save_picture(plot_design(windows, shape, levels, curves, poisson=dose is not None), picture)
     gain = f"{float(design.before):.3g} before, {float(design.after):.3g} after: {float(design.gain):.3g} times lower"
     print_lines([("error", f"{gain}, on trials not trained on"), ("wrote", f"{arguments.output} and {picture}")])

@@ -122,8 +122,8 @@ class Trials(eqx.Module):
         solver = dataclasses.replace(objective, fixed_probe=True) if held else objective  # type: ignore[call-arg]
         return relative_error(reconstruct(y, window, solver, scan=self.scan).object, self._covered(x), self.lit)
 
-    def judge(self) -> Callable[[Array, Objective, PRNGKeyArray, bool], Float[Array, ""]]:
-        """The mean error of a window and an objective, on held-out objects or on others.
+    def judge(self) -> Callable[..., Float[Array, ""]]:
+        """The mean error of a window and an objective, on held-out objects or on others, and at any level of noise.
 
         One key gives the same objects and noise for every window and solver. The scan is no argument of the program,
         since a cube's calibration sets shapes.
@@ -131,9 +131,10 @@ class Trials(eqx.Module):
         count = self.at_most(_JUDGING_TRIALS)
 
         @eqx.filter_jit
-        def mean_error(window: Array, objective: Objective, key: PRNGKeyArray, held_out: Any) -> Array:
-            return jax.lax.map(
-                lambda one: self.error(window, objective, one, held_out), jax.random.split(key, count)
-            ).mean()
+        def mean_error(window: Array, objective: Objective, key: PRNGKeyArray, held_out: Any, level: Any) -> Array:
+            at = self if level is None else eqx.tree_at(lambda t: t.snr if t.dose is None else t.dose, self, level)
+            return jax.lax.map(lambda k: at.error(window, objective, k, held_out), jax.random.split(key, count)).mean()
 
-        return lambda window, objective, key, held_out: mean_error(window, objective, key, np.array(held_out))
+        return lambda window, objective, key, held_out, level=None: mean_error(
+            window, objective, key, np.array(held_out), level
+        )
