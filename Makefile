@@ -17,7 +17,7 @@ lint: .venv/installed-dev
 	$(BIN)/clang-format --dry-run --Werror ptyjax/kernel/*.cc ptyjax/kernel/*.h
 
 docs: .venv/installed-dev
-	$(BIN)/mkdocs build --strict --quiet --config-file .ci/mkdocs.yml
+	$(BIN)/mkdocs build --strict --config-file .ci/mkdocs.yml
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -44,11 +44,11 @@ def plot(result: Result, resolution: Resolution | None = None) -> "Figure":
     height = _LARGE + rows * _SMALL
     # Fixed margins save the time of a layout, which every run would spend.
     figure, border = Figure(figsize=(_WIDTH, height)), rows * _SMALL / height
-    large: Any = figure.add_gridspec(1, 2, left=0.02, right=0.97, bottom=border + 0.03, top=0.96, wspace=0.1).subplots()
+    large: Any = figure.add_gridspec(1, 2, left=0.02, right=0.95, bottom=border + 0.03, top=0.96, wspace=0.1).subplots()
     title = "phase (rad)" if result.slices is None else "phase, summed over the slices (rad)"
     show_object(large[0], unwrapped_phase(result), title, view)
     show_object(large[1], np.abs(np.asarray(result.object)), "amplitude", view)
-    spaces = {"left": 0.04, "right": 0.97, "bottom": 0.45 / height, "top": border - 0.3 / height, "wspace": 0.4}
+    spaces = {"left": 0.04, "right": 0.96, "bottom": 0.45 / height, "top": border - 0.3 / height, "wspace": 0.4}
     small = figure.add_gridspec(rows, max(math.ceil(len(panels) / rows), 4), hspace=0.45, **spaces)  # type: ignore[arg-type]
     for n, panel in enumerate(panels):
         panel(axes := figure.add_subplot(small[n]))

@@ -80,7 +80,7 @@ def sum_over_lags(
 
 
 class Band(eqx.Module):
-    """A cyclically banded Hermitian matrix X, with X[j + r, j] = diagonals[r][j] for r in `lags`."""
+    """A cyclically banded Hermitian matrix X, with `X[j + r, j] = diagonals[r][j]` for r in `lags`."""
 
     diagonals: Complex[Array, "lags *shape"]
     window_shape: Shape = eqx.field(static=True)
