@@ -54,8 +54,9 @@ def fresh_error(window, solver, snr=40):
 
 
 def test_a_few_steps_improve_a_poor_epsilon(rng):
-    design = pj.tune_epsilon(ref.gaussian(4), ref.white(rng, (8, 12)), snr=20, steps=20, batch=2)
-    assert design.epsilon > 2e-3 and design.gain > 1.2
+    poor = pj.SubspaceCompletion(0.4)
+    design = pj.tune_epsilon(ref.gaussian(4), ref.white(rng, (8, 12)), snr=20, solver=poor, steps=20, batch=2)
+    assert design.epsilon < 0.3 and design.gain > 1.2
 
 
 @pytest.mark.long

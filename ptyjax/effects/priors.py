@@ -20,6 +20,8 @@ Penalty = Callable[[Complex[Array, "*shape"], Complex[Array, "modes *window"]], 
 _SMALL_STEP = 0.01
 # In pixels, and for the power as a share.
 _GAUGE_LEEWAY = 0.001
+# For the amplitude, and for a step between pixels.
+_RIM_LEEWAY = 2.0
 
 
 class Prior(Effect):
@@ -82,8 +84,9 @@ class TotalVariation(_OnSteps):
 class Anchor(Prior):
     """What a fit needs in order to converge, and so to have a derivative, where the frames say next to nothing.
 
-    For the dim rim it takes the amplitude as 1 ± 1, and the steps between pixels as 0 ± 1. With a probe that is
-    refined, it holds the gauge as it was when the fit last settled: the probe's power, place and direction.
+    For the dim rim it takes the amplitude as 1, and the steps between pixels as 0, both loosely: its weight follows the
+    noise, which a derivative holds constant. With a probe that is refined, it holds the gauge as it was when the fit
+    last settled: the probe's power, place and direction.
     """
 
     gauge: Float[Any, " n"] = None
@@ -97,7 +100,8 @@ class Anchor(Prior):
 
     def on_prior(self, waves: Waves) -> Float[Array, ""]:
         on_object = squared_steps(waves.object) + (jnp.sqrt(abs2(waves.object) + 1e-6) - 1) ** 2
-        return (on_object.sum() + jnp.sum(((_gauge(waves.probe) - self.gauge) / _GAUGE_LEEWAY) ** 2)) / 2
+        on_probe = (_gauge(waves.probe) - self.gauge) ** 2
+        return (on_object.sum() / _RIM_LEEWAY**2 + on_probe.sum() / _GAUGE_LEEWAY**2) / 2
 
     def on_report(self, waves: Waves) -> str:
         return ""
