@@ -31,8 +31,8 @@ def failures():
         "right": status.whole,
         "frames out of step": status.miscounted,
         "stage errors not fitted": status.withheld,
+        "few photons": status.dim,
     }
-    changes |= {"few photons": status.dim, "little overlap": status.sparse}
     figure, (row,) = new_figure(1, len(changes), 2.7)
     for axes, (title, change) in zip(row, changes.items(), strict=True):
         result = status.solved(*change(cache.instrument_case("zone-plate"), np.random.default_rng(0)))
