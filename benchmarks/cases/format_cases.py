@@ -389,12 +389,16 @@ def verdict(folder):
     return f"FAIL  wrong {', '.join(wrong)}" if wrong else "ok"
 
 
-if __name__ == "__main__":
+def main(cases, write, verdict, text):
     if len(sys.argv) == 3 and sys.argv[1] == "--check":
         verdicts = {p.parent.name: verdict(p.parent) for p in Path(sys.argv[2]).resolve().glob("*/expected.json")}
         print(*(f"{name:20} {verdicts[name]}" for name in sorted(verdicts)), sep="\n")
         sys.exit(0 if set(verdicts.values()) == {"ok"} else 1 if verdicts else "There are no cases in that folder.")
     if len(sys.argv) not in (2, 3) or sys.argv[1].startswith("-"):
-        sys.exit(f"{__doc__}\nCases: {', '.join(CASES)}")
-    for name, case in CASES.items():
+        sys.exit(f"{text}\nCases: {', '.join(cases)}")
+    for name, case in cases.items():
         write(Path(sys.argv[1]) / name, case, int(sys.argv[2]) if sys.argv[2:] else 0)
+
+
+if __name__ == "__main__":
+    main(CASES, write, verdict, __doc__)
