@@ -104,20 +104,16 @@ def choose_effects(job: Job, part: Job, whole: Run) -> Run:
         return whole
     run = _on(part, job, whole)
     control = _tried(part, run, run.fit)
-    before = held_out_misfits(part, control).sum()
-    # One effect can stand in for another, so they go in the order of their first gains.
-    firsts = {type(effect): effect for effect in reversed(wishes.trials)}
-    trials = {kind: _tried(part, run, with_effect(part, run.fit, effect)) for kind, effect in firsts.items()}
-    for kind in sorted(trials, key=lambda kind: held_out_misfits(part, trials[kind]).sum()):
-        for effect in (effect for effect in wishes.trials if type(effect) is kind):
-            if ratio < _AT_NOISE or held_out_misfits(part, trials[kind]).sum() > before:
-                break
-            trial = _tried(part, run, with_effect(part, run.fit, effect)) if changes else trials[kind]
-            if not wins(part, trial, control):
-                break
-            run = until_stalled(part, trial, "trying effects")
-            control, ratio = _tried(part, run, run.fit), part.noise(run.fit).ratio
-            changes.append((with_effect, effect))
+    lost = set[type]()
+    for effect in wishes.trials:
+        if ratio < _AT_NOISE or type(effect) in lost:
+            continue
+        if not wins(part, trial := _tried(part, run, with_effect(part, run.fit, effect)), control):
+            lost.add(type(effect))
+            continue
+        run = until_stalled(part, trial, "trying effects")
+        control, ratio = _tried(part, run, run.fit), part.noise(run.fit).ratio
+        changes.append((with_effect, effect))
     for effect in wishes.provisional:
         if not wins(part, control, bare := _tried(part, run, without_effect(part, run.fit, effect)), share=0):
             run = control = bare
