@@ -99,6 +99,8 @@ class Evidence(NamedTuple):
     judged: Prediction
     held_out: bool
     """Whether it was judged on frames that it had not seen."""
+    worst: Float[Array, ""]
+    """The share that is unexplained in the frames that it fits worst, if they stand apart."""
     fixed_probe: bool
     contradicted: bool
     """Whether the frames contradict a geometry that was stated."""
@@ -109,11 +111,16 @@ class Evidence(NamedTuple):
     at_edge: Float[Array, ""]
     """The share of the probe's power that the detector may sample too coarsely."""
 
+    @property
+    def is_wrong_in_part(self) -> Bool[Array, ""]:
+        return self.worst > _UNEXPLAINED_OF_SEEN
+
 
 def status_of(found: Evidence) -> Int[Array, ""]:
     misfit, ratio, (unexplained, confirmed, _) = found.left.misfit, found.noise.ratio, found.judged
     misses = unexplained > (UNEXPLAINED if found.held_out else _UNEXPLAINED_OF_SEEN)
     misses = misses | (ratio > _NOISE_RATIO) & found.fixed_probe & (unexplained > _SOME) | found.contradicted
+    misses = misses | found.is_wrong_in_part
     is_faint = ~(confirmed > CONFIRMED) | (found.information < _INFORMATION)
     return flags(
         {

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..model.effect import Effect, Setting, Waves
+from ..model.exposure import Exposure
 
 # The share is kept from going negative by a rounded absolute value.
 _ROUNDED = 1e-3
@@ -29,12 +29,11 @@ class StrayLight(Effect):
     def on_prepare(self, setting: Setting) -> "StrayLight":
         return StrayLight(self.share, self.counts / setting.unit, np.zeros(5))
 
-    def on_frames(self, frames: Float[Array, "frames *detector"]) -> Float[Array, "frames *detector"]:
-        row, column = np.meshgrid(*(2 * np.fft.fftfreq(side) for side in frames.shape[1:]), indexing="ij")
-        terms = np.stack([row, column, row * column, row**2 - 1 / 4, column**2 - 1 / 4], axis=-1).astype(frames.dtype)
-        # Without the barrier, XLA would compute the pattern again for every frame.
-        pattern = jax.lax.optimization_barrier(jnp.exp(jnp.tanh(jnp.sum(terms * self.slopes, axis=-1))))
-        return frames + self.level[:, None, None] * pattern
+    def on_exposure(self, exposure: Exposure) -> Exposure:
+        row, column = np.meshgrid(*(2 * np.fft.fftfreq(side) for side in exposure.probe.shape[1:]), indexing="ij")
+        terms = np.stack([row, column, row * column, row**2 - 1 / 4, column**2 - 1 / 4], axis=-1)
+        pattern = jnp.exp(jnp.tanh(jnp.sum(terms.astype(self.slopes.dtype) * self.slopes, axis=-1)))
+        return exposure._replace(background=pattern, haze=self.level)
 
     def on_save(self, waves: Waves, setting: Setting) -> tuple[dict[str, Array], Waves]:
         return {"StrayLight.level": setting.unit * self.level}, waves

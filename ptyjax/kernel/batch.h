@@ -18,7 +18,7 @@ constexpr int kFramesAGroup = 4, kFewestGroups = 2, kMostGroups = 32;
 // What the counts are compared with. A frame whose row among them is negative is skipped.
 struct Data {
   Detector detector;
-  const float* counts;
+  const float *counts, *haze;
   const int32_t *rows, *seeds;
 };
 
@@ -26,7 +26,7 @@ struct Data {
 struct Results {
   float *sums, *object[2], *probe[2];
   Shot *shots, *between;
-  float *taps, *background;
+  float *taps, *background, *haze;
 };
 
 class Batch {
@@ -118,8 +118,10 @@ class Batch {
   void fit_frame(int n, const Data& data, const Results& out, Complex* patches, Slopes& slopes) const {
     Frame& frame = own_frame();
     frame.expose(m_, corners_of(n), shots_of(n));
-    detect(data.detector, data.counts + data.rows[n] * pixels(), data.seeds[n], frame.image, slopes.background,
-           slopes.taps, out.sums + 3 * int64_t{n});
+    Detector detector = data.detector;
+    detector.haze = data.haze[n];
+    detect(detector, data.counts + data.rows[n] * pixels(), data.seeds[n], frame.image, slopes.background, slopes.taps,
+           out.haze + n, out.sums + 3 * int64_t{n});
     frame.pull_back(m_, corners_of(n), shots_of(n), out.shots + int64_t{n} * m_.shots, patches, slopes);
   }
 

@@ -81,21 +81,22 @@ ffi::Error frames(ffi::ThreadPool pool, bool near_field, Floats object_re, Float
 
 ffi::Error slopes(ffi::ThreadPool pool, bool near_field, Floats object_re, Floats object_im, Floats probe_re,
                   Floats probe_im, Integers corners, Floats shots, Floats paths, Floats taps, Floats background,
-                  Floats counts, Integers rows, Integers seeds, Floats levels, Integers switches, Floats earlier_re,
-                  Floats earlier_im, Out sums, Out in_object_re, Out in_object_im, Out in_probe_re, Out in_probe_im,
-                  Out in_shots, Out in_paths, Out in_taps, Out in_background) {
+                  Floats haze, Floats counts, Integers rows, Integers seeds, Floats levels, Integers switches,
+                  Floats earlier_re, Floats earlier_im, Out sums, Out in_object_re, Out in_object_im, Out in_probe_re,
+                  Out in_probe_im, Out in_shots, Out in_paths, Out in_taps, Out in_background, Out in_haze) {
   const Waves w = {near_field, object_re, object_im, probe_re, probe_im, corners, shots, paths};
   const int32_t *row = rows.typed_data(), *flags = switches.typed_data(), stored = side(counts, 0);
-  const bool agree =
-      w.agree() && have_shape({stored, w.rows, w.columns}, counts) &&
-      have_shape({w.slices, w.height, w.width}, earlier_re, earlier_im, *in_object_re, *in_object_im) &&
-      have_shape({w.modes, w.rows, w.columns}, *in_probe_re, *in_probe_im) &&
-      have_shape({w.rows, w.columns}, background, *in_background) && have_shape({w.count, w.each, kShot}, *in_shots) &&
-      have_shape({2, kShot}, *in_paths) && have_shape({2, 3}, taps, *in_taps) && have_shape({w.count, 3}, *sums) &&
-      have_shape({w.count}, rows, seeds) && have_shape({2}, levels) && have_shape({3}, switches) && flags[0] >= 0 &&
-      flags[0] <= kGivenSlope && std::all_of(row, row + w.count, [=](int32_t n) { return n < stored; });
+  const bool agree = w.agree() && have_shape({stored, w.rows, w.columns}, counts) &&
+                     have_shape({w.slices, w.height, w.width}, earlier_re, earlier_im, *in_object_re, *in_object_im) &&
+                     have_shape({w.modes, w.rows, w.columns}, *in_probe_re, *in_probe_im) &&
+                     have_shape({w.rows, w.columns}, background, *in_background) &&
+                     have_shape({w.count, w.each, kShot}, *in_shots) && have_shape({2, kShot}, *in_paths) &&
+                     have_shape({2, 3}, taps, *in_taps) && have_shape({w.count, 3}, *sums) &&
+                     have_shape({w.count}, rows, seeds, haze, *in_haze) && have_shape({2}, levels) &&
+                     have_shape({3}, switches) && flags[0] >= 0 && flags[0] <= kGivenSlope &&
+                     std::all_of(row, row + w.count, [=](int32_t n) { return n < stored; });
   return guarded(agree, [&] {
-    for (Out out : {sums, in_probe_re, in_probe_im, in_shots, in_paths, in_taps, in_background})
+    for (Out out : {sums, in_probe_re, in_probe_im, in_shots, in_paths, in_taps, in_background, in_haze})
       std::fill_n(out->typed_data(), out->element_count(), 0.f);
     for (auto [from, to] : {std::pair{earlier_re, in_object_re}, {earlier_im, in_object_im}})
       if (from.typed_data() != to->typed_data()) std::copy_n(from.typed_data(), from.element_count(), to->typed_data());
@@ -103,7 +104,6 @@ ffi::Error slopes(ffi::ThreadPool pool, bool near_field, Floats object_re, Float
                                w.columns,
                                taps.typed_data(),
                                background.typed_data(),
-
                                Comparison(flags[0]),
                                levels.typed_data()[0],
                                levels.typed_data()[1]};
@@ -113,8 +113,10 @@ ffi::Error slopes(ffi::ThreadPool pool, bool near_field, Floats object_re, Float
                              reinterpret_cast<Shot*>(in_shots->typed_data()),
                              reinterpret_cast<Shot*>(in_paths->typed_data()),
                              in_taps->typed_data(),
-                             in_background->typed_data()};
-    w.batch(pool, flags[1], flags[2]).slopes({detector, counts.typed_data(), row, seeds.typed_data()}, results);
+                             in_background->typed_data(),
+                             in_haze->typed_data()};
+    w.batch(pool, flags[1], flags[2])
+        .slopes({detector, counts.typed_data(), haze.typed_data(), row, seeds.typed_data()}, results);
   });
 }
 
@@ -125,10 +127,10 @@ auto takes_waves() {
 }
 
 auto takes_waves_and_data() {
-  return takes_waves().Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Integers>().Arg<Integers>()
+  return takes_waves().Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Integers>().Arg<Integers>()
       .Arg<Floats>().Arg<Integers>().Arg<Floats>().Arg<Floats>()
       .Ret<Floats>().Ret<Floats>().Ret<Floats>().Ret<Floats>().Ret<Floats>().Ret<Floats>().Ret<Floats>().Ret<Floats>()
-      .Ret<Floats>();
+      .Ret<Floats>().Ret<Floats>();
 }
 // clang-format on
 

@@ -25,6 +25,7 @@ class Optics(NamedTuple):
     """Two more shots. One's shift and focus act between slices, and the other's focus on the way to a near detector."""
     taps: Float[Array, "2 3"]
     background: Float[Array, "rows columns"]
+    haze: Float[Array, " frames"]
 
 
 def takes(shape: tuple[int, ...]) -> bool:

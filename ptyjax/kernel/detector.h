@@ -18,6 +18,7 @@ struct Detector {
   const float* background;
   Comparison comparison;
   float offset, saturation;
+  float haze = 1;  // One frame's factor on the background.
 
   bool blurs() const { return taps[1] != 0 || taps[2] != 0 || taps[4] != 0 || taps[5] != 0; }
 };
@@ -69,11 +70,13 @@ inline Lanes deviance(Lanes expected, Lanes seen, Lanes excess, float offset) {
 }
 
 // Replaces the image by the misfit's slope in it, and adds that to the background's. The three sums are the misfit,
-// the squared residual of the amplitudes, and the counts. NaN marks a count that was not measured.
+// the squared residual of the amplitudes, and the counts. NaN marks a count that was not measured. It returns the slope
+// in the haze.
 template <Comparison Kind>
-void compare(const Detector d, const float* frame, uint32_t seed, Image& image, Image& background_slope, float* sums) {
+float compare(const Detector d, const float* frame, uint32_t seed, Image& image, Image& background_slope, float* sums) {
   const int width = vectors_for(d.columns);
-  Lanes misfit = {}, residual = {}, light = {}, *const pixels = image.data(), *const slopes = background_slope.data();
+  Lanes misfit = {}, residual = {}, light = {}, in_haze = {};
+  Lanes *const pixels = image.data(), *const slopes = background_slope.data();
   for (int row = 0; row < d.rows; ++row) {
     for (int n = 0; n < width; ++n) {
       const int first = row * d.columns + n * kLanes, left = d.columns - n * kLanes, index = row * width + n;
@@ -82,7 +85,7 @@ void compare(const Detector d, const float* frame, uint32_t seed, Image& image, 
         pixels[index] = counts;
         continue;
       }
-      const Lanes model = pixels[index] + load(d.background + first, left);
+      const Lanes background = load(d.background + first, left), model = pixels[index] + d.haze * background;
       const Lanes expected = model + d.offset, seen = counts + d.offset, positive = larger(counts, Lanes{});
       // A saturated pixel says only that the model must reach the limit.
       const auto unused = (stored != stored) | ((model >= d.saturation) & (counts >= d.saturation));
@@ -97,25 +100,26 @@ void compare(const Detector d, const float* frame, uint32_t seed, Image& image, 
         misfit += weight * miss * miss;
         pixels[index] = weight * miss / amplitude;
       }
-      slopes[index] += pixels[index];
+      slopes[index] += d.haze * pixels[index], in_haze += background * pixels[index];
       const Lanes miss = root(larger(model, Lanes{})) - root(positive);
       residual += weight > 0 ? miss * miss : Lanes{};
       light += weight > 0 ? positive : Lanes{};
     }
   }
   sums[0] = sum(misfit), sums[1] = sum(residual), sums[2] = sum(light);
+  return sum(in_haze);
 }
 
 // Takes a frame's ideal image through the detector, and leaves the misfit's slope in its place.
 inline void detect(const Detector& d, const float* counts, uint32_t seed, Image& image, Image& background_slope,
-                   float* tap_slopes, float* sums) {
+                   float* tap_slopes, float* haze_slope, float* sums) {
   thread_local Image ideal, half;
   if (d.blurs()) {
     ideal = image, half.resize(image.size());
     blur(d, 1, ideal, half, ideal, nullptr), blur(d, 0, half, image, half, nullptr);
   }
   constexpr std::array kinds = {compare<kAmplitude>, compare<kPoisson>, compare<kRandomSigns>, compare<kGivenSlope>};
-  kinds[d.comparison](d, counts, seed, image, background_slope, sums);
+  *haze_slope = kinds[d.comparison](d, counts, seed, image, background_slope, sums);
   if (d.blurs()) blur(d, 0, image, half, half, tap_slopes), blur(d, 1, half, image, ideal, tap_slopes);
 }
 

@@ -176,4 +176,5 @@ def _optics(scene: Scene, path: BeamPath) -> calls.Optics:
     paths = jnp.pad(jnp.stack([between, arrival]), [(0, 0), (0, 3)])
     background = filled(None if scene.hooks("on_frames") else exposure.background, *grid)
     probe = _padded(as_pairs(exposure.probe), scene, path)
-    return calls.Optics(probe, shots, paths, blur_taps(filled(exposure.blur, 2, 2)), background)
+    haze = jnp.ones(len(shots), np.float32) if exposure.haze is None else exposure.haze
+    return calls.Optics(probe, shots, paths, blur_taps(filled(exposure.blur, 2, 2)), background, haze)

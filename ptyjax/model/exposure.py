@@ -33,6 +33,8 @@ class Exposure(NamedTuple):
     blur: Float[Array, "axes 2"] | None = None
     """Along each axis, the pixels at a distance of 1 and 2 get blur² times the light that a pixel keeps."""
     background: Float[Array, "*detector"] | None = None
+    haze: Float[Array, " frames"] | None = None
+    """Each frame's factor on the background. Here None stands for 1."""
 
     def plus(self, **changes: Float[ArrayLike, "..."]) -> "Exposure":
         """With amounts added to some fields. A shift, focus or tilt broadcasts against (frames, shots, axes)."""
@@ -110,4 +112,5 @@ def recorded(
     for axis, taps in enumerate(() if exposure.blur is None else blur_taps(exposure.blur), 1):
         near, far = (jnp.roll(frames, step, axis) + jnp.roll(frames, -step, axis) for step in (1, 2))
         frames = taps[0] * frames + taps[1] * near + taps[2] * far
-    return frames if exposure.background is None else frames + exposure.background
+    haze = 1 if exposure.haze is None else jnp.expand_dims(exposure.haze, tuple(range(1, frames.ndim)))
+    return frames if exposure.background is None else frames + haze * exposure.background

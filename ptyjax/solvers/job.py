@@ -105,9 +105,9 @@ class Job:
             used & (counts < self.seen.saturation), counts, np.nan
         )
 
-    def few(self, held_out: bool = False) -> Int[np.ndarray, " some"]:
-        """Enough rows, of those that are held out or of the others, to judge a fit by."""
-        rows = np.flatnonzero(self.held_out == held_out)
+    def few(self, held_out: bool = False, among: Any = None) -> Int[np.ndarray, " some"]:
+        """Enough rows to judge a fit by: of those that are held out, of the others, or of some that are given."""
+        rows = np.flatnonzero(self.held_out == held_out) if among is None else among
         count = min(max(_PREDICTED_PIXELS * (1 + held_out) // self.seen.mean.size, 12), len(rows))
         return np.sort(np.random.default_rng(0).choice(rows, count, replace=False))
 

@@ -33,7 +33,7 @@ _MAY_BE_THICK = 0.05
 STRONG = 0.3
 # L-BFGS ends when a pass gains less than this share of the misfit: as a rule; at most; for a strong object, whose edges
 # creep into place; and for a derivative.
-_FINE, _ROUGHEST, _CREEPING, EXACT = 1.5e-4, 3e-3, 2e-5, 1e-13
+_FINE, _ROUGHEST, _CREEPING, EXACT = 1.5e-4, 1e-3, 2e-5, 1e-13
 # Where the model leaves a share q unexplained, gains under this times q² only fit its errors.
 _MODEL_ERROR = 3.0
 

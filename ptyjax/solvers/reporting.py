@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from ..descent.coverage import overlap
 from ..descent.fit import Fit, has
-from ..diagnostics.noise import likelihood_words, read_noise
+from ..diagnostics.noise import Noise, likelihood_words, read_noise
 from ..diagnostics.prediction import Prediction, prediction
-from ..diagnostics.residuals import add_residuals
+from ..diagnostics.residuals import Residuals, add_residuals
 from ..diagnostics.status import Evidence, status_of
 from ..instruments.instrument import Image
 from ..model.effect import Waves, rows_of
@@ -25,12 +25,15 @@ from .fits import compact, lit_probe
 from .job import Job
 from .result import OWN_FIELDS, Result, is_finite, narrowed
 
+# One frame in so many counts among the worst. They stand apart at this many times the typical misfit.
+_WORST_ONE_IN, _FEWEST_WORST, _FAR_WORSE = 16, 8, 3.5
+
 
 def examined(job: Job, fit: Fit, judged: Prediction | None, on_sample: bool = False) -> tuple[Image, Evidence]:
     """The settled fit, and what speaks for and against it. Unless it was `judged` already, seen frames must do."""
     image = job.image(fit)
     fit, problem, held_out = image.fit, job.problem, judged is not None and bool(job.held_out.any())
-    left = (
+    left = jax.device_get(
         job.call(add_residuals, None, job.frames.sample, fit) if on_sample else job.frames.run(add_residuals, None, fit)
     )
     noise = read_noise(*(compared := job.compared(fit, job.few())))
@@ -39,10 +42,11 @@ def examined(job: Job, fit: Fit, judged: Prediction | None, on_sample: bool = Fa
         problem.detector, problem.window_shape
     )
     found = Evidence(
-        jax.device_get(left),
+        left,
         noise,
         judged,
         held_out,
+        worst=_of_worst(job, fit, left, noise) if held_out else 0 * judged.unexplained,
         fixed_probe=not job.plan.free_probe,
         contradicted=bool(job.instrument.doubt()),
         overlap=overlap(image.dose, fit.estimate.probe, (fit.geometry.light > 0).sum()) ** (1 / image.lit.ndim),
@@ -50,6 +54,15 @@ def examined(job: Job, fit: Fit, judged: Prediction | None, on_sample: bool = Fa
         at_edge=is_coarse * edge_share(fit.estimate.probe, problem.detector),
     )
     return image if job.is_traced else image._replace(fit=compact(fit)), found
+
+
+def _of_worst(job: Job, fit: Fit, left: Residuals, noise: Noise) -> Float[Array, ""]:
+    """Held-out frames lie inside the scan and are few, so they can miss a part of it that is wrong."""
+    misfits = divide(*left.frames)
+    worst = np.argsort(-misfits)[: max(len(job.chosen) // _WORST_ONE_IN, _FEWEST_WORST)]
+    if not misfits[worst].mean() > _FAR_WORSE * np.median(misfits[: len(job.chosen)]):
+        return np.zeros((), misfits.dtype)  # type: ignore[return-value]
+    return prediction(*job.compared(fit, job.few(among=worst)), noise, job.instrument.noise_leeway).unexplained
 
 
 def as_result(
@@ -108,14 +121,14 @@ def as_result(
             if result.solver == "Auto"
             else ()
         )
-        result = dataclasses.replace(result, choices=choices, _cause=_likeliest_cause(job, result.solver))
+        result = dataclasses.replace(result, choices=choices, _cause=_likeliest_cause(job, result.solver, found))
         result = dataclasses.replace(
             result, **job.instrument.findings(narrowed(held)) if is_finite(held := without_slopes(result)) else {}
         )
     return on_device(in_precision(result, unit.dtype))
 
 
-def _likeliest_cause(job: Job, solver: str) -> str:
+def _likeliest_cause(job: Job, solver: str, found: Evidence) -> str:
     """Of a fit that misses the frames: what the solver was not free to find out."""
     causes = [
         job.instrument.doubt(),
@@ -126,6 +139,8 @@ def _likeliest_cause(job: Job, solver: str) -> str:
         "A flag has ruled out an effect that the frames may need: try without it." * job.plan.forbids,
         "The slices may be too few: try more." * bool(job.plan.stacks),
         job.instrument.usual_cause(),
+        "A part of the scan fits far worse than the rest: check that frames and positions are in step."
+        * bool(without_slopes(found.is_wrong_in_part)),
     ]
     return next(filter(None, causes), "")
 

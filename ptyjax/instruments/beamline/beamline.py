@@ -68,7 +68,7 @@ class Beamline(Instrument):
             return start
         lag = max(start.probe.shape[1] // 16, 1)
         steps = [np.log((np.roll(x, lag, a) + 1e-6) / (x + 1e-6))[lit & np.roll(lit, lag, a)] for a in (0, 1)]
-        agreement = sum(np.sum((step.real - step.real.mean()) * step.imag) for step in steps)
+        agreement = sum(np.sum((step.real - step.real.mean()) * step.imag) for step in steps if step.size)
         return conjugate_twin(start) if agreement > 0 else start
 
     def suspects(self, image: Image) -> bool:
