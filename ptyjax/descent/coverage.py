@@ -14,6 +14,8 @@ from .fit import Estimate, Fit, places_of
 
 # A pixel counts as lit when it receives this share of the greatest dose.
 _LIT_SHARE = 0.3
+# A beam that is still dark counts as having this share of the light of its frame's strongest.
+_LEAST_SHARE = 0.1
 
 
 def dose_map(fit: Fit, evenly: bool = False) -> Float[Array, "*shape"]:
@@ -21,6 +23,17 @@ def dose_map(fit: Fit, evenly: bool = False) -> Float[Array, "*shape"]:
     geometry, (x, probe, _), (shifts, brightness) = fit.geometry, fit.estimate, places_of(fit)
     shares = (geometry.light > 0)[:, None] * (jnp.ones_like(brightness) if evenly else brightness)
     return spread(probe, geometry.corners, shifts, shares, x.shape[1:], geometry.periodic)
+
+
+def shared_dose(fit: Fit) -> Float[Array, "*shape"]:
+    """Where several beams add up in a frame, a faint one changes it less than the strongest does."""
+    geometry, (x, probe, _), (shifts, brightness) = fit.geometry, fit.estimate, places_of(fit)
+    spectra = [jnp.fft.rfftn(values, x.shape[1:]) for values in (abs2(x.prod(axis=0)), abs2(probe).sum(axis=0))]
+    passed = jnp.fft.irfftn(spectra[0] * spectra[1].conj(), x.shape[1:])[*jnp.unstack(geometry.corners, axis=-1)]
+    light = brightness * jnp.maximum(passed, 0)
+    shares = jnp.maximum(divide(light, light.max(axis=1, keepdims=True)), _LEAST_SHARE)
+    weights = (geometry.light > 0)[:, None] * brightness * shares
+    return spread(probe, geometry.corners, shifts, weights, x.shape[1:], geometry.periodic)
 
 
 def spread(

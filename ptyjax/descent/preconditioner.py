@@ -18,7 +18,7 @@ from ..model.effect import Effect, map_fields
 from ..model.likelihood import Comparison, random_signs
 from ..numerics.elementary import abs2, divide, sqrt, squared_frequency
 from ..numerics.pairs import Pair
-from .coverage import probe_width, settled
+from .coverage import probe_width, settled, shared_dose
 from .fit import Estimate, Fit, has, penalty, places_of, unknowns, with_unknowns
 from .misfit import batch_total
 from .variables import Scales, Variables, field_grid, ones, pulled, tangent
@@ -52,6 +52,7 @@ class Rates(NamedTuple):
 def precondition(fit: Fit, sample: Block, rates: Rates, fields: bool) -> tuple[Fit, Scales]:
     """The settled fit, and its scales. It costs the gradient of the sample."""
     fit, dose = settled(fit)
+    dose = shared_dose(fit) if fit.geometry.corners.shape[1] > 1 else dose
     plain = Scales(ones(fit, fields), jnp.ones((), dose.dtype), jnp.ones((), dose.dtype))
     data, prior = _data_curvature(fit, sample, plain), _prior_curvature(fit, plain)
     x, fraction, brightness = fit.estimate.object, rates.fraction, places_of(fit)[1].sum(axis=1)

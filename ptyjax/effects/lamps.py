@@ -24,33 +24,27 @@ class Lamps(Effect):
     """It is zero, but has the derivative in the drawing."""
     ways: Float[Any, "frames lit ways 2"]
     """How each value of the pose moves them."""
-    beyond: Float[Any, "frames lit"]
-    """The share of each one's distance from the axis that lies beyond the aperture."""
     pose: Float[Any, " ways"] = None
-    outer: Float[Any, " ways"] = None
-    """The same for the dark field alone. An LED at the aperture's rim holds the pose too firmly for that to settle."""
     logarithm: Float[Any, " frames"] = None
-    held, delicate = ("brightness", "moves", "ways", "beyond"), ("pose",)
+    held, delicate = ("brightness", "moves", "ways"), ("pose",)
     least_curvature = 1.0
     per_frame = (*held, "logarithm")
 
     def _moved(self) -> Float[Array, "frames lit 2"]:
-        outer = 2 * _POSE_LEEWAY * namespace(self).tanh(self.outer / (2 * _POSE_LEEWAY))
-        return self.moves + ((self.pose + self.beyond[..., None] * outer)[..., None] * self.ways).sum(axis=2)
+        return self.moves + (self.pose[:, None] * self.ways).sum(axis=2)
 
     def _bounded(self) -> Float[Array, " frames"]:
         return _MOST_UNEVEN * namespace(self).tanh(self.logarithm / _MOST_UNEVEN)
 
     def on_prepare(self, setting: Setting) -> "Lamps":
-        still = np.zeros(self.ways.shape[2])
-        return dataclasses.replace(self, pose=still, outer=still, logarithm=np.zeros(len(self.ways)))
+        return dataclasses.replace(self, pose=np.zeros(self.ways.shape[2]), logarithm=np.zeros(len(self.ways)))
 
     def on_exposure(self, exposure: Exposure) -> Exposure:
         amplitude = exposure.amplitude * sqrt(self.brightness) * jnp.exp(self._bounded() / 2)[:, None]
         return exposure._replace(amplitude=amplitude).plus(shift=self._moved())
 
     def on_prior(self, waves: Waves) -> Float[Array, ""]:
-        return (jnp.sum((self.logarithm / _UNEVEN) ** 2) + jnp.sum(self.pose**2 + self.outer**2) / _POSE_LEEWAY**2) / 2
+        return (jnp.sum((self.logarithm / _UNEVEN) ** 2) + jnp.sum(self.pose**2) / _POSE_LEEWAY**2) / 2
 
     def on_save(self, waves: Waves, setting: Setting) -> tuple[dict[str, Array], Waves]:
         return {"Lamps.moves": self._moved(), "Lamps.logarithm": self._bounded()}, waves

@@ -32,10 +32,8 @@ from .tile import Tile
 # The pose is found from this many pixels at the middle of the field.
 _CALIBRATED = 128
 _FEWEST_PIXELS = 16
-# In units of the aperture.
-_CLEAR_OF_RIM = 1.1
 # The variance of the spectrum, over that which the residuals alone would give: images lack phase, and are overfitted.
-_NOISE = 30.0
+_NOISE = 3.0
 # At first, what this share of an image stays below is taken for stray light. The spectrum would otherwise imitate it.
 _DARKEST = 0.15
 
@@ -155,9 +153,9 @@ class _TileFit:
         known, part, (pose, orientation) = self.known, self.part, (self.first.pose, self.first.orientation)
         mask = np.pad(np.zeros(part.shape, bool), part.margins, constant_values=True)
         scan = with_places(Scan(self.offsets[:, 0], centered=True, mask=mask, saturation=self.saturation), self.offsets)
-        # Long exposures would outweigh the others in the steps, and crowd out the centre of the spectrum.
+        # Long exposures get the root of their weight: with all of it they would crowd out the centre of the spectrum.
         xp, exposures = namespace(self.images), known.brightness.max(axis=1, keepdims=True)
-        exposures = (exposures / exposures.min()).astype(self.images.dtype)
+        exposures = np.sqrt(exposures / exposures.min()).astype(self.images.dtype)
         is_full = (self.images >= (np.inf if self.saturation is None else self.saturation)) & (exposures[..., None] > 1)
         frames = xp.where(is_full, np.nan, self.images.clip(0)) / exposures[..., None]
         known = dataclasses.replace(known, brightness=known.brightness / exposures)
@@ -177,8 +175,7 @@ class _TileFit:
             [known.sines(other, orientation, self.at) * self.to_pixels - self.offsets for other in changed], 2
         )
         moves = self.traced.sines(pose, orientation, self.at) * self.to_pixels - self.offsets
-        beyond = 1 - 1 / np.maximum(distances / (_CLEAR_OF_RIM * known.na * pose.aperture), 1)
-        lamps = Lamps(self.traced.brightness / exposures, moves, 1e3 * ways, beyond)
+        lamps = Lamps(self.traced.brightness / exposures, moves, 1e3 * ways)
         lens = self.first.lens or lens_of(part.window, known.na * pose.aperture * self.to_pixels)
         nearest = distances.min(axis=1) / (known.na * pose.aperture)
         means, light = images.mean(axis=(1, 2)).clip(1e-6 * images.max()), known.brightness.sum(axis=1)

@@ -17,6 +17,8 @@ _LIFTS, _APERTURES = np.geomspace(0.8, 1.25, 7), np.geomspace(0.87, 1.15, 7)
 _ORIENTATIONS = (0, 1, 4, 5)
 # Another orientation must score this many times as much as the stated one.
 _CLEARLY = 1.25
+# The drawing stands unless another pose gains this much, which is about one faint rim.
+_CLEAR_GAIN = 0.5
 # A rim is this wide, in units of the aperture: for the search, and afterwards.
 _BLUNT, _SHARP = 0.06, 0.03
 # An image is bright if it has this share of the light of the brightest.
@@ -86,7 +88,8 @@ def find_pose(
 
     first = np.r_[found[orientation][1].offset / na, found[orientation][1][1:]]
     options = {"initial_simplex": np.r_[[first], first + 0.03 * np.eye(5)], "maxfev": 150, "xatol": 2e-3, "fatol": 1e-2}
-    return as_pose(scipy.optimize.minimize(loss, first, method="Nelder-Mead", options=options).x), orientation
+    best = scipy.optimize.minimize(loss, first, method="Nelder-Mead", options=options)
+    return as_pose(best.x) if best.fun < loss(np.r_[0, 0, 0, 1.0, 1.0]) - _CLEAR_GAIN else Pose(), orientation
 
 
 def _whitened(

@@ -12,7 +12,7 @@ from ...numerics.elementary import abs2, cis, fast_length, filtered
 # In the camera's pixels: the largest field that is fitted whole, a tile's side, and the least overlap of two.
 _WHOLE, _SIDE, _OVERLAP = 144, 112, 20
 # The specimen goes on beyond the images, and is fitted this far.
-_MARGIN = 8
+_MARGIN = 16
 # The spectrum's power is pooled over this many of its pixels.
 _POOLED = 2.5
 

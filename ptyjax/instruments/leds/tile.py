@@ -30,7 +30,7 @@ class Tile(Instrument):
     """Of each image's nearest LED from the axis, in units of the aperture."""
     is_focused: np.ndarray
     """Whether the lens is known from an earlier fit."""
-    noise_leeway, most_passes = 2.0, 100
+    noise_leeway, most_passes = 2.0, 200
 
     def starts(self, probe: Complex[Any, "modes *window"] | None, setting: Setting) -> Iterator[list[Start]]:
         for defoci in ((0.0,), () if self.is_focused else _DEFOCI):
