@@ -16,7 +16,7 @@ from ..feeding.block import Block
 from ..numerics.implicit import solve_symmetric
 from .fit import Estimate, Fit, has, unknowns, with_unknowns
 from .misfit import add_block, with_priors
-from .preconditioner import Rates, precondition
+from .preconditioner import NEAR_MINIMUM, precondition
 from .variables import ones, pulled, tangent
 
 # The Hessian's diagonal gains this power of the rounding unit, for the sake of what the frames leave open.
@@ -46,7 +46,7 @@ def _stationary_jvp(primals: tuple[Fit, Block, Block], tangents: tuple[Any, Any,
             "Auto(fixed_probe=True)"
         )
     values, (held, _, sample) = _stationary(*primals), jax.lax.stop_gradient(primals)
-    scales = precondition(held, sample, Rates(), fields=True)[1]
+    scales = precondition(held, sample, NEAR_MINIMUM, fields=True)[1]
 
     def slopes(values: Estimate, fit: Fit, frames: Block) -> Float[Array, " variables"]:
         fit = with_unknowns(fit, values)

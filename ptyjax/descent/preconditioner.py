@@ -49,6 +49,10 @@ class Rates(NamedTuple):
     """The share of the frames that makes a step."""
 
 
+NEAR_MINIMUM = Rates(dim=1e-6)
+"""For a fit that is to converge at its dim rim too, which a prior holds."""
+
+
 def precondition(fit: Fit, sample: Block, rates: Rates, fields: bool) -> tuple[Fit, Scales]:
     """The settled fit, and its scales. It costs the gradient of the sample."""
     fit, dose = settled(fit)

@@ -88,10 +88,16 @@ def matched_likelihood(name: LikelihoodName | None, exact: bool, seen: Survey, n
     matched = xp.where(noise.gain > 0, divide(noise.read_variance, noise.gain), least_squares)
     offset = slight + xp.where(poisson, xp.clip(matched, 4 * seen.read_noise, least_squares), 4 * seen.read_noise)
     offset = (least_squares if name == "gaussian" else offset).astype(seen.mean.dtype)
-    likelihood = first_likelihood(seen)._replace(comparison=poisson.astype(np.int32), offset=offset)
+    likelihood = first_likelihood(seen)._replace(comparison=poisson.astype(np.int32), offset=_rounded(offset))
     # What the model leaves out counts as noise, or the priors would give way to it.
     variance = (noise.read_variance + noise.gain * seen.level) * xp.maximum(noise.ratio, 1) ** 2
-    return likelihood, (variance / (seen.level + offset) / 2).astype(offset.dtype)
+    return likelihood, _rounded((variance / (seen.level + offset) / 2).astype(offset.dtype))
+
+
+def _rounded(value: Float[Array, ""]) -> Float[Array, ""]:
+    """In double precision, to a power of two. A derivative holds it constant, and so then do nearby fits."""
+    xp = namespace(value)
+    return 2 ** xp.round(xp.log2(value + 1e-300)) if value.dtype == np.float64 else value
 
 
 def likelihood_words(likelihood: Likelihood, seen: Survey) -> tuple[str, ...]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from ..errors import InputError
 from ..model.checks import fails
 from ..model.effect import Effect, Light, Setting, Waves
-from ..numerics.elementary import abs2, norm, phasor
+from ..numerics.elementary import abs2, cyclic_centre, norm, phasor
 
 Penalty = Callable[[Complex[Array, "*shape"], Complex[Array, "modes *window"]], Float[Array, ""]]
 
@@ -20,8 +20,8 @@ Penalty = Callable[[Complex[Array, "*shape"], Complex[Array, "modes *window"]], 
 _SMALL_STEP = 0.01
 # In pixels, and for the power as a share.
 _GAUGE_LEEWAY = 0.001
-# For the amplitude, and for a step between pixels.
-_RIM_LEEWAY = 2.0
+# For a step between pixels.
+_RIM_LEEWAY = 0.3
 
 
 class Prior(Effect):
@@ -84,9 +84,8 @@ class TotalVariation(_OnSteps):
 class Anchor(Prior):
     """What a fit needs in order to converge, and so to have a derivative, where the frames say next to nothing.
 
-    For the dim rim it takes the amplitude as 1, and the steps between pixels as 0, both loosely: its weight follows the
-    noise, which a derivative holds constant. With a probe that is refined, it holds the gauge as it was when the fit
-    last settled: the probe's power, place and direction.
+    For the sake of the dim rim, it takes the object as smooth. With a probe that is refined, it holds the gauge as it
+    was when the fit last settled: the probe's power, place and direction.
     """
 
     gauge: Float[Any, " n"] = None
@@ -99,9 +98,8 @@ class Anchor(Prior):
         return Anchor(_gauge(waves.probe)), waves
 
     def on_prior(self, waves: Waves) -> Float[Array, ""]:
-        on_object = squared_steps(waves.object) + (jnp.sqrt(abs2(waves.object) + 1e-6) - 1) ** 2
         on_probe = (_gauge(waves.probe) - self.gauge) ** 2
-        return (on_object.sum() / _RIM_LEEWAY**2 + on_probe.sum() / _GAUGE_LEEWAY**2) / 2
+        return (squared_steps(waves.object).sum() / _RIM_LEEWAY**2 + on_probe.sum() / _GAUGE_LEEWAY**2) / 2
 
     def on_report(self, waves: Waves) -> str:
         return ""
@@ -109,9 +107,9 @@ class Anchor(Prior):
 
 def _gauge(probe: Complex[Array, "modes *window"]) -> Float[Array, " n"]:
     total, axes = abs2(probe).sum(), range(1, probe.ndim)
-    places = [jnp.sum(abs2(probe) * along) for along in np.indices(probe.shape[1:], total.dtype)]
+    places = cyclic_centre(abs2(probe).sum(axis=0)) % 1 * np.array(probe.shape[1:], total.dtype)
     directions = [probe.shape[a] / (2 * np.pi) * (jnp.conj(probe) * jnp.roll(probe, -1, a)).imag.sum() for a in axes]
-    return jnp.stack([jnp.log(total), *(value / total for value in (*places, *directions))])
+    return jnp.stack([jnp.log(total), *places, *(value / total for value in directions)])
 
 
 class PhaseOnly(Prior):

@@ -33,7 +33,8 @@ class Search(NamedTuple):
 def begin(size: int, dtype: Any) -> Search:
     """The first step is zero. The variables should be scaled so that the Hessian is near the identity."""
     zero, one = jnp.zeros(size, dtype), jnp.ones((), dtype)
-    memory = jnp.zeros((min(max(_MOST_BYTES // (2 * size * one.dtype.itemsize), 1), _MOST_PAIRS), size), dtype)
+    most = _MOST_PAIRS * (1 if one.dtype == jnp.float32 else 5)  # In double precision a fit runs to the very end.
+    memory = jnp.zeros((min(max(_MOST_BYTES // (2 * size * one.dtype.itemsize), 1), most), size), dtype)
     return Search(jnp.inf * one, zero, zero, memory, memory, memory[:, 0], one / 2, jnp.zeros((), jnp.int32))
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..descent.fit import Fit
+from ..descent.preconditioner import NEAR_MINIMUM
 from ..diagnostics.noise import matched_likelihood
 from ..diagnostics.prediction import Prediction
 from ..diagnostics.status import Status
@@ -36,6 +37,7 @@ STRONG = 0.3
 _FINE, _ROUGHEST, _CREEPING, EXACT = 1.5e-4, 1e-3, 2e-5, 1e-13
 # Where the model leaves a share q unexplained, gains under this times q² only fit its errors.
 _MODEL_ERROR = 3.0
+_MOST_EXACT_PASSES = 2000
 
 
 class Attempt(NamedTuple):
@@ -85,15 +87,18 @@ def best_attempt(job: Job, aside: Job) -> Attempt:
 
 
 def starts(job: Job, aside: Job) -> Iterator[list[Start]]:
-    """The winners of each of the instrument's races. One slice will do to tell first probes apart."""
+    """The winners of each of the instrument's races. As a rule, one slice will do to tell first probes apart."""
     plan, given = job.plan, job.problem.given_probe
     thin = dataclasses.replace(aside, plan=dataclasses.replace(plan, stacks=()))
+
+    def with_slices(starts: list[Start]) -> list[Start]:
+        return race(aside, [start._replace(effects=(stack,)) for start in starts for stack in plan.stacks])
+
     for group in filter(None, job.instrument.starts(given, job.setting) if plan.free_probe else [[Start(given)]]):
         winners = race(thin, group)
-        if plan.stacks:
-            both = [*winners, *job.instrument.twins(winners[0])] if plan.free_probe else winners
-            winners = race(aside, [start._replace(effects=(stack,)) for start in both for stack in plan.stacks])
-        yield winners
+        yield with_slices([*winners, *job.instrument.twins(winners[0]) * plan.free_probe]) if plan.stacks else winners
+        if plan.stacks and len(group) > 1 and not group[0].orientation:
+            yield with_slices(group)
 
 
 def fit_from(job: Job, start: Start) -> Attempt:
@@ -148,15 +153,14 @@ def finish(attempt: Attempt) -> Fit:
     fit = job.in_gauge(fit._replace(likelihood=likelihood, prior_weight=weight))
     tolerance = float(np.clip(_MODEL_ERROR * attempt.judged.unexplained**2, _FINE, _ROUGHEST))
     tolerance = _CREEPING if job.seen.contrast > STRONG and not plan.free_probe else tolerance
-    is_double = job.seen.mean.dtype == np.float64
 
     def converged(fit: Fit) -> Run:
-        return converge(
-            job, fit, "all frames", EXACT if is_double else tolerance, job.instrument.most_passes * (1 + 3 * is_double)
-        )
+        return converge(job, fit, "all frames", tolerance, job.instrument.most_passes)
 
-    run = reconsider(job, converged(fit), float(attempt.judged.unexplained), converged)
-    return run.fit
+    fit = reconsider(job, converged(fit), float(attempt.judged.unexplained), converged).fit
+    if job.seen.mean.dtype == np.float64:
+        fit = converge(job, job.in_gauge(fit), "all frames", EXACT, _MOST_EXACT_PASSES, NEAR_MINIMUM).fit
+    return fit
 
 
 def _vortices(image: Image) -> int:

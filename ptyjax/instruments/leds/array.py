@@ -24,7 +24,7 @@ from ...units import format_length
 from ..gauge import ramp_slopes
 from ..instrument import Image, Instrument, Piece, Start, Wishes
 from .discs import bright_images, find_pose
-from .field import Mosaic, Part, parts_of, to_specimen, to_spectrum, without_noise
+from .field import Mosaic, Part, bowl_in, parts_of, to_specimen, to_spectrum, without_noise
 from .geometry import Microscope, Pose, pose_from
 from .simulation import images_of
 from .tile import Tile
@@ -207,12 +207,14 @@ class _TileFit:
         return np.where(dose > 1e-3 * power.max(), np.nan_to_num(variance) + 1e-20, 1e20).astype(power.dtype)
 
     def specimen(self, result: Any) -> tuple[Any, np.ndarray]:
-        """With an amplitude of about 1 and no ramp, which is what puts the axis among the LEDs; and their sines."""
+        """With an amplitude of about 1 and no bowl or ramp, which puts the axis among the LEDs; and their sines."""
         (offsets, zero), held = self._fitted(result), jax.device_get(without_slopes(result))
         spectrum = without_noise(result.object, self._variance(held, offsets))
         slopes = ramp_slopes(to_specimen(jax.device_get(without_slopes(spectrum)), zero, self.part, self.fineness))
         shift = slopes * self.fineness * np.array(self.part.window) / (2 * np.pi)
-        x = fix_global_phase(to_specimen(spectrum, zero + shift, self.part, self.fineness))
+        x, known = to_specimen(spectrum, zero + shift, self.part, self.fineness), self.known
+        sphere = np.pi * (known.pixel_size / self.fineness) ** 2 / (known.wavelength * known.height)
+        x = fix_global_phase(x / bowl_in(jax.device_get(without_slopes(x)), 2 * self.fineness, 3 * sphere))
         return x / abs(x).mean(), (offsets - shift) / self.to_pixels
 
     def found(self, result: Any) -> _Found:

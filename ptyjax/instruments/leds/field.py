@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ...numerics.compiling import namespace, without_slopes
-from ...numerics.elementary import abs2, cis, fast_length, filtered
+from ...numerics.elementary import abs2, cis, divide, fast_length, filtered
 
 # In the camera's pixels: the largest field that is fitted whole, a tile's side, and the least overlap of two.
 _WHOLE, _SIDE, _OVERLAP = 144, 112, 20
@@ -87,6 +87,18 @@ def without_noise(
     ratio = xp.minimum(abs2(spectrum) / variance, 1e3)
     pooled = filtered(ratio, np.exp(-2 * (np.pi * _POOLED) ** 2 * squared).astype(ratio.dtype)).real  # type: ignore[arg-type]
     return spectrum * (1 - 1 / xp.maximum(pooled, 1.001))
+
+
+def bowl_in(x: Complex[np.ndarray, "height width"], lag: int, most: float) -> Complex[np.ndarray, "height width"]:
+    """An LED's wave is a sphere, whose curvature ends up in the phase unless the optics undo it.
+
+    It is the median of what the steps of the phase show, in radians a squared pixel, up to `most`.
+    """
+    places = np.indices(x.shape) - (np.array(x.shape)[:, None, None] - 1) / 2
+    steps = np.r_[np.angle(x[lag:] * x[:-lag].conj()).ravel(), np.angle(x[:, lag:] * x[:, :-lag].conj()).ravel()]
+    levers = lag * (2 * np.r_[places[0, :-lag].ravel(), places[1, :, :-lag].ravel()] + lag)
+    curvature = np.quantile(divide(steps, levers), 0.5, weights=abs(levers), method="inverted_cdf")
+    return cis(np.clip(curvature, -most, most) * (places**2).sum(axis=0)).astype(x.dtype)
 
 
 class Mosaic:
