@@ -89,17 +89,15 @@ def blind():
 
         def error(defocus):
             probe = 1e3 * pj.focused_probe(32, 1e-10, pj.electron_wavelength(200e3), 5e-3, 1e-9 * defocus)
-            y = pj.measure(whole, probe, scan, frequencies=32) + 3 * noise
+            y = pj.measure(whole, probe, scan, frequencies=32)
+            y = y + jnp.sqrt(y + 1e-3) * noise
             found = pj.reconstruct(y, probe, pj.Auto(modes=1, **off), scan=scan).object[16:-16, 16:-16]
             return jnp.diff(jnp.angle(found * x.conj()), axis=0).std()
 
-        wanted = (error(102.0) - error(98.0)) / 4
-        check(
-            f"A blind fit's gradient, over the finite difference {wanted:.3g}",
-            jax.grad(error)(100.0) / wanted,
-            1.05,
-            0.95,
-        )
+        wanted, slope = (error(101.0) - error(99.0)) / 2, jax.grad(error)
+        check(f"A blind fit's gradient, over the finite difference {wanted:.3g}", slope(100.0) / wanted, 1.05, 0.95)
+        times = [seconds(functools.partial(f, 100.0), 1) for f in (error, slope)]
+        check(f"and its time, over the fit's {times[0]:.0f} s", times[1] / times[0], 3)
 
 
 if __name__ == "__main__":

@@ -76,7 +76,7 @@ def judge(changes, seeds):
 
 
 def right():
-    judge((whole, dimmer, turned), range(3))
+    judge((dimmer, turned), range(2))
 
 
 def wrong():

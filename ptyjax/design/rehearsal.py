@@ -8,19 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from ..instruments.gauge import ramp_in
 from ..model.forward import measure
-from ..model.noise import add_poisson_noise
 from ..model.scan import Scan, with_positions
-from ..numerics.elementary import filtered, norm, squared_frequency
+from ..numerics.elementary import filtered, norm, sqrt, squared_frequency
 from ..solvers.auto import Auto, reconstruct
 from .experiment import Experiment
 from .prediction import band_pass
 from .specimens import logarithm_of
 
 # A solver's error is found on a scan of at most this many steps a side.
-_SIDE = 14
+_SIDE = 10
 # Frames are simulated about this many pixels at a time.
 _PIXELS = 2**22
+_BARE = Auto(
+    modes=1, background=False, frame_scale=False, refine_positions=False, motion=False, varying_probe=False, blur=False
+)
 
 
 def object_for(experiment: Experiment, scan: Scan, specimen: Any, seed: int) -> Complex[np.ndarray, "rows columns"]:
@@ -44,21 +47,23 @@ def rehearse(
 
 
 def solver_error(near: Experiment, specimen: Any, band: Float[np.ndarray, " 2"]) -> Callable[[Experiment], Array]:
-    """The error in the band of a fit with a known probe, as a differentiable function of the probe alone."""
+    """The error in the band of a fit that refines the probe, as a function of the probe. Use double precision."""
     small = near.replace(field=min(near.field, _SIDE * near.step))
     scan = small.scan()
-    x, counts = jnp.asarray(object_for(small, scan, specimen, 0)), float(near.dose * near.step**2)
+    x, counts = jnp.asarray(object_for(small, scan, specimen, 0), complex), float(near.dose * near.step**2)
     span = scan.object_shape((1, 1))
     middle = np.ix_(*(np.arange(k // 2, k // 2 + n) for k, n in zip(near.detector, span, strict=True)))
     passed = band_pass(jnp.sqrt(squared_frequency(span, float)), jnp.asarray(band))
 
     def in_band(wave: Array) -> Array:
-        return norm(filtered(jnp.angle(wave[middle] * jnp.conj(wave[middle].sum())), passed))
+        level = wave[middle] / ramp_in(wave[middle])
+        return norm(filtered(jnp.angle(level * jnp.conj(level.sum())), passed))
 
     def error(experiment: Experiment) -> Array:
-        probe = experiment.probe()
-        y = add_poisson_noise(jax.random.key(0), measure(x, probe, scan, frequencies=near.detector), counts)
-        solver = Auto(fixed_probe=True, background=False, frame_scale=False)
-        return in_band(reconstruct(y, probe, solver, scan=scan).object * jnp.conj(x)) / in_band(x)
+        probe = experiment.probe().astype(complex)
+        y = counts * measure(x, probe, scan, frequencies=near.detector)
+        # Whole counts would jump as the probe changes, so the noise is Gaussian, with their variance.
+        y = y + sqrt(y) * jax.random.normal(jax.random.key(0), y.shape, y.dtype)
+        return in_band(reconstruct(y, probe, _BARE, scan=scan).object * jnp.conj(x)) / in_band(x)
 
     return error

@@ -27,7 +27,9 @@ _BAND = (1.0, 12.0)
 _HOPELESS = 0.8
 # Twice as many frames must lower the error by this share, or they are not worth their time.
 _FRAME_COST = 0.015
-_LOOKS, _STEPS, _PLATE_STEPS, _SOLVER_STEPS = 12, 10, 60, 6
+_LOOKS, _STEPS, _PLATE_STEPS, _SOLVER_STEPS = 12, 10, 60, 4
+# Fits may move a parameter by this share of its range from the prediction's best.
+_NEAR = 0.1
 _MOST_POINTS = 32
 
 
@@ -113,7 +115,6 @@ def predicted_terms(place: Any, space: Space, ensemble: Ensemble, band: Any) -> 
     return _terms(place, space, lambda experiment: predict(experiment, ensemble, band).error)[1]
 
 
-@eqx.filter_jit
 def _sloped(place: Any, space: Space, error_of: Callable[[Experiment], Array]) -> tuple[Array, Terms]:
     return jax.grad(_terms, has_aux=True)(place, space, error_of)
 
@@ -140,7 +141,7 @@ def design_experiment(
             change. For a free "phase_plate", the number of its points across the aperture.
         specimen: As for `predict_error`, and so is `band`.
         objective: "bound" lowers `predict_error`. "solver" goes on from there with the error of simulated fits that
-            know the probe, and changes all but the step.
+            refine the probe, and changes all but the step.
     """
     if objective not in ("bound", "solver"):
         raise InputError(f"'objective' must be 'bound' or 'solver', not {objective!r}")
@@ -152,14 +153,16 @@ def design_experiment(
     ensemble = ensemble_of(specimen, first.detector, float(first.pixel_size))
     place = _look_round(space, ensemble, widths)
     error_of = jax.tree_util.Partial(_predicted, ensemble, widths)
-    place, history = _descend(space, error_of, place, _PLATE_STEPS if space.points else _STEPS)
+    place, history = _descend(eqx.filter_jit(_sloped), space, error_of, place, _PLATE_STEPS if space.points else _STEPS)
     if not history[-1] < _HOPELESS:
         raise InputError(
             f"the dose is too low for an image: the least error within these limits is {history[-1]:.2f}, where 1 is "
             "no image at all. Raise the dose, or ask for a coarser band"
         )
     if objective == "solver":
-        place, more = _descend(space, solver_error(space.at(place), specimen, widths), place, _SOLVER_STEPS, "step")
+        near = space.at(place)
+        with jax.enable_x64():
+            place, more = _descend(_sloped, space, solver_error(near, specimen, widths), place, _SOLVER_STEPS, "step", _NEAR)
         history += more
     best = space.at(place)
     before, after = (predict(experiment, ensemble, widths).error for experiment in (first, best))
@@ -190,14 +193,20 @@ def _look_round(space: Space, ensemble: Ensemble, band: np.ndarray) -> Float[np.
 
 
 def _descend(
-    space: Space, error_of: Callable[[Experiment], Array], place: np.ndarray, steps: int, held: str = ""
+    sloped: Callable[..., tuple[Array, Terms]],
+    space: Space,
+    error_of: Callable[[Experiment], Array],
+    place: np.ndarray,
+    steps: int,
+    held: str = "",
+    reach: float = 1.0,
 ) -> tuple[Float[np.ndarray, " n"], list[float]]:
     """L-BFGS within the limits. Returns the best place that can be sampled, and the errors on the way to it."""
     best: list[Any] = [np.inf, place]
     history: list[float] = []
 
     def evaluate(place: np.ndarray) -> tuple[float, np.ndarray]:
-        slope, terms = _sloped(place, space, error_of)
+        slope, terms = sloped(place, space, error_of)
         if terms.crowding <= 1 and terms.cost < best[0]:
             best[:] = float(terms.cost), place.copy()
             history.append(float(terms.error))
@@ -205,7 +214,7 @@ def _descend(
 
     names = itertools.chain(space.names, itertools.repeat(None))
     bounds = [
-        (v, v) if name == held else (0, 1) if name else (None, None) for v, name in zip(place, names, strict=False)
+        (v, v) if name == held else (max(v - reach, 0), min(v + reach, 1)) if name else (None, None) for v, name in zip(place, names, strict=False)
     ]
     options = {"maxfun": steps, "maxls": 4, "ftol": 2e-4 if space.points else 1e-3}
     scipy.optimize.minimize(evaluate, place, jac=True, method="L-BFGS-B", bounds=bounds, options=options)

@@ -54,8 +54,8 @@ _ADVICE = {
         "projection. Give --slices, such as --slices 8, or Auto(slices=8)."
     ),
     Status.LOW_OVERLAP: (
-        "Neighbouring frames hardly overlap, so the object is poorly determined even where it fits. Check the unit of "
-        "the positions, or scan with a smaller step."
+        "Under this probe, neighbouring frames hardly overlap, so the object is poorly determined even where it fits. "
+        "Check the unit of the positions. If the real beam is wider, give --probe, or --slices for a thick specimen."
     ),
     Status.UNRELIABLE: (
         "The image may be mostly noise: the frames hold too little signal to confirm it. Use a higher dose, or give a "

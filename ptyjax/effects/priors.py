@@ -99,7 +99,9 @@ class Anchor(Prior):
 
     def on_prior(self, waves: Waves) -> Float[Array, ""]:
         on_probe = (_gauge(waves.probe) - self.gauge) ** 2
-        return (squared_steps(waves.object).sum() / _RIM_LEEWAY**2 + on_probe.sum() / _GAUGE_LEEWAY**2) / 2
+        # The probe's power keeps this the same, whatever share of a common factor the object has.
+        on_object = squared_steps(waves.object).sum() * abs2(waves.probe).sum(axis=0).mean()
+        return (on_object / _RIM_LEEWAY**2 + on_probe.sum() / _GAUGE_LEEWAY**2) / 2
 
     def on_report(self, waves: Waves) -> str:
         return ""

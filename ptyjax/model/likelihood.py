@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
+from ..numerics.elementary import sqrt
+
 # Blurred frames are compared at this many points an axis, which holds every lag that the widest blur lets through.
 _BLURRED_SIDE = 32
 
@@ -60,7 +62,7 @@ class Likelihood(NamedTuple):
             terms, slope = self._amplitudes(expected, seen, numbers)
             slope = weight * _along_axes([blur.T for blur in blurs], slope)
         light = jnp.maximum(counts, 0)
-        squares = (jnp.sqrt(jnp.maximum(model, 0)) - jnp.sqrt(light)) ** 2
+        squares = (sqrt(model) - sqrt(light)) ** 2
         return jnp.stack(
             [terms.sum(axes), squares.sum(axes, where=weight > 0), light.sum(axes, where=weight > 0)], 1
         ), slope
@@ -68,7 +70,7 @@ class Likelihood(NamedTuple):
     def _amplitudes(self, expected: Array, seen: Array, numbers: Array) -> tuple[Array, Array]:
         amplitude = jnp.sqrt(expected)
         signs = random_signs(numbers, expected.shape[1:]).astype(expected.dtype)
-        miss = jnp.where(self.comparison == Comparison.RANDOM_SIGNS, signs, amplitude - jnp.sqrt(jnp.maximum(seen, 0)))
+        miss = jnp.where(self.comparison == Comparison.RANDOM_SIGNS, signs, amplitude - sqrt(seen))
         return miss**2, miss / amplitude
 
     def _poisson(self, model: Array, counts: Array) -> tuple[Array, Array]:

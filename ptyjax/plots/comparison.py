@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 class Compared(NamedTuple):
     objects: dict[str, Complex[np.ndarray, "*shape"]]
     like: Complex[np.ndarray, "*shape"]
-    """The one that they are aligned with. It sets the colour scales."""
+    """The one that they are aligned with. It sets the phase's colour scale."""
     phase: np.ndarray
     """Its unwrapped phase."""
     view: View | None
@@ -37,7 +37,9 @@ def plot_comparison(compared: Compared) -> "Figure":
     """Phase above amplitude, and beside them each solver's progress."""
     figure, grid = new_figure(2, len(compared.objects) + 1, side=3.2)
     show_phases(list(grid[0]), compared)
-    limits = colour_limits(abs(compared.like) if compared.view is None else compared.view.of(abs(compared.like)))
+    # One solver may find next to no absorption, and its scale would saturate the others.
+    amplitudes = [abs(x) if compared.view is None else compared.view.of(abs(x)) for x in compared.objects.values()]
+    limits = colour_limits(np.concatenate(amplitudes))
     for axes, x in zip(grid[1], compared.objects.values(), strict=False):
         show_object(axes, abs(x), "amplitude", compared.view, limits)
     grid[1, -1].remove()

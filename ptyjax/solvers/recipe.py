@@ -9,7 +9,7 @@ import numpy as np
 from ..descent import full_batch, minibatches
 from ..descent.fit import Fit
 from ..descent.misfit import add_block
-from ..descent.preconditioner import Rates
+from ..descent.preconditioner import NEAR_MINIMUM, Rates
 from ..diagnostics.noise import matched_likelihood
 from ..numerics.elementary import select
 from .fits import with_effect
@@ -32,14 +32,15 @@ def follow_recipe(job: Job, fit: Fit, from_flat: bool) -> Fit:
     likelihood, weight = matched_likelihood(plan.likelihood, not plan.free_probe, job.seen, job.noise(fit))
     fit = job.cast(fit._replace(likelihood=likelihood, prior_weight=weight))
     trials = () if plan.free_probe else plan.wishes.trials
-    tolerance, chance = EXACT if dtype == np.float64 else _TOLERANCE, 2 / len(job.chosen) + 2 / job.seen.mean.size
+    rates, tolerance = (NEAR_MINIMUM, EXACT) if dtype == np.float64 else (Rates(), _TOLERANCE)
+    chance = 2 / len(job.chosen) + 2 / job.seen.mean.size
 
     def stage(n: Any, best: tuple[Fit, Any]) -> tuple[Fit, Any]:
         """The fit converges, each effect is tried, and if one has stayed it converges again."""
         fit, is_trial = best[0], (n > 0) & (n <= len(trials))
         for number, effect in enumerate(trials, 1):
             fit = select(n == number, with_effect(job, fit, effect), fit)
-        found = _converge(job, fit, Rates(), tolerance, jnp.where(is_trial, _TRIAL_PASSES, _MOST_PASSES))
+        found = _converge(job, fit, rates, tolerance, jnp.where(is_trial, _TRIAL_PASSES, _MOST_PASSES))
         return select(~is_trial | (found[1] * (1 + _CLEAR_GAIN + chance) < best[1]), found, best)
 
     return jax.lax.fori_loop(0, 1 + len(trials) + bool(trials), stage, (fit, jnp.zeros((), dtype)))[0]
