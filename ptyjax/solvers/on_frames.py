@@ -12,7 +12,7 @@ from ..descent.preconditioner import NEAR_MINIMUM
 from ..diagnostics.noise import matched_likelihood
 from ..diagnostics.prediction import Prediction
 from ..diagnostics.status import Status
-from ..instruments.instrument import Image, Start
+from ..instruments.instrument import Start
 from .fits import flat_fit, with_effect
 from .job import Job
 from .judge import CLEAR, choose_effects, predicts, race, reconsider, wins, would_win
@@ -113,14 +113,16 @@ def fit_from(job: Job, start: Start) -> Attempt:
 
 
 def unwrapped(attempt: Attempt) -> Attempt:
-    """A strong object whose phase has wrapped, and so has vortices, is fitted again by way of the short lags."""
+    """A strong object whose phase has wrapped, and so has vortices, is fitted again by way of the short lags.
+
+    A vortex spoils only the frames near it, too few to decide a contest. So the fit with more of them must win outright.
+    """
     job, start = attempt.job, attempt.start
-    if start is None or not (
-        job.seen.contrast > STRONG and job.instrument.may_wrap() and _vortices(job.image(attempt.run.fit))
-    ):
+    if start is None or not (job.seen.contrast > STRONG and job.instrument.may_wrap() and _vortices(attempt)):
         return attempt
     run = until_stalled(job, follow_short_lags(job, flat_fit(job, start), len(LAG_STAGES)), "small batches")
-    return better(attempt, Attempt(job, run, predicts(job, run.fit), (*attempt.words, "short lags first"), start))
+    again = Attempt(job, run, predicts(job, run.fit), (*attempt.words, "short lags first"), start)
+    return better(*sorted([attempt, again], key=_vortices))
 
 
 def better(holder: Attempt, rival: Attempt) -> Attempt:
@@ -163,8 +165,9 @@ def finish(attempt: Attempt) -> Fit:
     return fit
 
 
-def _vortices(image: Image) -> int:
+def _vortices(attempt: Attempt) -> int:
     """The points of the lit region round which the phase of the slightly blurred object turns."""
+    image = attempt.job.image(attempt.run.fit)
     x = np.asarray(image.fit.estimate.object).prod(axis=0)
     if x.ndim != 2:
         return 1

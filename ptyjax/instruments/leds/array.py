@@ -25,6 +25,7 @@ from ..gauge import ramp_slopes
 from ..instrument import Image, Instrument, Piece, Start, Wishes
 from .discs import bright_images, find_pose
 from .field import Mosaic, Part, bowl_in, parts_of, to_specimen, to_spectrum, without_noise
+from .focus import find_defocus
 from .geometry import Microscope, Pose, pose_from
 from .simulation import images_of
 from .tile import Tile
@@ -176,12 +177,15 @@ class _TileFit:
         )
         moves = self.traced.sines(pose, orientation, self.at) * self.to_pixels - self.offsets
         lamps = Lamps(self.traced.brightness / exposures, moves, 1e3 * ways)
-        lens = self.first.lens or lens_of(part.window, known.na * pose.aperture * self.to_pixels)
+        if (lens := self.first.lens) is None:
+            radii = known.na * pose.aperture * self.to_pixels
+            lit = images[bright], self.offsets[bright] / radii, known.brightness[bright]
+            lens = lens_of(part.window, radii).defocused(find_defocus(*lit, radii * part.shape / part.window))
         nearest = distances.min(axis=1) / (known.na * pose.aperture)
         means, light = images.mean(axis=(1, 2)).clip(1e-6 * images.max()), known.brightness.sum(axis=1)
         self.means, floors = means, np.quantile(images, _DARKEST, axis=(1, 2))
         stray = StrayLight(np.minimum(floors, 3 * np.median(floors / light) * light) / means, means)
-        tile = Tile(lens, (lamps, stray), spectrum, nearest, np.array(self.first.lens is not None))
+        tile = Tile(lens, (lamps, stray), spectrum, nearest)
         return xp.pad(frames, [(0, 0), *part.margins]), with_instrument(scan, tile)
 
     def _fitted(self, result: Any) -> tuple[Any, Any]:

@@ -15,8 +15,6 @@ from ...effects.lens import Lens
 from ...model.effect import Effect, Setting
 from ..instrument import Image, Instrument, Start, Wishes
 
-# The defoci that are raced if a fit from the focus fails, in radians at the rim of the aperture.
-_DEFOCI = (4.0, -4.0, 9.0, -9.0)
 # Images join the fit in rings of this width, in units of the aperture.
 _RING = 0.7
 
@@ -28,13 +26,10 @@ class Tile(Instrument):
     """To start from, under the lens's pupil and in counts."""
     distances: Float[np.ndarray, " images"]
     """Of each image's nearest LED from the axis, in units of the aperture."""
-    is_focused: np.ndarray
-    """Whether the lens is known from an earlier fit."""
     noise_leeway, most_passes = 2.0, 200
 
     def starts(self, probe: Complex[Any, "modes *window"] | None, setting: Setting) -> Iterator[list[Start]]:
-        for defoci in ((0.0,), () if self.is_focused else _DEFOCI):
-            yield [Start(np.asarray(lens.pupil())[None], effects=(lens,)) for lens in map(self.lens.defocused, defoci)]
+        yield [Start(np.asarray(self.lens.pupil())[None])]
 
     def first_object(self) -> tuple[Complex[Any, "rows columns"], Any]:
         return self.spectrum, np.linalg.norm(self.lens.pupil())
