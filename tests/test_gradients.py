@@ -8,6 +8,7 @@ import pytest
 import reference as ref
 
 import ptyjax as pj
+from ptyjax.model.likelihood import Comparison, Likelihood
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -83,3 +84,10 @@ def test_poisson_noise_has_the_derivative_of_its_variance():
         return jnp.var(pj.add_poisson_noise(jax.random.key(0), jnp.full(50_000, mean), 10.0))
 
     assert jax.grad(variance)(3.0) == pytest.approx(0.1, rel=0.05)
+
+
+def test_the_misfits_slope_has_a_derivative_at_negative_counts():
+    def slope(counts):
+        return Likelihood(Comparison.POISSON, 0.1, np.inf).compare(jnp.ones((1, 2)), counts, jnp.arange(1))[1].sum()
+
+    np.testing.assert_allclose(jax.grad(slope)(jnp.array([[-1.0, 2.0]])), -0.5 / 1.1)

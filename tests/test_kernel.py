@@ -56,6 +56,7 @@ def random_case(seed):
         maybe(0.4, 2, 2),
         rng.random(detector) if rng.random() < 0.5 else None,
     )
+    exposure = exposure._replace(haze=np.linspace(0.2, 2, frames) if seed % 2 else None)
     counts = rng.exponential(2, (frames + 2, *detector)) - 0.3
     counts[rng.random(counts.shape) < 0.1] = np.nan
     batch = Batch(counts, rng.integers(-1, frames + 2, frames).clip(np.arange(frames) * -1), np.arange(frames) * 7)
@@ -93,7 +94,7 @@ def test_slopes_that_are_not_wanted_change_no_other():
 def test_wild_positions_stay_inside_and_wrong_shapes_are_refused():
     x, probe = (as_pairs(jnp.ones(shape, np.complex64)) for shape in ((1, 9, 9), (1, 6, 6)))
     shots = jnp.zeros((3, 1, 7)).at[:, 0, 6].set(1).at[2, 0, :2].set(jnp.array([np.nan, np.inf]))
-    optics = calls.Optics(probe, shots, jnp.zeros((2, 7)), jnp.zeros((2, 3)), jnp.zeros((6, 6)))
+    optics = calls.Optics(probe, shots, jnp.zeros((2, 7)), jnp.zeros((2, 3)), jnp.zeros((6, 6)), jnp.ones(3))
     corners = jnp.array([[[-(2**31), 2**31 - 1]], [[2**31 - 1, -5]], [[0, 0]]], np.int32)
 
     def slopes(x=x, corners=corners, optics=optics, rows=(0, 0, -1), comparison=0):
@@ -110,6 +111,7 @@ def test_wild_positions_stay_inside_and_wrong_shapes_are_refused():
         dict(corners=corners[:2]),
         dict(optics=optics._replace(background=jnp.zeros((6, 5)))),
         dict(optics=optics._replace(probe=as_pairs(jnp.ones((1, 7, 7), np.complex64)))),
+        dict(optics=optics._replace(haze=jnp.ones(2))),
         dict(rows=(0, 1, 0)),
         dict(comparison=4),
     ):

@@ -8,7 +8,8 @@ from PIL import Image
 import ptyjax as pj
 from benchmarks.cases import fourier_cases as model
 from ptyjax.cli.main import main
-from ptyjax.instruments.leds.field import Mosaic, parts_of
+from ptyjax.instruments.leds.field import Mosaic, bowl_in, parts_of
+from ptyjax.instruments.leds.focus import find_defocus
 
 OPTICS = dict(height=model.HEIGHT, wavelength=model.WAVELENGTH, na=model.NA, pixel_size=model.PIXEL * model.FINER)
 FLAGS = "--led-height 86mm --na 0.1 --magnification 4 --detector-pixel 6.5um --wavelength 520nm"
@@ -32,7 +33,6 @@ def test_measure_and_its_gradient_in_the_leds(rng, double):
     assert jax.grad(total)(0.0) == pytest.approx(float(total(1e-5) - total(-1e-5)) / 2e-5, rel=1e-4)
 
 
-@pytest.mark.long
 def test_a_folder_of_images_with_exchanged_axes(rng, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     case = model.misaligned_case(rng)
@@ -45,9 +45,30 @@ def test_a_folder_of_images_with_exchanged_axes(rng, tmp_path, monkeypatch, caps
     assert main(["reconstruct", *flags, "-o", "r.h5", "-q"]) == 0
     result, said = pj.load_result("r.h5"), capsys.readouterr().out
     whole, fine = model.score(np.asarray(result.object), float(result.pixel_size[0]), case)
-    assert whole < 0.16 and fine < 0.4 and result.status == 0 and "axes are exchanged" in said
+    assert whole < 0.16 and fine < 0.36 and result.status == 0 and "axes are exchanged" in said
     assert np.abs(result.illumination - case["true_sines"][order]).max() < 0.006
     assert main(["info", *flags, "-o", "info.png"]) == 0
+
+
+@pytest.mark.parametrize("defocus", [-150e-6, 0, 70e-6])
+def test_the_defocus_shows_in_the_bright_images(rng, defocus):
+    sines, truth = model.sines_of(model.array()), model.specimen(rng, 1.5, 0.3)
+    sines = sines[np.hypot(*sines.T) < model.NA]
+    images = np.stack([model.expose(truth, model.lens(defocus), sine) for sine in sines])
+    radii = np.full(2, model.NA / model.WAVELENGTH * OPTICS["pixel_size"] * model.CAMERA)
+    found = find_defocus(images, sines[:, None] / model.NA, np.ones((len(sines), 1)), radii)
+    assert found == pytest.approx(np.pi * defocus / model.WAVELENGTH * model.NA**2, abs=0.8)
+
+
+def test_the_bowl_of_an_leds_wave_is_told_from_the_specimen(rng):
+    bowl = np.exp(4e-5j * np.sum((np.indices((model.SIZE,) * 2) - (model.SIZE - 1) / 2) ** 2, axis=0))
+    np.testing.assert_allclose(bowl_in(bowl * model.specimen(rng, 1.5, 0.5), 6, 1e-4), bowl, atol=0.02)
+
+
+def test_a_reconstruction_says_that_it_has_no_gradient():
+    scan = pj.led_array(model.array()[:4], **OPTICS)
+    with pytest.raises(pj.InputError, match="steps of your own"):
+        jax.grad(lambda size: pj.reconstruct(size * np.ones((4, 32, 32), "f4"), None, scan=scan).misfit)(1.0)
 
 
 def test_tiles_join_without_seams(rng):

@@ -39,5 +39,5 @@ def test_near_field(tmp_path):
     flags = "--focus-distance 3.65mm"
     reconstruct(scans.NEAR_FIELD, flags, tmp_path / "result.h5")
     result = pj.load_result(tmp_path / "result.h5")
-    assert result.residual <= 0.036  # It stops at 0.0352. Without its effects it stalls at 0.06.
+    assert result.residual <= 0.0352  # Without its effects it stalls at 0.06.
     assert (abs(result.pixel_size - 179e-9) < 1e-9).all()

@@ -261,3 +261,18 @@ def test_an_open_scan_under_jit_and_grad(double, rng):
     both = jax.jit(jax.value_and_grad(error))
     above, below = (float(both(size, solver)[0]) for size in (1.1, 0.9))  # The error is nearly linear.
     assert both(1.0, solver)[1] == pytest.approx((above - below) / 0.2, rel=1e-3)
+
+
+@pytest.mark.long
+def test_gradient_of_a_fit_that_refines_the_probe(double, rng):
+    x, noise = sample(rng), rng.normal(size=(196, 32, 32))
+    solver = pj.Auto(modes=1, background=False, frame_scale=False, **NO_TRIALS)
+    squared = np.sum((np.indices((32, 32)) - 15.5) ** 2, axis=0) / 64
+
+    def error(more):
+        probe = beam() * jax.numpy.exp(1j * more * squared)
+        y = pj.measure(x, probe, scan(), frequencies=32)
+        found = pj.reconstruct(y + (y + 1e-3) ** 0.5 * noise, probe, solver, scan=scan()).object
+        return jax.numpy.diff(jax.numpy.angle(found * x.conj())[16:-16, 16:-16]).std()
+
+    assert float(jax.grad(error)(0.0)) == pytest.approx(float(error(0.03) - error(-0.03)) / 0.06, rel=0.05)

@@ -1,6 +1,7 @@
 """What the solver finds out by itself, and what it admits, on the geometry of test_real_scans."""
 
 import numpy as np
+import reference as ref
 from test_real_scans import POSITIONS, beam, expose, sample, scan
 
 import ptyjax as pj
@@ -33,3 +34,11 @@ def test_a_wrong_image_is_not_ok(rng):
     assert shuffled.status & pj.Status.ABOVE_NOISE and "positions" in shuffled.message
     dim = pj.reconstruct(rng.poisson(2e-5 * ideal), None, solver, scan=scan())
     assert dim.status & pj.Status.UNRELIABLE
+
+
+def test_frames_that_are_out_of_step_with_a_raster_are_not_ok(rng):
+    """Most of them only move the image. Those at the end of each line, which are never held out, spoil a strip."""
+    raster = ref.grid((14, 14), 4) * (53.9 / 52)
+    counts = np.roll(rng.poisson(expose(sample(rng, 3.0), beam(), raster)), 1, axis=0)
+    result = pj.reconstruct(counts, beam(), scan=scan(raster))
+    assert result.status & pj.Status.ABOVE_NOISE and "in step" in result.message

@@ -43,7 +43,9 @@ def layers():
             )
         fourth(name + ", told" * told, ("error", "worse layer", "gap's error"), found, (most, 0.1, 0.1))
     check("With one slice, `far-layers` is flagged", bool(solve(case).status), least=1)
-    check("and `two-layers` is thick", bool(solve(cache.instrument_case("two-layers")).status & pj.Status.THICK), least=1)
+    check(
+        "and `two-layers` is thick", bool(solve(cache.instrument_case("two-layers")).status & pj.Status.THICK), least=1
+    )
 
 
 def exact():

@@ -162,7 +162,9 @@ def design_experiment(
     if objective == "solver":
         near = space.at(place)
         with jax.enable_x64():
-            place, more = _descend(_sloped, space, solver_error(near, specimen, widths), place, _SOLVER_STEPS, "step", _NEAR)
+            place, more = _descend(
+                _sloped, space, solver_error(near, specimen, widths), place, _SOLVER_STEPS, "step", _NEAR
+            )
         history += more
     best = space.at(place)
     before, after = (predict(experiment, ensemble, widths).error for experiment in (first, best))
@@ -214,7 +216,8 @@ def _descend(
 
     names = itertools.chain(space.names, itertools.repeat(None))
     bounds = [
-        (v, v) if name == held else (max(v - reach, 0), min(v + reach, 1)) if name else (None, None) for v, name in zip(place, names, strict=False)
+        (v, v) if name == held else (max(v - reach, 0), min(v + reach, 1)) if name else (None, None)
+        for v, name in zip(place, names, strict=False)
     ]
     options = {"maxfun": steps, "maxls": 4, "ftol": 2e-4 if space.points else 1e-3}
     scipy.optimize.minimize(evaluate, place, jac=True, method="L-BFGS-B", bounds=bounds, options=options)

@@ -20,18 +20,16 @@ class Lamps(Effect):
     """Each is one of a frame's places. They move together. Those of one frame share a factor on their brightness."""
 
     brightness: Float[Any, "frames lit"]
-    moves: Float[Any, "frames lit 2"]
-    """It is zero, but has the derivative in the drawing."""
     ways: Float[Any, "frames lit ways 2"]
     """How each value of the pose moves them."""
     pose: Float[Any, " ways"] = None
     logarithm: Float[Any, " frames"] = None
-    held, delicate = ("brightness", "moves", "ways"), ("pose",)
+    held, delicate = ("brightness", "ways"), ("pose",)
     least_curvature = 1.0
     per_frame = (*held, "logarithm")
 
     def _moved(self) -> Float[Array, "frames lit 2"]:
-        return self.moves + (self.pose[:, None] * self.ways).sum(axis=2)
+        return (self.pose[:, None] * self.ways).sum(axis=2)
 
     def _bounded(self) -> Float[Array, " frames"]:
         return _MOST_UNEVEN * namespace(self).tanh(self.logarithm / _MOST_UNEVEN)

@@ -19,6 +19,8 @@ _DEGREE = 6
 _STEEP = 1.2
 # As a share of the dose at the spectrum's peak.
 _UNSEEN = 0.02
+# A camera's pixel sums the image over its area. As an exposure's blur, this has the same spread.
+_PIXEL = np.array([[0.21, 0], [0.21, 0]], np.float32)
 
 
 class Lens(Effect):
@@ -47,7 +49,7 @@ class Lens(Effect):
         return namespace(self).mean(self.terms * squared, axis=(1, 2), where=self.depth > 0)
 
     def on_exposure(self, exposure: Exposure) -> Exposure:
-        return exposure._replace(probe=self.pupil()[None])
+        return exposure._replace(probe=self.pupil()[None]).plus(blur=_PIXEL.astype(exposure.amplitude.dtype))
 
     def on_begin(self, waves: Waves, setting: Setting) -> tuple["Lens", Waves]:
         return dataclasses.replace(self, size=np.linalg.norm(waves.probe) / np.linalg.norm(self.pupil())), waves

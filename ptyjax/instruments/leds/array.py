@@ -1,6 +1,5 @@
 """What an LED array tells the solvers: how its images become scans, and how their results become one."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Generator, Iterator, Mapping
@@ -11,32 +10,21 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ...effects.lamps import Lamps
-from ...effects.lens import Lens, lens_of
-from ...effects.stray_light import StrayLight
 from ...errors import InputError
-from ...model.scan import Scan, with_instrument, with_places
+from ...model.scan import Scan
 from ...model.stack import Stack, in_chunks
-from ...numerics.compiling import is_eager, namespace, without_slopes
-from ...numerics.elementary import abs2
-from ...numerics.implicit import fix_global_phase
+from ...numerics.compiling import is_eager
 from ...units import format_length
-from ..gauge import ramp_slopes
 from ..instrument import Image, Instrument, Piece, Start, Wishes
 from .discs import bright_images, find_pose
-from .field import Mosaic, Part, bowl_in, parts_of, to_specimen, to_spectrum, without_noise
-from .focus import find_defocus
+from .field import Mosaic, parts_of
 from .geometry import Microscope, Pose, pose_from
 from .simulation import images_of
-from .tile import Tile
+from .tile_fit import Found, TileFit
 
 # The pose is found from this many pixels at the middle of the field.
 _CALIBRATED = 128
 _FEWEST_PIXELS = 16
-# The variance of the spectrum, over that which the residuals alone would give: images lack phase, and are overfitted.
-_NOISE = 3.0
-# At first, what this share of an image stays below is taken for stray light. The spectrum would otherwise imitate it.
-_DARKEST = 0.15
 
 
 class LedArray(Instrument):
@@ -59,12 +47,15 @@ class LedArray(Instrument):
 
     def pose(self, frames: Any) -> tuple[Pose, int]:
         middle = tuple(slice(max(side - _CALIBRATED, 0) // 2, (side + _CALIBRATED) // 2) for side in frames.shape[1:])
-        return find_pose(_cut(without_slopes(frames), middle), _held(self.microscope), self.may_turn)
+        return find_pose(_cut(frames, middle), jax.device_get(self.microscope), self.may_turn)
 
     def pieces(self, frames: Any, scan: Scan, start: Any) -> Generator[Piece, Any, None]:
-        known, field = _held(self.microscope), frames.shape[1:]
-        if not is_eager(without_slopes(frames), known):
-            raise InputError("an LED array is calibrated from its images: reconstruct outside jax.jit and jax.vmap")
+        if not is_eager(frames, self.microscope):
+            raise InputError(
+                "an LED array is calibrated from its images, outside jax.jit, vmap and grad. For a gradient in the "
+                "LEDs, differentiate steps of your own on `measure`"
+            )
+        known, field = jax.device_get(self.microscope), frames.shape[1:]
         if min(field) < _FEWEST_PIXELS or 2 * known.na * known.pixel_size > 1.2 * known.wavelength:
             raise InputError(
                 f"images of {field} pixels of {format_length(float(known.pixel_size))} cannot hold an aperture of "
@@ -76,18 +67,18 @@ class LedArray(Instrument):
         ):
             raise InputError("'start' is of another scan")
         (pose, orientation), mosaic = self.pose(frames), Mosaic(field, fineness)
-        found, strip = _Found(pose, orientation), None
+        found, strip = Found(pose, orientation), None
         for part in (parts := parts_of(field)):
             if strip is None or strip[0] != part.corner[0]:
                 strip = part.corner[0], _cut(frames, part.pixels()[:1])
-            fit = _TileFit(self.microscope, part, field, found, strip[1][:, :, part.pixels()[1]], scan.saturation)
+            fit = TileFit(known, part, field, found, strip[1][:, :, part.pixels()[1]], scan.saturation)
             result = yield Piece(*fit.scan(start), functools.partial(fit.whole, mosaic=mosaic), fit.glance)
-            found = fit.found(result)
+            found = fit.found(jax.device_get(result))
             if part != parts[-1]:
                 fit.whole(result, mosaic, keeps=True)
 
     def lines(self, result: Any = None) -> list[tuple[str, str]]:
-        known = _held(self.microscope)
+        known = jax.device_get(self.microscope)
         said = f"{len(np.unique(known.leds[known.brightness > 0], axis=0))} LEDs, an aperture of {float(known.na):.3g}"
         if result is None:
             return [("array", f"{said}, {format_length(float(known.height))} from the specimen")]
@@ -105,7 +96,7 @@ class LedArray(Instrument):
         return [*lines, ("stray", f"{np.median(effects['StrayLight.level']):.3g} counts in a typical image's pixel")]
 
     def chart(self, frames: Stack, means: Float[np.ndarray, " images"]) -> tuple[np.ndarray, np.ndarray, float]:
-        known, (pose, orientation) = _held(self.microscope), self.pose(frames)
+        known, (pose, orientation) = jax.device_get(self.microscope), self.pose(frames)
         used, bright = known.brightness > 0, bright_images(means, known)
         return (
             known.sines(pose, orientation)[used],
@@ -114,153 +105,7 @@ class LedArray(Instrument):
         )
 
 
-def _held(microscope: Microscope) -> Microscope:
-    return jax.device_get(without_slopes(microscope))
-
-
 def _cut(frames: Any, part: tuple[slice, ...]) -> Any:
     if isinstance(frames, Stack):
         return np.concatenate([chunk[:, *part].copy() for chunk in in_chunks(frames)])
     return jax.device_get(frames)[:, *part]
-
-
-@dataclasses.dataclass(frozen=True)
-class _Found:
-    """What one tile hands to the next."""
-
-    pose: Pose
-    orientation: int
-    lens: Lens | None = None
-    is_conjugate: bool | None = None
-
-
-class _TileFit:
-    def __init__(
-        self, microscope: Microscope, part: Part, field: tuple[int, ...], found: _Found, images: Any, saturation: Any
-    ) -> None:
-        self.known, self.part, self.first, self.images, self.saturation = (
-            _held(microscope),
-            part,
-            found,
-            images,
-            saturation,
-        )
-        self.at, self.to_pixels = part.centre(field) * self.known.pixel_size, self.known.to_pixels(part.window)
-        self.traced, self.fineness = microscope, self.known.fineness()
-        self.offsets = self.known.sines(found.pose, found.orientation, self.at) * self.to_pixels
-        self.zero = np.array(part.window) // 2 - np.floor(self.offsets.min(axis=(0, 1)))
-
-    def scan(self, start: Any) -> tuple[Any, Scan]:
-        known, part, (pose, orientation) = self.known, self.part, (self.first.pose, self.first.orientation)
-        mask = np.pad(np.zeros(part.shape, bool), part.margins, constant_values=True)
-        scan = with_places(Scan(self.offsets[:, 0], centered=True, mask=mask, saturation=self.saturation), self.offsets)
-        # Long exposures get the root of their weight: with all of it they would crowd out the centre of the spectrum.
-        xp, exposures = namespace(self.images), known.brightness.max(axis=1, keepdims=True)
-        exposures = np.sqrt(exposures / exposures.min()).astype(self.images.dtype)
-        is_full = (self.images >= (np.inf if self.saturation is None else self.saturation)) & (exposures[..., None] > 1)
-        frames = xp.where(is_full, np.nan, self.images.clip(0)) / exposures[..., None]
-        known = dataclasses.replace(known, brightness=known.brightness / exposures)
-        images = np.nan_to_num(jax.device_get(without_slopes(frames)))
-        bright = bright_images(images.mean(axis=(1, 2)), known)
-        distances = np.where(known.brightness > 0, np.linalg.norm(self.offsets / self.to_pixels, axis=2), np.inf)
-        inside = np.sum(known.brightness * (distances < known.na * pose.aperture), axis=1)
-        amplitude = np.sqrt(
-            images[bright].sum(axis=0).clip(0) / max(inside[bright].sum(), known.brightness[bright].max())
-        )
-        x = amplitude if start is None else amplitude.mean() * np.asarray(start.object)[part.pixels(self.fineness)]
-        x = x if start is None or np.mean(abs(x) > 0) > 0.9 else amplitude  # A checkpoint may not have come so far.
-        spectrum = to_spectrum(x, self.zero, part, scan.object_shape(part.window))
-        changed = [pose._replace(turn=pose.turn + 1e-3), pose._replace(lift=pose.lift + 1e-3)]
-        changed += [pose._replace(offset=pose.offset + 1e-3 * way) for way in np.eye(2)]
-        ways = np.stack(
-            [known.sines(other, orientation, self.at) * self.to_pixels - self.offsets for other in changed], 2
-        )
-        moves = self.traced.sines(pose, orientation, self.at) * self.to_pixels - self.offsets
-        lamps = Lamps(self.traced.brightness / exposures, moves, 1e3 * ways)
-        if (lens := self.first.lens) is None:
-            radii = known.na * pose.aperture * self.to_pixels
-            lit = images[bright], self.offsets[bright] / radii, known.brightness[bright]
-            lens = lens_of(part.window, radii).defocused(find_defocus(*lit, radii * part.shape / part.window))
-        nearest = distances.min(axis=1) / (known.na * pose.aperture)
-        means, light = images.mean(axis=(1, 2)).clip(1e-6 * images.max()), known.brightness.sum(axis=1)
-        self.means, floors = means, np.quantile(images, _DARKEST, axis=(1, 2))
-        stray = StrayLight(np.minimum(floors, 3 * np.median(floors / light) * light) / means, means)
-        tile = Tile(lens, (lamps, stray), spectrum, nearest)
-        return xp.pad(frames, [(0, 0), *part.margins]), with_instrument(scan, tile)
-
-    def _fitted(self, result: Any) -> tuple[Any, Any]:
-        """Each LED's offset in the spectrum, and the index of zero frequency in the result's object."""
-        effects, positions = jax.device_get(without_slopes((result.effects, result.positions)))
-        offsets = self.offsets + effects["Lamps.moves"]
-        return offsets, np.mean(positions - offsets[:, 0], axis=0) + np.array(self.part.window) // 2
-
-    def _variance(self, held: Any, offsets: np.ndarray) -> np.ndarray:
-        """Of each pixel of the spectrum, from what the fit leaves of the images that cover it."""
-        shape, power = held.object.shape, abs2(held.probe[0])
-        corners = np.round(offsets - offsets[0, 0] + held.positions[0]).astype(int).clip(0, shape)
-        noise = held.residual_by_frame**2 * self.means * np.prod(self.part.window) / np.prod(self.part.shape)
-        light, sums = (
-            self.known.brightness / self.known.brightness.max(axis=1, keepdims=True),
-            np.zeros((2, *np.add(shape, power.shape))),
-        )
-        for image, led in np.argwhere(light):
-            patch = map(slice, corners[image, led], corners[image, led] + power.shape)
-            sums[:, *patch] += np.multiply.outer([1, noise[image]], light[image, led] * power)
-        dose, errors = sums[:, *map(slice, shape)]
-        variance = _NOISE * light.shape[1] * errors / np.maximum(dose, 1e-6 * dose.max()) ** 2
-        return np.where(dose > 1e-3 * power.max(), np.nan_to_num(variance) + 1e-20, 1e20).astype(power.dtype)
-
-    def specimen(self, result: Any) -> tuple[Any, np.ndarray]:
-        """With an amplitude of about 1 and no bowl or ramp, which puts the axis among the LEDs; and their sines."""
-        (offsets, zero), held = self._fitted(result), jax.device_get(without_slopes(result))
-        spectrum = without_noise(result.object, self._variance(held, offsets))
-        slopes = ramp_slopes(to_specimen(jax.device_get(without_slopes(spectrum)), zero, self.part, self.fineness))
-        shift = slopes * self.fineness * np.array(self.part.window) / (2 * np.pi)
-        x, known = to_specimen(spectrum, zero + shift, self.part, self.fineness), self.known
-        sphere = np.pi * (known.pixel_size / self.fineness) ** 2 / (known.wavelength * known.height)
-        x = fix_global_phase(x / bowl_in(jax.device_get(without_slopes(x)), 2 * self.fineness, 3 * sphere))
-        return x / abs(x).mean(), (offsets - shift) / self.to_pixels
-
-    def found(self, result: Any) -> _Found:
-        x, sines = jax.device_get(without_slopes(self.specimen(result)))
-        pose = pose_from(self.known, sines, self.first.orientation)
-        pose = pose._replace(offset=pose.offset + self.at / self.known.height, aperture=self.first.pose.aperture)
-        lens = lens_of(self.part.window, self.known.na * pose.aperture * self.to_pixels)
-        entries = jax.device_get(without_slopes(result.effects))
-        if "Lens.values" in entries:
-            lens = dataclasses.replace(lens, values=entries["Lens.values"])
-        is_conjugate = self.first.is_conjugate
-        if is_conjugate is None:  # Turned by half, the LEDs give the conjugate. What absorbs has the larger phase.
-            steps = np.log((x[self.fineness :] + 1e-6) / (x[: -self.fineness] + 1e-6))
-            is_conjugate = bool(self.first.orientation and np.sum(steps.real * steps.imag) > 0)
-        return _Found(pose, self.first.orientation, lens, is_conjugate)
-
-    def glance(self, x: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        zero = np.mean(positions - self.offsets[:, 0], axis=0) + np.array(self.part.window) // 2
-        return to_specimen(x, zero, self.part, self.fineness)
-
-    def whole(self, result: Any, mosaic: Mosaic, keeps: bool = False) -> dict[str, Any]:
-        """The fields of the result so far."""
-        found, (x, _), known = self.found(result), self.specimen(result), self.known
-        sines = self.specimen(without_slopes(result))[1]
-        sines = sines + known.sines(found.pose, found.orientation) - known.sines(found.pose, found.orientation, self.at)
-        pupil, orientation = result.probe.conj(), found.orientation
-        if found.is_conjugate:
-            x, sines, orientation = x.conj(), -sines, orientation ^ 3
-            pupil = namespace(pupil).roll(result.probe[:, ::-1, ::-1], [1 - n % 2 for n in self.part.window], (1, 2))
-        effects = result.effects | {"LedArray.orientation": np.array(orientation)}
-        effects |= {"LedArray.na": known.na * self.first.pose.aperture * effects.get("Lens.radius", 1)}
-        if found.is_conjugate and "Lens.defocus" in effects:
-            effects["Lens.defocus"] = -effects["Lens.defocus"]
-        how = "exchanged" if orientation & 4 else "mirrored"
-        words = (f"the LEDs' axes are {how} against the images' (--orientation {orientation})",) * bool(orientation)
-        return {
-            "object": mosaic.with_tile(self.part, x, keeps),
-            "probe": pupil / abs(pupil).max(),
-            "illumination": sines[:, 0] if sines.shape[1] == 1 else sines,
-            "pixel_size": np.full(2, known.pixel_size / self.fineness),
-            "wavelength": known.wavelength,
-            "effects": effects,
-            "choices": (*result.choices[1:], *words),
-            "lit": None,
-        }

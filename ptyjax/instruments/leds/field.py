@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ...numerics.compiling import namespace, without_slopes
 from ...numerics.elementary import abs2, cis, divide, fast_length, filtered
 
 # In the camera's pixels: the largest field that is fitted whole, a tile's side, and the least overlap of two.
@@ -83,10 +82,10 @@ def without_noise(
     spectrum: Complex[Any, "rows columns"], variance: Float[Any, "rows columns"]
 ) -> Complex[Any, "rows columns"]:
     """A Wiener filter, which takes the signal's power from the pixels around."""
-    xp, squared = namespace(spectrum), np.add.outer(*(np.fft.fftfreq(side) ** 2 for side in spectrum.shape))
-    ratio = xp.minimum(abs2(spectrum) / variance, 1e3)
+    squared = np.add.outer(*(np.fft.fftfreq(side) ** 2 for side in spectrum.shape))
+    ratio = np.minimum(abs2(spectrum) / variance, 1e3)
     pooled = filtered(ratio, np.exp(-2 * (np.pi * _POOLED) ** 2 * squared).astype(ratio.dtype)).real  # type: ignore[arg-type]
-    return spectrum * (1 - 1 / xp.maximum(pooled, 1.001))
+    return spectrum * (1 - 1 / np.maximum(pooled, 1.001))
 
 
 def bowl_in(x: Complex[np.ndarray, "height width"], lag: int, most: float) -> Complex[np.ndarray, "height width"]:
@@ -121,7 +120,6 @@ class Mosaic:
         fade = np.outer(
             *(np.sin(np.pi / 2 * np.minimum(d / (_OVERLAP * self._fineness), 1)) ** 4 + 1e-9 for d in edges)
         )
-        x = np.asarray(without_slopes(x))
         total[inside] += fade * x * _match(total[inside] / np.maximum(weight[inside], 1e-30), x, fade * weight[inside])
         weight[inside] += fade
         self._sum = total if keeps else self._sum
