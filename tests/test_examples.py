@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-LONG_NOTEBOOKS, LONG_PAGES = "13456789", ("design.md", "extending.md", "real-scans.md")
+SHORT_NOTEBOOK, LONG_PAGES = "2-", ("design.md", "extending.md", "real-scans.md")
 PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 PAGES = [
@@ -36,6 +36,6 @@ def test_notebook_is_small_and_shows_its_pictures(notebook):
     assert "image/png" in text and len(text) < 400_000
 
 
-@pytest.mark.parametrize("notebook", cases(NOTEBOOKS, lambda path: path.stem[0] in LONG_NOTEBOOKS))
+@pytest.mark.parametrize("notebook", cases(NOTEBOOKS, lambda path: not path.stem.startswith(SHORT_NOTEBOOK)))
 def test_notebook_runs(notebook, tmp_path):
     run([Path(sys.executable).with_name("jupyter-execute"), notebook], tmp_path)

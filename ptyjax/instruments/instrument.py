@@ -33,7 +33,7 @@ class Wishes(NamedTuple):
     later: tuple[Effect, ...] = ()
     """These could make up for a wrong probe, and wait until it has been found."""
     trials: tuple[Effect, ...] = ()
-    """Tried in turn. One that loses takes the later ones of its class with it."""
+    """Tried in turn, so those that can imitate others come last. One that loses takes the later ones of its class with it."""
     slow: tuple[Effect, ...] = ()
     """Those of the trials that other unknowns can nearly make up for. They are tried again on the converged fit."""
 
@@ -61,8 +61,6 @@ class Piece(NamedTuple):
 class Instrument(eqx.Module):
     has_pieces: ClassVar[bool] = False
     """Whether its frames are no scan as they stand. It then has `pieces`, `simulate` and `chart`."""
-    most_passes: ClassVar[int] = 500
-    """Of L-BFGS, after which more would only fit what the model leaves out."""
     noise_leeway: ClassVar[float] = 1.1
     """The most by which its detectors' noise may exceed, in variance, what neighbouring pixels show of it."""
 
@@ -89,6 +87,10 @@ class Instrument(eqx.Module):
     def rings(self) -> list[Bool[np.ndarray, " frames"]]:
         """If not all at once: the frames that the first rounds use."""
         return []
+
+    def most_passes(self) -> int:
+        """Of L-BFGS, after which more would only fit what the model leaves out."""
+        return 500
 
     def usual_cause(self) -> str:
         """Of a fit that misses the frames, where it is not a beamline's."""

@@ -115,7 +115,7 @@ def fit_from(job: Job, start: Start) -> Attempt:
 def unwrapped(attempt: Attempt) -> Attempt:
     """A strong object whose phase has wrapped, and so has vortices, is fitted again by way of the short lags.
 
-    A vortex spoils only the frames near it, too few to decide a contest. So the fit with more of them must win outright.
+    A vortex spoils only the frames near it, too few to decide a contest. So the fit with more must win outright.
     """
     job, start = attempt.job, attempt.start
     if start is None or not (job.seen.contrast > STRONG and job.instrument.may_wrap() and _vortices(attempt)):
@@ -157,7 +157,7 @@ def finish(attempt: Attempt) -> Fit:
     tolerance = _CREEPING if job.seen.contrast > STRONG and not plan.free_probe else tolerance
 
     def converged(fit: Fit) -> Run:
-        return converge(job, fit, "all frames", tolerance, job.instrument.most_passes)
+        return converge(job, fit, "all frames", tolerance, job.instrument.most_passes())
 
     fit = reconsider(job, converged(fit), float(attempt.judged.unexplained), converged).fit
     if job.seen.mean.dtype == np.float64:

@@ -28,7 +28,7 @@ _DIVERGED = 1.5
 # Progress is judged over this many passes, since single L-BFGS steps are uneven.
 _PATIENCE = 5
 # Of L-BFGS, after each of the first two rings of frames has joined.
-_RING_PASSES = 80
+_RING_PASSES = 50
 # Data without noise are fitted until the residual is this power of the rounding unit.
 _ROUNDING_POWER = 0.6
 # For a strong object: the lag window's width in pixels, the object's highest frequency, and the most passes.

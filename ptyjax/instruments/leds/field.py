@@ -97,7 +97,7 @@ def bowl_in(x: Complex[np.ndarray, "height width"], lag: int, most: float) -> Co
     steps = np.r_[np.angle(x[lag:] * x[:-lag].conj()).ravel(), np.angle(x[:, lag:] * x[:, :-lag].conj()).ravel()]
     levers = lag * (2 * np.r_[places[0, :-lag].ravel(), places[1, :, :-lag].ravel()] + lag)
     curvature = np.quantile(divide(steps, levers), 0.5, weights=abs(levers), method="inverted_cdf")
-    return cis(np.clip(curvature, -most, most) * (places**2).sum(axis=0)).astype(x.dtype)
+    return np.exp(1j * np.clip(curvature, -most, most) * (places**2).sum(axis=0)).astype(x.dtype)
 
 
 class Mosaic:

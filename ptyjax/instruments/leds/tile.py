@@ -7,6 +7,7 @@ the probe are the conjugates of the spectrum and the pupil.
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
@@ -26,7 +27,8 @@ class Tile(Instrument):
     """To start from, under the lens's pupil and in counts."""
     distances: Float[np.ndarray, " images"]
     """Of each image's nearest LED from the axis, in units of the aperture."""
-    noise_leeway, most_passes = 2.0, 200
+    passes: int = eqx.field(static=True)
+    noise_leeway = 2.0
 
     def starts(self, probe: Complex[Any, "modes *window"] | None, setting: Setting) -> Iterator[list[Start]]:
         yield [Start(np.asarray(self.lens.pupil())[None])]
@@ -43,6 +45,9 @@ class Tile(Instrument):
 
     def gauge(self, image: Image, given: Complex[Any, "modes *window"] | None) -> Fit:
         return image.fit
+
+    def most_passes(self) -> int:
+        return self.passes
 
     def may_wrap(self) -> bool:
         return False

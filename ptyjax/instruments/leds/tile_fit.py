@@ -23,6 +23,8 @@ from .tile import Tile
 _NOISE = 3.0
 # At first, what this share of an image stays below is taken for stray light. The spectrum would otherwise imitate it.
 _DARKEST = 0.15
+# The last passes, for each LED of an image.
+_PASSES = 60
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +81,7 @@ class TileFit:
         means, light = images.mean(axis=(1, 2)).clip(1e-6 * images.max()), known.brightness.sum(axis=1)
         self.means, floors = means, np.quantile(images, _DARKEST, axis=(1, 2))
         stray = StrayLight(np.minimum(floors, 3 * np.median(floors / light) * light) / means, means)
-        tile = Tile(lens, (lamps, stray), spectrum, nearest)
+        tile = Tile(lens, (lamps, stray), spectrum, nearest, _PASSES * known.leds.shape[1])
         return np.pad(frames, [(0, 0), *part.margins]), with_instrument(scan, tile)
 
     def _fitted(self, result: Any) -> tuple[Any, Any]:
