@@ -25,9 +25,9 @@ $(BIN)/pip:
 KERNEL := hatch_build.py $(wildcard ptyjax/kernel/*.cc ptyjax/kernel/*.h)
 
 .venv/installed: pyproject.toml $(KERNEL) | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --no-compile --editable .
 	touch $@
 
 .venv/installed-dev: pyproject.toml $(KERNEL) | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
 	touch $@ .venv/installed

@@ -33,7 +33,7 @@ class Wishes(NamedTuple):
     later: tuple[Effect, ...] = ()
     """These could make up for a wrong probe, and wait until it has been found."""
     trials: tuple[Effect, ...] = ()
-    """Tried in turn, so those that can imitate others come last. One that loses takes the later ones of its class with it."""
+    """Tried in turn, with those that can imitate others last. One that loses takes the rest of its class with it."""
     slow: tuple[Effect, ...] = ()
     """Those of the trials that other unknowns can nearly make up for. They are tried again on the converged fit."""
 
