@@ -2,7 +2,7 @@
 
 import numpy as np
 import reference as ref
-from test_real_scans import POSITIONS, beam, expose, sample, scan
+from test_real_scans import NO_TRIALS, POSITIONS, beam, expose, sample, scan
 
 import ptyjax as pj
 
@@ -39,6 +39,6 @@ def test_a_wrong_image_is_not_ok(rng):
 def test_frames_that_are_out_of_step_with_a_raster_are_not_ok(rng):
     """Most of them only move the image. Those at the end of each line, which are never held out, spoil a strip."""
     raster = ref.grid((14, 14), 4) * (53.9 / 52)
-    counts = np.roll(rng.poisson(expose(sample(rng, 3.0), beam(), raster)), 1, axis=0)
-    result = pj.reconstruct(counts, beam(), scan=scan(raster))
+    counts = np.roll(rng.poisson(expose(sample(rng, 8.0), beam(), raster)), 1, axis=0)
+    result = pj.reconstruct(counts, beam(), pj.Auto(**NO_TRIALS), scan=scan(raster))
     assert result.status & pj.Status.ABOVE_NOISE and "in step" in result.message

@@ -18,8 +18,10 @@ def turned(case, rng):
 
 
 def miscounted(case, rng):
-    """The frames and the positions are out of step."""
-    return case | {"intensities": np.roll(case["intensities"], rng.integers(1, 4), axis=0)}, {}
+    """The frames and the positions are out of step. A spiral is then only turned, and its image may be right."""
+    count = rng.integers(1, 4)
+    rolled = {key: np.roll(case[key], count, axis=0) for key in BY_FRAME}
+    return case | {"intensities": rolled["intensities"], "true_places_of_frames": rolled["true_positions"]}, {}
 
 
 def misplaced(case, rng):
@@ -61,7 +63,9 @@ def solved(case, options):
 def outcome(kind, change, seed):
     case, options = change(cache.instrument_case(kind, seed), np.random.default_rng(seed))
     result = solved(case, options)
-    error, status = scoring.phase_error(case, arrays(result)), pj.Status(int(result.status))
+    places = [case[key] for key in ("true_positions", "true_places_of_frames") if key in case]
+    error = min(scoring.phase_error(case | {"true_positions": each}, arrays(result)) for each in places)
+    status = pj.Status(int(result.status))
     second = "" if result.disagreement is None else f", disagreement {result.disagreement:.2f}"
     said = f"noise ratio {result.noise_ratio:.2f}, unexplained {result.unexplained:.3f}{second}"
     print(f"| `{kind}`, {change.__name__}, seed {seed}: {status.name}, {said} | {error:.3f} | |", flush=True)
@@ -69,7 +73,8 @@ def outcome(kind, change, seed):
 
 
 def judge(changes, seeds):
-    errors, is_ok = np.transpose([outcome(*run[::-1]) for run in itertools.product(seeds, changes, KINDS)])
+    outcomes = [outcome(*run[::-1]) for run in itertools.product(seeds, changes, KINDS)]
+    errors, is_ok = map(np.array, zip(*outcomes, strict=True))
     check(f"Of {np.sum(errors > 0.5)} with an error over 0.5, how many are OK", np.sum(is_ok[errors > 0.5]), 0)
     right = errors < 0.1
     check(f"Of {right.sum()} under 0.1, how many are not", np.sum(right & ~is_ok), right.sum() / 20)
@@ -80,8 +85,12 @@ def right():
 
 
 def wrong():
-    judge((miscounted, misplaced, sparse, dim, withheld), range(2))
+    judge((misplaced, sparse, dim, withheld), range(2))
+
+
+def out_of_step():
+    judge((miscounted,), range(4))
 
 
 if __name__ == "__main__":
-    run(__doc__, right, wrong)
+    run(__doc__, right, wrong, out_of_step)

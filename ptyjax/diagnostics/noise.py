@@ -45,6 +45,7 @@ class Noise(NamedTuple):
     """The RMS of the residual over that of the noise."""
 
 
+@np.errstate(over="ignore", invalid="ignore")  # A fit that has diverged gives NaN, which convinces no one.
 def read_noise(model: Float[Array, "frames *detector"], counts: Float[Array, "frames *detector"]) -> Noise:
     """From some frames, which have NaN where they do not count."""
     xp, weight = namespace(model, counts), (counts == counts).astype(model.dtype)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..numerics.compiling import namespace
@@ -28,6 +29,7 @@ class Prediction(NamedTuple):
         return bool(self.unexplained < UNEXPLAINED and self.confirmed > CONFIRMED)
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def prediction(
     model: Float[Array, "frames *detector"], counts: Float[Array, "frames *detector"], noise: Noise, leeway: float
 ) -> Prediction:

@@ -136,11 +136,11 @@ def _likeliest_cause(job: Job, solver: str, found: Evidence) -> str:
         "The probe may not be exact: try without --fixed-probe."
         * (not (job.plan.free_probe or job.problem.scan.periodic)),
         job.instrument.stated_by_flag(),
-        "A flag has ruled out an effect that the frames may need: try without it." * job.plan.forbids,
-        "The slices may be too few: try more." * bool(job.plan.stacks),
         job.instrument.usual_cause(),
         "A part of the scan fits far worse than the rest: check that frames and positions are in step."
         * bool(without_slopes(found.is_wrong_in_part)),
+        "A flag has ruled out an effect that the frames may need: try without it." * job.plan.forbids,
+        "The slices may be too few: try more." * bool(job.plan.stacks),
     ]
     return next(filter(None, causes), "")
 
