@@ -53,7 +53,7 @@ def residual_of(sums: Float[np.ndarray, "frames 3"]) -> float:
 def held_out_misfits(job: Job, run: Run) -> Float[np.ndarray, " held_out"]:
     """Or those of all frames, if the scan is too small to hold any out."""
     misfits = np.resize(run.sums[:, 0], len(job.chosen)).astype(float)
-    return np.nan_to_num(misfits[job.held_out] if job.held_out.any() else misfits, nan=np.inf)
+    return np.nan_to_num(misfits[job.held_out] if job.held_out.any() else misfits, nan=np.inf, posinf=np.inf)
 
 
 def take_round(
