@@ -54,7 +54,7 @@ def wins(job: Job, rival: Run, holder: Run, share: float = CLEAR) -> bool:
     if gain < max(_STANDARD_ERRORS * gains.std() / max(len(own) - 1, 1) ** 0.5, _LEAST_GAIN):
         return False
     by_noise = holder.sums[: len(job.chosen), 0][~job.held_out].mean() / np.maximum(job.noise(holder.fit).ratio, 1) ** 2
-    return bool(gain > share * (1 - by_noise / other.mean()))
+    return bool(gain > share * np.nan_to_num(1 - by_noise / other.mean(), nan=1))
 
 
 def race(job: Job, starts: Sequence[Start]) -> list[Start]:

@@ -23,8 +23,9 @@ _HELD_OUT_RATE = 2.0
 ROUND = 2
 # The steps have stalled when two rounds together gain less than this share of the held-out misfit.
 _STALLED, _MOST_ROUNDS = 0.02, 50
-# A round that multiplies the misfit by this much has diverged. It is taken back, and the steps are halved.
-_DIVERGED = 1.5
+# A round that multiplies the misfit by the first, or whose residual is the second, has diverged. It is taken back, and
+# the steps are halved.
+_DIVERGED, _WILDEST = 1.5, 10.0
 # Progress is judged over this many passes, since single L-BFGS steps are uneven.
 _PATIENCE = 5
 # Of L-BFGS, after each of the first two rings of frames has joined.
@@ -79,7 +80,8 @@ def take_round(
         state = job.frames.run(minibatches.take_steps, state, scales, pace, job.plan.optimizer, order=order)
         sums = np.asarray(state.sums).astype(float)
         before = run.sums[:, 0].sum() if len(run.sums) == len(sums) else np.inf
-        if not sums[:, 0].sum() < _DIVERGED * before * (1 + (done == 0)) or not np.isfinite(sums).all():
+        is_worse = not sums[:, 0].sum() < _DIVERGED * before * (1 + (done == 0))
+        if is_worse or not (np.isfinite(sums).all() and residual_of(sums) < _WILDEST):
             return run._replace(rate=run.rate / 2, rounds=run.rounds + bool(run.rounds))
         job.tell(job, stage, state.fit, sums[: len(job.chosen)][~job.held_out | teaches_all])
     return Run(
