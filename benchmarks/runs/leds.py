@@ -47,11 +47,11 @@ def ptylab():
 
 
 def large(sides=(204, 1024)):
-    """The images are mirrored until they fill the field. The array is far enough for its angles to be alike there."""
+    """The images are repeated until they fill the field. The array is far enough for its angles to be alike there."""
     case, costs = saved("aligned"), []
     case |= {"height": 1e3 * case["height"], "leds": 1e3 * case["leds"]}
     for side in sides:
-        np.savez(PATH, **case | {"images": np.pad(case["images"], [(0, 0), *[(0, side - 64)] * 2], "symmetric")})
+        np.savez(PATH, **case | {"images": np.pad(case["images"], [(0, 0), *[(0, side - 64)] * 2], "wrap")})
         costs.append(command(PATH, [])[1:])
     check(f"169 images of {sides[1]} × {sides[1]}, in {costs[1][0]:.0f} s: memory, in GB", costs[1][1] / 1e9, 2)
     check("and the time for an area, over a small field's", costs[1][0] / costs[0][0] * (sides[0] / sides[1]) ** 2, 1.5)

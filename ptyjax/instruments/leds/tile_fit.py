@@ -24,7 +24,7 @@ _NOISE = 3.0
 # At first, what this share of an image stays below is taken for stray light. The spectrum would otherwise imitate it.
 _DARKEST = 0.15
 # The last passes, for each LED of an image.
-_PASSES = 60
+_PASSES = 100
 
 
 @dataclasses.dataclass(frozen=True)
