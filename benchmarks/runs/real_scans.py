@@ -6,6 +6,8 @@ from matplotlib.figure import Figure
 import ptyjax as pj
 from benchmarks.cases import cache, cases, scans
 from benchmarks.runs.common import PICTURES, check, command, run, skip
+from ptyjax.plots.panels import show_object
+from ptyjax.plots.result import view_for
 
 FEW_FRAMES = "--position-unit m --pixel-size 8nm --crop 256"
 STEM = "--voltage 300kV --semi-angle 1.03mrad --step 31.25A"
@@ -92,18 +94,16 @@ def measured():
         "Electrons": (scans.ELECTRONS, STEM, 0.1632),
     }
     figure = Figure(figsize=(12, 4.4), layout="constrained")
-    for axes, (title, (name, flags, most)) in zip(figure.subplots(1, 3), runs.items(), strict=True):
+    row = figure.subplots(1, 3)
+    for axes, (title, (name, flags, most)) in zip(row, runs.items(), strict=True):
         try:
             result = command(scans.find(name), flags.split())[0]
         except scans.Unavailable as reason:
             skip(title, reason)
             continue
         check(f"{title}: residual", result.residual, most)
-        shown = np.where(result.lit, pj.unwrapped_phase(result), np.nan)
-        shown = shown[np.ix_(np.any(result.lit, axis=1), np.any(result.lit, axis=0))]
-        axes.imshow(shown, "gray", vmin=np.nanpercentile(shown, 0.5), vmax=np.nanpercentile(shown, 99.5))
-        axes.set(title=f"{title}: phase", xticks=[], yticks=[])
-    if all(axes.images for axes in figure.axes):
+        show_object(axes, pj.unwrapped_phase(result), f"{title}: phase (rad)", view_for(result))
+    if all(axes.images for axes in row):
         figure.savefig(PICTURES / "measured.jpg", dpi=85)
 
 
