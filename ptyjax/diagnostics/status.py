@@ -13,7 +13,7 @@ from .residuals import Residuals
 
 # A fit may miss the first share of the frames that it has seen. With a fixed probe, and above so many times the noise,
 # it may miss only the last.
-_UNEXPLAINED_OF_SEEN, _NOISE_RATIO, _SOME = 0.1, 2.0, 0.002
+UNEXPLAINED_OF_SEEN, _NOISE_RATIO, _SOME = 0.1, 2.0, 0.002
 # A fit with a smaller misfit is as good as exact.
 _EXACT = 1e-3
 # A prior makes an image smooth enough to be borne out, however little of it there is. So this much is needed too.
@@ -113,12 +113,12 @@ class Evidence(NamedTuple):
 
     @property
     def is_wrong_in_part(self) -> Bool[Array, ""]:
-        return self.worst > _UNEXPLAINED_OF_SEEN
+        return self.worst > UNEXPLAINED_OF_SEEN
 
 
 def status_of(found: Evidence) -> Int[Array, ""]:
     misfit, ratio, (unexplained, confirmed, _) = found.left.misfit, found.noise.ratio, found.judged
-    misses = unexplained > (UNEXPLAINED if found.held_out else _UNEXPLAINED_OF_SEEN)
+    misses = unexplained > (UNEXPLAINED if found.held_out else UNEXPLAINED_OF_SEEN)
     misses = misses | (ratio > _NOISE_RATIO) & found.fixed_probe & (unexplained > _SOME) | found.contradicted
     misses = misses | found.is_wrong_in_part
     is_faint = ~(confirmed > CONFIRMED) | (found.information < _INFORMATION)

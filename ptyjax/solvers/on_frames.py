@@ -11,7 +11,7 @@ from ..descent.fit import Fit
 from ..descent.preconditioner import NEAR_MINIMUM
 from ..diagnostics.noise import matched_likelihood
 from ..diagnostics.prediction import Prediction
-from ..diagnostics.status import Status
+from ..diagnostics.status import UNEXPLAINED_OF_SEEN, Status
 from ..instruments.instrument import Start
 from .fits import flat_fit, with_effect
 from .job import Job
@@ -63,14 +63,16 @@ def solve(job: Job, aside: Job, resumed: Attempt | None = None) -> Outcome:
     if job.plan.wishes.later and not resumed:
         run = until_stalled(job, run._replace(fit=with_later(job, run.fit)), "small batches")
     aside = dataclasses.replace(aside, setting=job.setting)
-    run, fates = mend(job, choose_effects(job, aside, run))
+    convinced, (run, fates) = best.judged.convinces, mend(job, choose_effects(job, aside, run))
     best = best._replace(run=run, judged=predicts(job, run.fit), words=best.words + fates)
     is_thick = (
         best.judged.unexplained > _MAY_BE_THICK
         and job.plan.thick_trial
         and would_win(job, aside, run, job.plan.thick_trial)
     )
-    return Outcome(best, finish(best), Status.THICK if is_thick else Status.OK)
+    # A frame's own numbers are fitted to it even while it is held out. A fit that needs them must do better.
+    is_suspect = not convinced and best.judged.unexplained > UNEXPLAINED_OF_SEEN
+    return Outcome(best, finish(best), Status(Status.THICK * bool(is_thick) + Status.ABOVE_NOISE * bool(is_suspect)))
 
 
 def best_attempt(job: Job, aside: Job) -> Attempt:
