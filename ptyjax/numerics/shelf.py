@@ -34,7 +34,8 @@ def shelved(function: Callable[..., Any], jit: Callable[..., Any]) -> Callable[.
             exported, results = _traced(Path(os.environ[SHELF], f"{name}.traced"), function, leaves, structure)
             programs[key] = jit(exported.call), results
         program, results = programs[key]
-        return jax.tree.unflatten(results, program(*leaves))
+        # JAX would compile it again for every mixture of arguments that are on the device and on the host.
+        return jax.tree.unflatten(results, program(*jax.device_put(leaves, jax.local_devices()[0])))
 
     return call
 
