@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import platform
 import re
 from pathlib import Path
 
@@ -10,16 +11,21 @@ _MOST_HELD = 2**28
 # A fit holds its frames a few times over, and other programs need room too.
 _SHARE_HELD = 1 / 8
 
-FRAMES, SLOPES = "ptyjax_frames", "ptyjax_slopes"
-"""The names by which XLA knows the kernel's two calls."""
-
 SHELF = "_PTYJAX_SHELF"
-"""In the environment: the folder in which the command keeps its traced programs."""
+"""In the environment: the folder in which the command keeps its compiled programs."""
 
 
 def cores() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def processor() -> str:
+    """What tells this one from a CPU with other instructions, as machines that share a home folder may have."""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        if found := next((line for line in lines if line.startswith(("flags", "Features"))), None):
+            return f"{found} {cores()}"
+    return f"{platform.node()} {platform.machine()} {cores()}"
 
 
 def room_for_frames() -> int:

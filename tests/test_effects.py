@@ -87,7 +87,7 @@ def test_the_seed_alone_decides_the_result(rng):
 
 def test_the_optimiser_of_a_large_object_keeps_few_arrays():
     size = 2 * 8192**2
-    assert sum(leaf.size for leaf in jax.eval_shape(lambda: lbfgs.begin(size, np.float32))) < 4.01 * size
+    assert sum(leaf.size for leaf in jax.eval_shape(lambda: lbfgs.begin(size, np.float32, 6))) < 4.01 * size
 
 
 @pytest.mark.parametrize(

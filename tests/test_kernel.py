@@ -20,7 +20,7 @@ from ptyjax.model.exposure import Exposure
 from ptyjax.model.likelihood import Batch, Likelihood
 from ptyjax.numerics.pairs import as_pairs
 
-SIDES = [1, 2, 3, 4, 5, 6, 8, 9, 10, 12, 15, 16, 18, 20, 25, 27, 32, 40, 45, 48, 64]
+SIDES = [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 15, 16, 18, 20, 22, 25, 27, 32, 39, 40, 45, 48, 49, 62, 64]
 
 
 @pytest.fixture(autouse=True)
@@ -83,6 +83,15 @@ def test_values_and_slopes_are_those_of_xla(seed):
         assert np.abs(found - expected).max() <= 1e-4 * np.abs(expected).max() + 1e-5 * size, name
 
 
+@pytest.mark.parametrize("shape", [(7, 127), (77, 124), (130, 169)])
+def test_sides_with_other_prime_factors(rng, shape):
+    x, shots = ref.white(rng, (1, *shape)).astype("c8"), np.eye(7, dtype="f4")[None, 6:]
+    optics = calls.Optics(as_pairs(0 * x + 1), shots, np.zeros((2, 7), "f4"), None, None, None)
+    found = calls.frames(as_pairs(x), np.zeros((1, 1, 2), "i4"), optics, False)
+    np.testing.assert_allclose(found, abs(np.fft.fft2(x, norm="ortho")) ** 2, atol=1e-4)
+    assert calls.takes(shape) and not calls.takes((131, 8))
+
+
 def test_slopes_that_are_not_wanted_change_no_other():
     (x, corners, scene, likelihood, batch), (path, _) = random_case(0)
     scene = Scene(scene.exposure._replace(shift=None, focus=None))
@@ -110,7 +119,7 @@ def test_wild_positions_stay_inside_and_wrong_shapes_are_refused():
         dict(x=as_pairs(jnp.ones((1, 5, 9), np.complex64))),
         dict(corners=corners[:2]),
         dict(optics=optics._replace(background=jnp.zeros((6, 5)))),
-        dict(optics=optics._replace(probe=as_pairs(jnp.ones((1, 7, 7), np.complex64)))),
+        dict(optics=optics._replace(probe=as_pairs(jnp.ones((1, 7, 6), np.complex64)))),
         dict(optics=optics._replace(haze=jnp.ones(2))),
         dict(rows=(0, 1, 0)),
         dict(comparison=4),

@@ -5,7 +5,7 @@ from jaxtyping import Complex, Float
 
 from ..solvers.result import Result
 
-_MOST_STEPS = 60
+_MOST_STEPS, _TOLERANCE = 60, 1e-3
 # Unlit pixels weigh this little, which still carries the phase across them.
 _UNLIT = 1e-3
 
@@ -26,7 +26,7 @@ def unwrapped(
     if not lit.any() or np.ptp(wrapped[lit]) < np.pi:
         return wrapped
     strength = np.minimum(np.abs(x) / max(np.median(np.abs(x[lit])), 1e-30), 1) ** 2
-    surface = _integrate(wrapped.astype(float), np.where(lit, strength, 0) + _UNLIT, steps)
+    surface = _integrate(wrapped, np.where(lit, strength, 0) + _UNLIT, steps)
     surface += np.angle(np.sum(np.exp(1j * (wrapped - surface))[lit]))
     turns = np.round((surface - wrapped) / (2 * np.pi))
     return (wrapped + 2 * np.pi * (turns - np.round(np.median(turns[lit])))).astype(wrapped.dtype)
@@ -37,21 +37,24 @@ def _integrate(
 ) -> Float[np.ndarray, "*shape"]:
     """Weighted least squares by conjugate gradients. The cosine transform solves the unweighted problem exactly."""
     from scipy import fft
-    from scipy.sparse.linalg import LinearOperator, cg
 
     shape, axes = wrapped.shape, range(wrapped.ndim)
     edges = [np.minimum(np.delete(weight, 0, axis), np.delete(weight, -1, axis)) for axis in axes]
-    eigenvalues = sum(4 * np.sin(np.pi * k / (2 * n)) ** 2 for k, n in zip(np.indices(shape), shape, strict=True))
+    places = zip(np.indices(shape, sparse=True), shape, strict=True)
+    eigenvalues = sum(4 * np.sin(np.pi * k / (2 * n)) ** 2 for k, n in places)
+    eigenvalues = np.where(eigenvalues > 0, eigenvalues, np.inf).astype(wrapped.dtype)
 
     def divergence(slopes: list[np.ndarray]) -> np.ndarray:
-        return -np.sum([np.diff(edges[a] * slopes[a], axis=a, prepend=0, append=0) for a in axes], axis=0).ravel()
+        zero = wrapped.dtype.type(0)
+        return -sum(np.diff(edges[a] * slopes[a], axis=a, prepend=zero, append=zero) for a in axes)
 
-    def laplacian(values: np.ndarray) -> np.ndarray:
-        return divergence([np.diff(values.reshape(shape), axis=axis) for axis in axes])
-
-    def precondition(values: np.ndarray) -> np.ndarray:
-        return fft.idctn(fft.dctn(values.reshape(shape)) / np.where(eigenvalues > 0, eigenvalues, np.inf)).ravel()
-
-    target = divergence([(np.diff(wrapped, axis=axis) + np.pi) % (2 * np.pi) - np.pi for axis in axes])
-    operator, inverse = (LinearOperator((wrapped.size,) * 2, f, dtype=float) for f in (laplacian, precondition))
-    return cg(operator, target, M=inverse, rtol=1e-3, maxiter=steps)[0].reshape(shape)
+    left = divergence([(np.diff(wrapped, axis=axis) + np.pi) % (2 * np.pi) - np.pi for axis in axes])
+    surface, way, earlier, enough = np.zeros_like(left), 0, np.inf, _TOLERANCE * np.linalg.norm(left)
+    for _ in range(steps):
+        if np.linalg.norm(left) <= enough:
+            break
+        size = np.vdot(left, smooth := fft.idctn(fft.dctn(left) / eigenvalues))
+        way, earlier = smooth + size / earlier * way, size
+        length = size / np.vdot(way, curved := divergence([np.diff(way, axis=axis) for axis in axes]))
+        surface, left = surface + length * way, left - length * curved
+    return surface

@@ -20,7 +20,11 @@ from .termination import stop_on_sigterm
 
 def program() -> int:
     """`main` for a process of its own. Loading and tracing make millions of objects, and nearly all of them last."""
-    gc.set_threshold(100_000)
+    gc.set_threshold(1_000_000)
+    # Our matrices are small, and BLAS's idle threads spin on the cores that the fit needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Nobody reads where each operation of a program was written, and noting that slows its tracing.
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     stop_on_sigterm()
     status = main()
     gc.freeze()
@@ -43,11 +47,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _keep_compilations() -> None:
-    """Keep compiled programs, unless the user has set up JAX's cache, or JAX is already in use."""
-    if "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+    """Keep compiled programs, where the user has JAX's cache if anywhere, unless JAX is already in use."""
+    given = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if "jax" in sys.modules or given == "" or "://" in (given or ""):
         return
     with contextlib.suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ptyjax"
+        folder = Path(given or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "ptyjax"))
         folder.mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ[SHELF] = str(folder)

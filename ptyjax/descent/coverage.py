@@ -1,7 +1,7 @@
 """How the scan spreads the beam over the object."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,22 +18,22 @@ _LIT_SHARE = 0.3
 _LEAST_SHARE = 0.1
 
 
-def dose_map(fit: Fit, evenly: bool = False) -> Float[Array, "*shape"]:
-    """The probe's intensity summed over all positions; `evenly`, as if the beam were as bright in every frame."""
-    geometry, (x, probe, _), (shifts, brightness) = fit.geometry, fit.estimate, places_of(fit)
-    shares = (geometry.light > 0)[:, None] * (jnp.ones_like(brightness) if evenly else brightness)
-    return spread(probe, geometry.corners, shifts, shares, x.shape[1:], geometry.periodic)
+def dose_map(fit: Fit, shares: Float[Array, "frames places"] | float = 1.0) -> Float[Array, "*shape"]:
+    """The probe's intensity summed over the places of the frames in use, each with its share."""
+    geometry, (x, probe, _), used = fit.geometry, fit.estimate, fit.geometry.light[:, None] > 0
+    shares = jnp.broadcast_to(used * shares, geometry.corners.shape[:2]).astype(geometry.light.dtype)
+    return spread(probe, geometry.corners, places_of(fit)[0], shares, x.shape[1:], geometry.periodic)
 
 
-def shared_dose(fit: Fit) -> Float[Array, "*shape"]:
-    """Where several beams add up in a frame, a faint one changes it less than the strongest does."""
-    geometry, (x, probe, _), (shifts, brightness) = fit.geometry, fit.estimate, places_of(fit)
+def _shares(fit: Fit) -> Float[Array, "frames places"]:
+    """Each beam's brightness. Where several add up in a frame, a faint one changes it less than the strongest does."""
+    (x, probe, _), corners, brightness = fit.estimate, fit.geometry.corners, places_of(fit)[1]
+    if corners.shape[1] == 1:
+        return brightness
     spectra = [jnp.fft.rfftn(values, x.shape[1:]) for values in (abs2(x.prod(axis=0)), abs2(probe).sum(axis=0))]
-    passed = jnp.fft.irfftn(spectra[0] * spectra[1].conj(), x.shape[1:])[*jnp.unstack(geometry.corners, axis=-1)]
+    passed = jnp.fft.irfftn(spectra[0] * spectra[1].conj(), x.shape[1:])[*jnp.unstack(corners, axis=-1)]
     light = brightness * jnp.maximum(passed, 0)
-    shares = jnp.maximum(divide(light, light.max(axis=1, keepdims=True)), _LEAST_SHARE)
-    weights = (geometry.light > 0)[:, None] * brightness * shares
-    return spread(probe, geometry.corners, shifts, weights, x.shape[1:], geometry.periodic)
+    return brightness * jnp.maximum(divide(light, light.max(axis=1, keepdims=True)), _LEAST_SHARE)
 
 
 def spread(
@@ -84,7 +84,7 @@ def probe_width(probe: Complex[Array, "modes *window"]) -> Float[Array, ""]:
 def settled(fit: Fit) -> tuple[Fit, Float[Array, "*shape"]]:
     """The fit after each effect's `on_settle`, with each patch at the floor of its position; and its dose map."""
     fit = _recut(fit)
-    waves, effects, dose = fit.estimate.waves, [], dose_map(fit)
+    waves, effects, dose = fit.estimate.waves, [], dose_map(fit, _shares(fit))
     light = Light(jnp.sign(fit.geometry.light), divide(dose, 2 * fit.prior_weight), lit_region(dose))
     for effect in fit.estimate.effects:
         effect, waves = effect.on_settle(waves, light)
@@ -93,16 +93,22 @@ def settled(fit: Fit) -> tuple[Fit, Float[Array, "*shape"]]:
     return fit._replace(estimate=Estimate(waves.object, probe, tuple(effects))), dose
 
 
-def lighting(fit: Fit) -> tuple[Fit, Float[Array, "frames axes"], Float[Array, "*shape"], Bool[Array, "*shape"]]:
-    """The settled fit, each frame's first position, the dose, and the lit region."""
-    fit = settled(fit)[0]
-    shifts, dose = places_of(fit)[0], dose_map(fit, evenly=True)
-    return (
-        fit,
-        (fit.geometry.corners + (jnp.zeros((), dose.dtype) if shifts is None else shifts))[:, 0],
-        dose,
-        lit_region(dose),
-    )
+class Lighting(NamedTuple):
+    fit: Fit
+    dose: Float[Array, "*shape"]
+    """These two are as `settled` gives them."""
+    positions: Float[Array, "frames axes"]
+    """Of each frame's first place."""
+    even_dose: Float[Array, "*shape"]
+    """As if the beam were as bright in every frame."""
+
+
+def lighting(fit: Fit) -> Lighting:
+    """One program serves the start of every round, and every look at the fit."""
+    fit, dose = settled(fit)
+    shifts = places_of(fit)[0]
+    positions = fit.geometry.corners + (jnp.zeros((), dose.dtype) if shifts is None else shifts)
+    return Lighting(fit, dose, positions[:, 0], dose_map(fit))
 
 
 def _recut(fit: Fit) -> Fit:

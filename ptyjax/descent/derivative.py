@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from ..errors import InputError
 from ..feeding.block import Block
 from ..numerics.implicit import solve_symmetric
+from .coverage import settled
 from .fit import Estimate, Fit, has, unknowns, with_unknowns
 from .misfit import add_block, with_priors
 from .preconditioner import NEAR_MINIMUM, precondition
@@ -46,7 +47,7 @@ def _stationary_jvp(primals: tuple[Fit, Block, Block], tangents: tuple[Any, Any,
             "Auto(fixed_probe=True)"
         )
     values, (held, _, sample) = _stationary(*primals), jax.lax.stop_gradient(primals)
-    scales = precondition(held, sample, NEAR_MINIMUM, fields=True)[1]
+    scales = precondition(*settled(held), sample, NEAR_MINIMUM, fields=True)
 
     def slopes(values: Estimate, fit: Fit, frames: Block) -> Float[Array, " variables"]:
         fit = with_unknowns(fit, values)

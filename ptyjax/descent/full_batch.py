@@ -14,6 +14,9 @@ from .misfit import Total, no_total, with_priors
 from .preconditioner import Rates, precondition
 from .variables import Scales, feasible, moved, ones, pulled
 
+# More pairs of a step and its change of gradient gain nothing, except in double precision, where a fit runs to the end.
+_PAIRS, _PAIRS_IN_DOUBLE = 6, 30
+
 
 class Search(NamedTuple):
     best: Fit
@@ -23,11 +26,12 @@ class Search(NamedTuple):
     line: lbfgs.Search
 
 
-def begin(fit: Fit, sample: Block, rates: Rates) -> tuple[Search, Scales]:
-    """The settled fit as the first trial, and its preconditioner."""
-    fit, scales = precondition(fit, sample, rates, fields=True)
+def begin(fit: Fit, dose: Float[Array, "*shape"], sample: Block, rates: Rates) -> tuple[Search, Scales]:
+    """A settled fit as the first trial, and its preconditioner."""
+    scales = precondition(fit, dose, sample, rates, fields=True)
     vector = ravel_pytree(ones(fit, fields=True))[0]
-    return Search(fit, no_total(fit).sums, fit, lbfgs.begin(vector.size, vector.dtype)), scales
+    line = lbfgs.begin(vector.size, vector.dtype, _PAIRS_IN_DOUBLE if vector.dtype == jnp.float64 else _PAIRS)
+    return Search(fit, no_total(fit).sums, fit, line), scales
 
 
 def advance(search: Search, total: Total, scales: Scales) -> Search:

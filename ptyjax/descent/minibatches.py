@@ -29,14 +29,15 @@ class Optimizer(eqx.Module):
     def init(self, zeros: Variables) -> Any:
         return zeros if self.own is None else self.own.init(ravel_pytree(zeros)[0])
 
-    def update(self, gradient: Variables, memory: Any, scales: Scales) -> tuple[Variables, Any]:
+    def update(self, gradient: Variables, memory: Any, scales: Scales, teaches: Array) -> tuple[Variables, Any]:
+        """The step, and the memory, which stays as it is unless the minibatch teaches."""
         if self.own is None:
-            memory = jax.tree.map(lambda g, v: g + _MOMENTUM * v, gradient, memory)
+            memory = jax.tree.map(lambda g, v: jnp.where(teaches, g + _MOMENTUM * v, v), gradient, memory)
             return jax.tree.map(lambda g, v: -g - _MOMENTUM * v, gradient, memory), memory
         # It sees one vector in the object's own unit, as its usual rates expect.
         vector, unravel = ravel_pytree(gradient)
-        step, memory = self.own.update(vector / scales.pixel, memory, jnp.zeros_like(vector))
-        return unravel(step / scales.pixel), memory
+        step, later = self.own.update(vector / scales.pixel, memory, jnp.zeros_like(vector))
+        return unravel(step / scales.pixel), select(teaches, later, memory)
 
 
 class Pace(NamedTuple):
@@ -55,12 +56,12 @@ class Stepping(NamedTuple):
     """As in `Total`, for each frame as it was before its last step."""
 
 
-def begin(fit: Fit, sample: Block, rates: Rates, optimizer: Optimizer) -> tuple[Stepping, Scales]:
-    """The settled fit with no momentum, and its preconditioner."""
-    fit, scales = precondition(fit, sample, rates, fields=False)
-    return Stepping(
-        fit, optimizer.init(jax.tree.map(jnp.zeros_like, ones(fit, fields=False))), no_total(fit).sums
-    ), scales
+def begin(
+    fit: Fit, dose: Float[Array, "*shape"], sample: Block, rates: Rates, optimizer: Optimizer
+) -> tuple[Stepping, Scales]:
+    """A settled fit with no momentum, and its preconditioner."""
+    memory = optimizer.init(jax.tree.map(jnp.zeros_like, ones(fit, fields=False)))
+    return Stepping(fit, memory, no_total(fit).sums), precondition(fit, dose, sample, rates, fields=False)
 
 
 def take_steps(state: Stepping, block: Block, scales: Scales, pace: Pace, optimizer: Optimizer) -> Stepping:
@@ -72,7 +73,7 @@ def take_steps(state: Stepping, block: Block, scales: Scales, pace: Pace, optimi
         fit, teaches = with_unknowns(state.fit, values), pace.teaches[block.first + n]
         found, gradient = block.summed(batch_total(fit, block.batch(n), block.most))
         slopes = pulled(fit, scales, feasible(fit, scales, with_priors(fit, gradient, share)[1]))
-        step, later = optimizer.update(slopes, memory, scales)
+        step, memory = optimizer.update(slopes, memory, scales, teaches)
         step = jax.tree.map(lambda part: jnp.where(teaches, part, 0), step)
         effects = tuple(
             _with_own_steps(*pair, found[:, 0]) for pair in zip(slopes.own.effects, step.own.effects, strict=True)
@@ -80,7 +81,7 @@ def take_steps(state: Stepping, block: Block, scales: Scales, pace: Pace, optimi
         step = jax.tree.map(
             lambda part: pace.rate[block.first + n] * part, step._replace(own=step.own._replace(effects=effects))
         )
-        return moved(fit, scales, step), select(teaches, later, memory), sums + found
+        return moved(fit, scales, step), memory, sums + found
 
     first = (unknowns(state.fit), state.memory, jnp.where(block.first > 0, state.sums, 0))
     values, memory, sums = jax.lax.fori_loop(0, block.steps, take_step, first)

@@ -18,7 +18,7 @@ from ..model.effect import Effect, map_fields
 from ..model.likelihood import Comparison, random_signs
 from ..numerics.elementary import abs2, divide, sqrt, squared_frequency
 from ..numerics.pairs import Pair
-from .coverage import probe_width, settled, shared_dose
+from .coverage import probe_width
 from .fit import Estimate, Fit, has, penalty, places_of, unknowns, with_unknowns
 from .misfit import batch_total
 from .variables import Scales, Variables, field_grid, ones, pulled, tangent
@@ -53,10 +53,8 @@ NEAR_MINIMUM = Rates(dim=1e-6)
 """For a fit that is to converge at its dim rim too, which a prior holds."""
 
 
-def precondition(fit: Fit, sample: Block, rates: Rates, fields: bool) -> tuple[Fit, Scales]:
-    """The settled fit, and its scales. It costs the gradient of the sample."""
-    fit, dose = settled(fit)
-    dose = shared_dose(fit) if fit.geometry.corners.shape[1] > 1 else dose
+def precondition(fit: Fit, dose: Float[Array, "*shape"], sample: Block, rates: Rates, fields: bool) -> Scales:
+    """For a fit that has settled, and its dose. It costs the gradient of the sample."""
     plain = Scales(ones(fit, fields), jnp.ones((), dose.dtype), jnp.ones((), dose.dtype))
     data, prior = _data_curvature(fit, sample, plain), _prior_curvature(fit, plain)
     x, fraction, brightness = fit.estimate.object, rates.fraction, places_of(fit)[1].sum(axis=1)
@@ -99,7 +97,7 @@ def precondition(fit: Fit, sample: Block, rates: Rates, fields: bool) -> tuple[F
     if data.probe_fields is not None:
         found = _probe_fields(fit, on_probe, _mean(data.probe_fields), rates)
         squares = squares._replace(probe_fields=Pair(found, found))
-    return fit, Scales(jax.tree.map(sqrt, squares), envelope, sqrt(divide(1, met(typical))))
+    return Scales(jax.tree.map(sqrt, squares), envelope, sqrt(divide(1, met(typical))))
 
 
 def _data_curvature(fit: Fit, sample: Block, plain: Scales) -> Variables:

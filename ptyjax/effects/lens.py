@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 from ..model.effect import Effect, Light, Setting, Waves
 from ..model.exposure import Exposure
 from ..numerics.compiling import namespace
-from ..numerics.elementary import abs2, cis
+from ..numerics.elementary import abs2, cis, combined
 from .pupil import polynomials
 
 # The highest power of the angle in the phase.
@@ -38,7 +38,7 @@ class Lens(Effect):
         xp, values = namespace(self), self.values
         rim = (1 + xp.tanh(xp.exp(values[2]) * _STEEP * (self.depth + values[0]))) / 2
         amplitude = rim * xp.exp(values[1] * self.depth.clip(0) / self.depth.max())
-        return self.size * amplitude * cis(xp.sum(values[3:, None, None] * self.terms, axis=0))
+        return self.size * amplitude * cis(combined(values[3:], self.terms))
 
     def defocused(self, radians: float) -> "Lens":
         """By so much more at the rim."""

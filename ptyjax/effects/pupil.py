@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float
 from ..model.effect import Effect, Light, Setting, Waves
 from ..model.exposure import Exposure
 from ..numerics.compiling import namespace
-from ..numerics.elementary import phasor, rotation
+from ..numerics.elementary import combined, phasor, rotation
 
 
 class Pupil(Effect):
@@ -31,7 +31,7 @@ class Pupil(Effect):
     def _changed(self, probe: Complex[Array, "modes *window"]) -> Complex[Array, "modes *window"]:
         spectrum = jnp.fft.fft2(jnp.where(self.holds > 0, jax.lax.stop_gradient(probe[0]), probe[0]), norm="ortho")
         spectrum = spectrum + self.aperture * self.inside * phasor(jax.lax.stop_gradient(spectrum))
-        turned = spectrum * rotation(jnp.sum(self.aberrations[:, None, None] * self.terms, axis=0))
+        turned = spectrum * rotation(combined(self.aberrations, self.terms))
         return jnp.concatenate([jnp.fft.ifft2(turned, norm="ortho")[None], probe[1:]])
 
     def on_exposure(self, exposure: Exposure) -> Exposure:

@@ -15,6 +15,7 @@ from ..model.propagation import defocusing, depth_of_field
 from ..model.scan import depth_unit
 from ..numerics.compiling import namespace
 from ..numerics.elementary import abs2, cis, filtered_by
+from ..numerics.pairs import as_pairs
 
 # Slices are taken to be alike over no more than this many depths of field.
 _ALIKE = 10.0
@@ -61,7 +62,8 @@ class Slices(Effect):
         return exposure.plus(focus=self._to_entrance()) if self.midway else exposure
 
     def on_prior(self, waves: Waves) -> Float[Array, ""]:
-        return jnp.sum(self.smoothing * abs2(jnp.diff(waves.object, axis=0)).sum(axis=range(1, waves.object.ndim)))
+        re, im = (jnp.diff(part, axis=0) for part in as_pairs(waves.object))
+        return jnp.sum(self.smoothing * jnp.sum(re**2 + im**2, axis=range(1, re.ndim)))
 
     def on_prepare(self, setting: Setting) -> "Slices":
         pixel = setting.scan.pixel_size

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..model.effect import Light, Setting, Waves
-from ..numerics.elementary import abs2, divide
+from ..numerics.elementary import divide
 from .priors import Prior
 
 # The information in one electron about a pixel's phase, and about its amplitude.
@@ -31,12 +31,13 @@ class Specimen(Prior):
     def on_prior(self, waves: Waves) -> Float[Array, ""]:
         """What slices of atoms seem to absorb is mostly the error of slicing, so they are held far closer to none."""
         factors = np.array([1, len(waves.object) ** 2], self.weight.dtype) * len(waves.object)
-        return jnp.sum(self.weight * factors * _squares(waves.object, 1.0).sum(axis=(1, 2, 3)))
+        return jnp.sum(self.weight * factors * jnp.stack([squares.sum() for squares in _squares(waves.object, 1.0)]))
 
     def on_settle(self, waves: Waves, light: Light) -> tuple["Specimen", Waves]:
         x, lit, dose = waves.object, light.lit, jnp.mean(light.photons, where=light.lit)
         level = jnp.mean(jnp.abs(x), where=lit)
-        found = len(x) * jnp.mean(_squares(x, level).sum(axis=1), axis=(1, 2), where=lit)
+        pairs = zip(_squares(x, level), (lit[1:-1, 1:-1], lit), strict=True)
+        found = len(x) * jnp.stack([jnp.mean(squares.sum(axis=0), where=where) for squares, where in pairs])
         stiffness = jnp.stack([_SQUARED_LAPLACIAN, 0 * _SQUARED_LAPLACIAN + 1]).astype(dose.dtype)
         data = dose * jnp.array([_PHASE, _AMPLITUDE], dose.dtype)
         determined = divide(data[:, None], data[:, None] + 2 * self.weight[:, None] * stiffness).mean(axis=1)
@@ -49,8 +50,8 @@ class Specimen(Prior):
         return "priors learnt from the specimen"
 
 
-def _squares(x: Complex[Array, "slices rows columns"], level: Array | float) -> Float[Array, "2 slices rows columns"]:
-    """The fit keeps the amplitude near 1, and puts any other factor into the probe."""
-    wide = jnp.pad(x, [(0, 0), (1, 1), (1, 1)], "edge")
-    laplacian = wide[:, 2:, 1:-1] + wide[:, :-2, 1:-1] + wide[:, 1:-1, 2:] + wide[:, 1:-1, :-2] - 4 * x
-    return jnp.stack([abs2(laplacian), (jnp.sqrt(abs2(x) + 1e-12) - level) ** 2])
+def _squares(x: Complex[Array, "slices rows columns"], level: Array | float) -> tuple[Array, Array]:
+    """Of the Laplacian inside the rim, and of the amplitude, which the fit keeps near 1 by scaling the probe."""
+    parts = x.real, x.imag  # Stencils on complex arrays are five times as slow.
+    re, im = (v[:, 2:, 1:-1] + v[:, :-2, 1:-1] + v[:, 1:-1, 2:] + v[:, 1:-1, :-2] - 4 * v[:, 1:-1, 1:-1] for v in parts)
+    return re**2 + im**2, (jnp.sqrt(parts[0] ** 2 + parts[1] ** 2 + 1e-12) - level) ** 2

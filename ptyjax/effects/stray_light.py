@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from ..model.effect import Effect, Setting, Waves
 from ..model.exposure import Exposure
+from ..numerics.elementary import combined
 
 # The share is kept from going negative by a rounded absolute value.
 _ROUNDED = 1e-3
@@ -31,8 +32,8 @@ class StrayLight(Effect):
 
     def on_exposure(self, exposure: Exposure) -> Exposure:
         row, column = np.meshgrid(*(2 * np.fft.fftfreq(side) for side in exposure.probe.shape[1:]), indexing="ij")
-        terms = np.stack([row, column, row * column, row**2 - 1 / 4, column**2 - 1 / 4], axis=-1)
-        pattern = jnp.exp(jnp.tanh(jnp.sum(terms.astype(self.slopes.dtype) * self.slopes, axis=-1)))
+        terms = np.stack([row, column, row * column, row**2 - 1 / 4, column**2 - 1 / 4])
+        pattern = jnp.exp(jnp.tanh(combined(self.slopes, terms.astype(self.slopes.dtype))))
         return exposure._replace(background=pattern, haze=self.level)
 
     def on_save(self, waves: Waves, setting: Setting) -> tuple[dict[str, Array], Waves]:

@@ -1,5 +1,6 @@
 """The kernel's two calls, on plain arrays of single precision. calls.cc receives them."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -7,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..machine import FRAMES, SLOPES
-from ..numerics.elementary import fast_length
 from ..numerics.pairs import Pair
+from .library import FRAMES, SLOPES
 
 GIVEN_SLOPE = 3
 """The comparison in which the counts are the slope in the ideal frames."""
-_WIDEST = 2**13
+# As calls.cc and fourier.h have them: the longest side, and its largest prime factor.
+_WIDEST, _LARGEST_RADIX = 2**13, 127
 
 
 class Optics(NamedTuple):
@@ -30,7 +31,8 @@ class Optics(NamedTuple):
 
 def takes(shape: tuple[int, ...]) -> bool:
     """Whether it has a transform for frames of this shape."""
-    return len(shape) == 2 and all(side <= _WIDEST and fast_length(side) == side for side in shape)
+    smooth = math.lcm(*range(1, _LARGEST_RADIX + 1)) ** _WIDEST.bit_length()
+    return len(shape) == 2 and all(side <= _WIDEST and smooth % side == 0 for side in shape)
 
 
 def frames(x: Pair, corners: Int[Array, "frames shots 2"], optics: Optics, near_field: bool) -> Array:

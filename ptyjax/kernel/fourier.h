@@ -1,4 +1,4 @@
-// The unnormalised 2-D DFT, for sides whose factors are 2, 3 and 5.
+// The unnormalised 2-D DFT, for sides with no large prime factor. Those of 2, 3 and 5 are the fastest.
 //
 // An array is cut into strips that are one vector wide. A transform runs down each strip in the first cache,
 // the strips are transposed, and it runs down the new ones. So a spectrum is the transpose of its wave.
@@ -68,8 +68,11 @@ inline void dft(Complex (&v)[8]) {
 // The transform down one strip, in place, by decimation in frequency. Frequency k ends up at `order()[k]`.
 class Line {
  public:
+  // A stage's cost grows with its radix. Above this one, XLA's transform is as fast.
+  static constexpr int kLargestRadix = 127;
+
   static bool takes(int length) {
-    for (int radix : {2, 3, 5})
+    for (int radix = 2; radix <= kLargestRadix; ++radix)
       while (length > 0 && length % radix == 0) length /= radix;
     return length == 1;
   }
@@ -78,27 +81,32 @@ class Line {
     std::iota(order_.begin(), order_.end(), 0);
     std::fill_n(order_.begin(), length, 0);
     for (int span = length, radix; span > 1; span /= radix) {
+      for (radix = 3; radix <= span && span % radix;) radix += 2;
       // Only the last stage, which has no twiddles, has registers enough for a radix of 8.
-      radix = span % 5 == 0 ? 5 : span % 3 == 0 ? 3 : span == 8 || span == 2 ? span : 4;
+      if (radix > span) radix = span == 8 || span == 2 ? span : 4;
       radices_.push_back(radix);
       for (int k = 0; k < length; ++k) order_[k] += k / (length / span) % radix * (span / radix);
       for (int n = 0; n < span / radix; ++n)
         for (int k = 1; k < radix; ++k) twiddles_.emplace_back(std::polar(1.0, -2 * std::acos(-1.0) * n * k / span));
+      for (int k = 0; k < radix; ++k) roots_.emplace_back(std::polar(1.0, 2 * std::acos(-1.0) * k / radix));
     }
   }
 
   const int* order() const { return order_.data(); }
 
   [[gnu::noinline]] void operator()(Complex* strip) const {
-    const std::complex<float>* twiddles = twiddles_.data();
+    const std::complex<float>*twiddles = twiddles_.data(), *roots = roots_.data();
     int span = length_;
     for (int radix : radices_) {
-      (radix == 4   ? stage<4>
-       : radix == 8 ? stage<8>
-       : radix == 2 ? stage<2>
-       : radix == 3 ? stage<3>
-                    : stage<5>)(strip, strip + length_, span / radix, twiddles);
-      span /= radix, twiddles += span * (radix - 1);
+      if (radix > 5 && radix != 8)
+        prime_stage(radix, roots, strip, strip + length_, span / radix, twiddles);
+      else
+        (radix == 4   ? stage<4>
+         : radix == 8 ? stage<8>
+         : radix == 2 ? stage<2>
+         : radix == 3 ? stage<3>
+                      : stage<5>)(strip, strip + length_, span / radix, twiddles);
+      span /= radix, twiddles += span * (radix - 1), roots += radix;
     }
   }
 
@@ -121,9 +129,33 @@ class Line {
     }
   }
 
+  // The plain sum, in which frequencies k and −k share their products.
+  [[gnu::flatten]] static void prime_stage(int radix, const std::complex<float>* roots, Complex* at, const Complex* end,
+                                           ptrdiff_t apart, const std::complex<float>* twiddles) {
+    Complex sums[kLargestRadix / 2 + 1], differences[kLargestRadix / 2 + 1];
+    for (; at < end; at += radix * apart) {
+      for (ptrdiff_t n = 0; n < apart; ++n) {
+        Complex *const v = at + n, first = *v;
+        const auto write = [=, factors = twiddles + n * (radix - 1)](int k, Complex z) {
+          v[k * apart] = z * Complex{all(factors[k - 1].real()), all(factors[k - 1].imag())};
+        };
+        for (int j = 1; 2 * j < radix; ++j) {
+          const Complex a = v[j * apart], b = v[(radix - j) * apart];
+          sums[j] = a + b, differences[j] = times_minus_i(a - b), *v = *v + sums[j];
+        }
+        for (int k = 1; 2 * k < radix; ++k) {
+          Complex even = first, odd;
+          for (int j = 1, turn = k; 2 * j < radix; ++j, turn += turn + k < radix ? k : k - radix)
+            even = even + sums[j] * roots[turn].real(), odd = odd + differences[j] * roots[turn].imag();
+          write(k, even + odd), write(radix - k, even - odd);
+        }
+      }
+    }
+  }
+
   int length_;
   std::vector<int> radices_, order_;
-  std::vector<std::complex<float>> twiddles_;
+  std::vector<std::complex<float>> twiddles_, roots_;
 };
 
 // Both ways take `read(place)` for their input, and give their output to `write(place, value)`. All is read before

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import jax
 
-from ..machine import FRAMES, SLOPES
+FRAMES, SLOPES = "ptyjax_frames", "ptyjax_slopes"
+"""The names by which XLA knows the kernel's two calls."""
 
 
 class Unavailable(Exception):

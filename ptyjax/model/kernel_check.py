@@ -1,4 +1,4 @@
-"""Whether the kernel may be used. Before its first use it must agree with XLA on a tiny case."""
+"""Whether the kernel may be used. Before its first use it must agree with NumPy on a tiny case."""
 
 import functools
 from typing import Any
@@ -6,22 +6,21 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..kernel import calls
 from ..kernel.library import Unavailable, load
 from ..numerics.compiling import compiled
-from ..numerics.pairs import as_pairs
-from .backends import BeamPath, Scene, misfit_and_slopes
-from .exposure import Exposure
-from .likelihood import Batch, Comparison, Likelihood
-from .propagation import FarField
+from ..numerics.pairs import Pair, as_pairs
+from .likelihood import Comparison
 
-# Between them these sides use every radix, and leave vectors partly filled.
-_SHAPE, _TOLERANCE = (24, 20), 1e-4
+# Between them these sides use every kind of radix, and leave vectors partly filled.
+_SHAPE, _TOLERANCE = (24, 140), 1e-4
+_OFFSET = 0.1
 
 
-def kernel_serves(values: Any) -> bool:
-    """Whether a program that is given arrays like this one, which is not traced, may call the kernel."""
+def kernel_serves(detector: tuple[int, ...], dtype: Any) -> bool:
+    """Whether a program for such frames, which is not itself traced, may call the kernel."""
     on_cpu = jax.default_backend() == "cpu" and getattr(jax.default_device.value, "platform", "cpu") == "cpu"
-    return on_cpu and values.dtype in (np.float32, np.complex64) and obstacle() is None
+    return on_cpu and dtype == np.float32 and calls.takes(detector) and obstacle() is None
 
 
 def back_end() -> str:
@@ -37,25 +36,37 @@ def obstacle() -> str | None:
     try:
         load()
         with jax.enable_x64(False):
-            pairs = zip(*map(jax.tree.leaves, jax.device_get(compiled(_both_ways, True)(*_tiny_case()))), strict=True)
+            pairs = zip(*_both_ways(), strict=True)
     except Unavailable as reason:
         return str(reason)
     except RuntimeError as error:
         return f"the kernel does not run with this jaxlib: {str(error).splitlines()[0]}"
     agrees = all(np.linalg.norm(own - other) <= _TOLERANCE * np.linalg.norm(other) for own, other in pairs)
-    return None if agrees else "the kernel disagrees with it; please report that"
+    return None if agrees else "the kernel disagrees with NumPy; please report that"
 
 
-def _tiny_case() -> tuple[Any, ...]:
-    rng = np.random.default_rng(0)
-    x, probe = rng.normal(size=(2, 1, 27, 25, 2)).astype("f4").view("c8")[..., 0]
-    ones, numbers = np.ones((2, 1), "f4"), np.arange(2, dtype="i4")
-    exposure = Exposure(probe[:, : _SHAPE[0], : _SHAPE[1]], ones, rng.random((2, 1, 2), "f4"))  # type: ignore[arg-type]
-    batch = Batch(rng.random((2, *_SHAPE), "f4"), numbers, numbers)  # type: ignore[arg-type]
-    return x, np.array([[[0, 5]], [[3, 1]]], "i4"), Scene(exposure), batch
+def _both_ways() -> list[list[Any]]:
+    """One frame's misfit, under a probe that is shifted, and its slopes in the object and in the probe."""
+    rng, shift = np.random.default_rng(0), (0.3, 0.6)
+    x, probe = rng.normal(size=(2, 1, *_SHAPE, 2)).astype("f4").view("c8")[..., 0]
+    counts, rest = rng.random((1, *_SHAPE), "f4"), (np.zeros(shape, "f4") for shape in ((2, 7), (2, 3), _SHAPE, 1))
+    optics = calls.Optics(as_pairs(probe), np.array([[[*shift, 0, 0, 0, 0, 1]]], "f4"), *rest)  # type: ignore[arg-type]
+    misfit, *slopes = jax.device_get(compiled(_by_kernel, True)(as_pairs(x), as_pairs(0 * x), optics, counts))
+
+    ramp = np.exp(
+        -2j * np.pi * np.add.outer(*(move * np.fft.fftfreq(n) for move, n in zip(shift, _SHAPE, strict=True)))
+    )
+    beam = np.fft.ifft2(np.fft.fft2(probe) * ramp)
+    field = np.fft.fft2(beam * x, norm="ortho")
+    amplitude = np.sqrt(abs(field) ** 2 + _OFFSET)
+    miss = amplitude - np.sqrt(counts + _OFFSET)
+    in_wave = np.fft.ifft2(2 * miss / amplitude * field, norm="ortho")
+    expected = [np.sum(miss**2), in_wave * beam.conj(), np.fft.ifft2(np.fft.fft2(in_wave * x.conj()) * ramp.conj())]
+    return [[misfit[0, 0], *(re + 1j * im for re, im in slopes)], expected]
 
 
-def _both_ways(x: Any, corners: Any, scene: Scene, batch: Batch) -> list[Any]:
-    likelihood = Likelihood(Comparison.AMPLITUDE, 0.1, np.inf)
-    paths = (BeamPath(FarField(), _SHAPE, has_kernel) for has_kernel in (True, False))
-    return [misfit_and_slopes(as_pairs(x), corners, scene, path, likelihood, batch, as_pairs(x)) for path in paths]
+def _by_kernel(x: Pair, zeros: Pair, optics: calls.Optics, counts: Any) -> tuple[Any, Pair, Pair]:
+    first: Any = np.zeros(1, "i4")
+    how = (counts, first, first), (_OFFSET, np.inf), (Comparison.AMPLITUDE, 1, 1)
+    sums, in_object, in_optics = calls.slopes(x, first.repeat(2)[None, None], optics, False, *how, zeros)
+    return sums, in_object, in_optics.probe

@@ -1,6 +1,7 @@
 """Compiling few programs, and compiling them quickly."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -8,13 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..machine import cores
 from .shelf import shelved
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# With the first, a CPU's programs compile twice as fast. The second halves that again, and makes their loops slow.
-_BRISK = {"xla_cpu_use_fusion_emitters": False}
-_HASTY = _BRISK | {"xla_backend_optimization_level": 0}
+_LEVEL = "xla_backend_optimization_level"
+# With these a CPU's programs compile three times as fast as with XLA's own choices, and run as fast.
+_BRISK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": cores(), _LEVEL: 1}
+# This is three times as fast again, and makes XLA's own loops slow, but not the kernel, transforms or sums.
+_HASTY = _BRISK | {_LEVEL: 0}
 
 
 def namespace(*trees: Any) -> Any:
@@ -72,13 +76,13 @@ def _knows_options() -> bool:
         return False
 
 
-def brisk_options() -> dict[str, Any]:
-    """For the compiler of this machine."""
-    return _BRISK if _knows_options() else {}
+def brisk_options(hastily: bool = False) -> dict[str, Any]:
+    """For the compiler of this machine, but for those that the user has set."""
+    options = (_HASTY if hastily else _BRISK) if _knows_options() else {}
+    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
 @functools.cache
 def compiled(function: Function, hastily: bool = False) -> Function:
-    """`jax.jit`, for a call that is not itself traced. Haste suits a program that runs once, on small arrays."""
-    options = _HASTY if hastily and _knows_options() else brisk_options()
-    return cast(Function, shelved(function, functools.partial(jax.jit, compiler_options=options)))
+    """`jax.jit`, for a call that is not itself traced. Haste suits a program that spends little time in loops."""
+    return cast(Function, shelved(function, brisk_options(hastily)))

@@ -39,7 +39,9 @@ def phasor(z: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
 
 def cis(angle: Float[ArrayLike, "*shape"]) -> Inexact[Array, "*shape"]:
     """exp(i·angle)."""
-    return np.exp(1j * angle) if namespace(angle) is np else jax.lax.complex(jnp.cos(angle), jnp.sin(angle))  # type: ignore[return-value]
+    if namespace(angle) is np:
+        return np.cos(angle) + 1j * np.sin(angle)  # type: ignore[return-value]
+    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
 
 
 def rotation(angle: Float[Array, "*shape"]) -> Inexact[Array, "*shape"]:
@@ -56,6 +58,13 @@ def norm(z: Inexact[Array, "..."]) -> Float[Array, ""]:
 def inner(a: Inexact[Array, "*shape"], b: Inexact[Array, "*shape"]) -> Inexact[Array, ""]:
     """Σ conj(a) b. A sum, not a matrix product, which accelerators would round to fewer bits."""
     return (a.conj() * b).sum()
+
+
+def combined(weights: Float[Array, " terms"], terms: Float[Array, "terms *shape"]) -> Float[Array, "*shape"]:
+    """The weighted sum of the terms."""
+    if namespace(weights, terms) is np:
+        return np.tensordot(weights, terms, 1)  # type: ignore[return-value]
+    return jnp.tensordot(weights, terms, 1, precision="highest")
 
 
 def dot(a: Any, b: Any) -> Float[Array, ""]:

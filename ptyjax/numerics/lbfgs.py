@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .elementary import divide, select
 
 _SUFFICIENT_DECREASE = 1e-4
-# More pairs of a step and its change of gradient gain nothing. Fewer are kept where they would take more bytes.
-_MOST_PAIRS, _MOST_BYTES = 6, 2**30
+# Fewer pairs of a step and its change of gradient are kept where they would take more bytes.
+_MOST_BYTES = 2**30
 
 
 class Search(NamedTuple):
@@ -30,10 +30,9 @@ class Search(NamedTuple):
     pairs: Int[Array, ""]
 
 
-def begin(size: int, dtype: Any) -> Search:
+def begin(size: int, dtype: Any, most: int) -> Search:
     """The first step is zero. The variables should be scaled so that the Hessian is near the identity."""
     zero, one = jnp.zeros(size, dtype), jnp.ones((), dtype)
-    most = _MOST_PAIRS * (1 if one.dtype == jnp.float32 else 5)  # In double precision a fit runs to the very end.
     memory = jnp.zeros((min(max(_MOST_BYTES // (2 * size * one.dtype.itemsize), 1), most), size), dtype)
     return Search(jnp.inf * one, zero, zero, memory, memory, memory[:, 0], one / 2, jnp.zeros((), jnp.int32))
 

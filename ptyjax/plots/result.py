@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from ..analysis.resolution import Resolution
@@ -33,6 +34,7 @@ def plot(result: Result, resolution: Resolution | None = None) -> "Figure":
     """
     from matplotlib.figure import Figure
 
+    result = jax.device_get(result)  # Each operation on an array of JAX's would compile a program.
     panels: list[Callable] = [
         lambda axes: show_complex(axes, np.asarray(result.probe[0]), "probe"),
         *[functools.partial(_show_history, result)] * int(np.sum(np.asarray(result.history) > 0) > 1),

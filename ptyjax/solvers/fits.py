@@ -63,7 +63,9 @@ def _bare_fit(job: Job, probe: Complex[Any, "modes *window"]) -> Fit:
         )
     moves = plan.free_probe and probe.shape[1:] == seen.mean.shape or bool(plan.wishes.first or plan.own)
     shifts = xp.zeros(corners.shape) if shifts is None and moves else shifts
-    path = BeamPath(scan.propagator, seen.mean.shape, not job.is_traced and kernel_serves(seen.mean))
+    path = BeamPath(
+        scan.propagator, seen.mean.shape, not job.is_traced and kernel_serves(seen.mean.shape, seen.mean.dtype)
+    )
     light = 1.0 * (np.arange(len(corners)) < len(job.chosen))
     geometry = Geometry(corners, shifts, light, path, scan.periodic, not plan.free_probe)  # type: ignore[arg-type]
     awaited = {

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..descent.coverage import lighting
+from ..descent.coverage import lighting, lit_region
 from ..descent.fit import Fit
 from ..descent.misfit import predicted
+from ..descent.preconditioner import Rates
 from ..diagnostics.noise import Noise, read_noise
 from ..diagnostics.survey import Survey, survey
 from ..feeding.dealing import deal
@@ -68,8 +69,13 @@ class Job:
         """The scan's frame for each row of a fit. Spare rows repeat the last."""
         return np.pad(self.chosen, (0, self.frames.dealt.room - len(self.chosen)), "edge")
 
-    def call(self, program: Callable[..., Any], *arguments: Any) -> Any:
-        return (program if self.is_traced else compiled(program))(*arguments)
+    def call(self, program: Callable[..., Any], *arguments: Any, hastily: bool = False) -> Any:
+        return (program if self.is_traced else compiled(program, hastily))(*arguments)
+
+    def begin(self, program: Callable[..., Any], fit: Fit, rates: Rates, *more: Any) -> Any:
+        """An optimiser's first state and its preconditioner, for the fit once it has settled."""
+        settled, rates = self.call(lighting, fit, hastily=True)[:2], self.cast(jax.tree.map(float, rates))
+        return self.call(program, *settled, self.frames.sample, rates, *more, hastily=fit.geometry.path.has_kernel)
 
     def cast(self, tree: Any) -> Any:
         """In the fit's precision, and as arrays that its programs can index."""
@@ -77,8 +83,8 @@ class Job:
         return jax.tree.map(jnp.asarray, tree) if self.is_traced else tree
 
     def image(self, fit: Fit) -> Image:
-        fit, positions, dose, lit = jax.device_get(self.call(lighting, fit))
-        return Image(fit, positions[: len(self.chosen)], dose, lit)
+        fit, _, positions, dose = jax.device_get(self.call(lighting, fit, hastily=True))
+        return Image(fit, positions[: len(self.chosen)], dose, lit_region(dose))
 
     def in_gauge(self, fit: Fit, recentres: bool = True) -> Fit:
         """Settled, on the host, and if the probe is refined, in the instrument's gauge.

@@ -66,13 +66,7 @@ def take_round(
     rates = MINIBATCH._replace(fraction=1 / teaches.sum())
     # Under a clear object, an effect has no curvature to go by.
     rates = rates._replace(shared=0, per_frame=0) if run.rounds == 0 else rates
-    state, scales = job.call(
-        minibatches.begin,
-        run.fit,
-        job.frames.sample,
-        job.cast(jax.tree.map(float, rates)),
-        job.plan.optimizer,
-    )
+    state, scales = job.begin(minibatches.begin, run.fit, rates, job.plan.optimizer)
     for done in range(passes):
         rate = run.rate * (1 - cools * (done + np.arange(len(teaches)) / teaches.sum()) / passes)
         pace = minibatches.Pace(np.where(teaches, rate, _HELD_OUT_RATE).astype(dtype), teaches)  # type: ignore[arg-type]
@@ -128,8 +122,7 @@ def until_stalled(job: Job, run: Run, stage: str) -> Run:
 
 def converge(job: Job, fit: Fit, stage: str, tolerance: float, passes: int, rates: Rates = Rates()) -> Run:  # noqa: B008
     """L-BFGS on all frames in use, until a pass gains less than this share of the misfit."""
-    rates, values = job.cast(jax.tree.map(float, rates)), np.zeros(passes)
-    search, scales = job.call(full_batch.begin, fit, job.frames.sample, rates)
+    (search, scales), values = job.begin(full_batch.begin, fit, rates), np.zeros(passes)
     for done in range(1, passes + 1):
         search = job.call(full_batch.advance, search, job.frames.run(add_block, None, search.trial), scales)
         values[done - 1], sums = jax.device_get((search.line.value, search.sums))

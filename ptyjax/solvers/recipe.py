@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..descent import full_batch, minibatches
+from ..descent.coverage import settled
 from ..descent.fit import Fit
 from ..descent.misfit import add_block
 from ..descent.preconditioner import NEAR_MINIMUM, Rates
@@ -54,7 +55,7 @@ def _minibatches(job: Job, fit: Fit) -> Fit:
         rates = MINIBATCH._replace(
             fraction=1 / steps, shared=MINIBATCH.shared * (n > 0), per_frame=MINIBATCH.per_frame * (n > 0)
         )
-        state, scales = minibatches.begin(fit, job.frames.sample, job.cast(rates), job.plan.optimizer)
+        state, scales = minibatches.begin(*settled(fit), job.frames.sample, job.cast(rates), job.plan.optimizer)
         rate = jnp.where(n < _ROUNDS - 1, 1, np.linspace(1, 0, ROUND * steps)).astype(dtype)
         block = job.frames.block(jnp.asarray(tables).reshape(_ROUNDS, ROUND * steps, -1)[n])
         found = minibatches.take_steps(state, block, scales, minibatches.Pace(rate, rate >= 0), job.plan.optimizer)
@@ -72,7 +73,7 @@ def _short_lags(job: Job, whole: Fit, is_strong: Any) -> Fit:
 
 
 def _converge(job: Job, fit: Fit, rates: Rates, tolerance: float, passes: Any) -> tuple[Fit, Any]:
-    search, scales = full_batch.begin(fit, job.frames.sample, job.cast(rates))
+    search, scales = full_batch.begin(*settled(fit), job.frames.sample, job.cast(rates))
 
     def take_pass(state: tuple) -> tuple:
         search, values, done, _ = state

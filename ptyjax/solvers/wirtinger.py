@@ -73,7 +73,11 @@ class WirtingerFlow(Solver):
         if x is not None and x.shape != problem.shape:
             raise InputError(f"'start' has shape {x.shape}, but the object has {problem.shape}")
         solver = eqx.tree_at(lambda s: s.start, self, x, is_leaf=lambda leaf: leaf is None)
-        has_kernel = is_eager(solver, problem) and not problem.scan.periodic and kernel_serves(problem.frames)
+        has_kernel = (
+            is_eager(solver, problem)
+            and not problem.scan.periodic
+            and kernel_serves(problem.detector, problem.frames.dtype)
+        )
         x, history = _flow(solver, problem, has_kernel)
         if problem.can_be_lifted:
             return _judge_lifted(problem, x, history)

@@ -14,7 +14,8 @@ from ...units import parse_quantity
 from .aperture import steadied_mean, with_measured_light
 from .disc import Disc, Moments, descan_of, find_disc, moments
 from .microscope import ABERRATIONS, Calibration
-from .sidebands import BrightField, Optics, bright_field, fit_optics, single_sideband
+from .optics import Optics, fit_optics
+from .sidebands import BrightField, bright_field, single_sideband
 
 # The fewest steps along each side of a raster that shows its optics.
 _SMALLEST_RASTER = 6

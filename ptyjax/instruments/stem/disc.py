@@ -9,6 +9,8 @@ from jaxtyping import Float
 from ...model.stack import Stack, in_chunks
 
 _RAYS, _SMOOTHING = 96, 0.6
+# The steps of the ellipse's fit, and the distance from it, in pixels, beyond which a point counts less.
+_RIM_STEPS, _FAR_OFF = 12, 0.3
 # Across its rim, a disc loses at least this share of the light that it has just inside.
 _LEAST_DROP = 0.4
 # A plane in the centres of mass is descan if its terms are this many times as strong as the curved ones. A specimen
@@ -93,13 +95,19 @@ def _fit_rim(image: Float[np.ndarray, "rows columns"], disc: Disc, reach: float)
         return None
     rim = disc.centre[:, None] + rays[:, good] * (falls[good] @ middles / falls[good].sum(axis=1))
 
-    def off(values: np.ndarray) -> np.ndarray:
-        return size * (np.hypot(*((rim - values[:2, None]) / values[2:, None])) - 1)
-
-    fit = scipy.optimize.least_squares(off, np.r_[disc.centre, disc.radii], loss="soft_l1", f_scale=0.3)
-    scatter = 1.5 * np.median(np.abs(fit.fun))
+    values = np.r_[disc.centre, disc.radii]
+    for _ in range(_RIM_STEPS):  # Gauss and Newton's, in which a point that is far off weighs less.
+        places = (rim - values[:2, None]) / values[2:, None]
+        distances = np.hypot(*places)
+        off, ways = (
+            size * (distances - 1),
+            size * np.r_[places, places**2] / distances / np.tile(values[2:], 2)[:, None],
+        )
+        weights = (1 + (off / _FAR_OFF) ** 2) ** -0.25
+        values = values + np.linalg.lstsq((weights * ways).T, weights * off)[0].clip(-size / 4, size / 4)
+    scatter = 1.5 * np.median(np.abs(off))
     if scatter > 0.3 + 0.04 * size:
         return None
     # Smoothing draws a curved rim inwards. Rays less than a pixel apart are not independent.
-    radii = np.abs(fit.x[2:]) + (_SMOOTHING**2 + 0.25) / (2 * size)
-    return Disc(fit.x[:2], radii, float(max(scatter / size * (3 / min(good.sum(), 3 * size)) ** 0.5, 0.03 / size)))
+    radii = np.abs(values[2:]) + (_SMOOTHING**2 + 0.25) / (2 * size)
+    return Disc(values[:2], radii, float(max(scatter / size * (3 / min(good.sum(), 3 * size)) ** 0.5, 0.03 / size)))

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
@@ -27,10 +26,10 @@ def pupil(u: Float[Any, "2 *points"], aberrations: Float[Any, " 5"], edge: Any) 
     return inside * cis(sum(term * aberrations[n] for n, term in enumerate(terms)))  # type: ignore[arg-type]
 
 
-def turn(angle: Array | float) -> Float[Array, "2 2"]:
+def turn(angle: Any) -> Float[np.ndarray, "2 2"]:
     """A raster's cell (i, j) lies at (i, j) @ turn(rotation) steps."""
-    cos, sin = jnp.cos(angle), jnp.sin(angle)
-    return jnp.stack([jnp.stack([cos, sin]), jnp.stack([-sin, cos])])
+    cos, sin = math.cos(angle), math.sin(angle)
+    return np.array([[cos, sin], [-sin, cos]])
 
 
 class Calibration(eqx.Module):
@@ -110,8 +109,7 @@ class Calibration(eqx.Module):
 
     def _steps(self) -> Float[np.ndarray, "2 2"]:
         """The raster's two steps, as rows, in object pixels."""
-        cos, sin = math.cos(self.rotation), math.sin(self.rotation)
-        return self.step * np.reshape(self._aspect, (-1, 1)) * np.array([[cos, sin], [-sin, cos]]) / self.pixel_size
+        return self.step * np.reshape(self._aspect, (-1, 1)) * turn(self.rotation) / self.pixel_size
 
     def __str__(self) -> str:
         errors = {name: float(error) for name, error in self.errors.items()}
