@@ -23,6 +23,8 @@ _BRIGHTEST = 1e6
 DARK = 0.3
 # The third difference, with unit norm. It passes little but the longest lags.
 _DIFFERENCE = [tap / 20**0.5 for tap in (1, -3, 3, -1)]
+# The gain is estimated to a few per cent. Within this share of the counts' step, it is that step.
+_COUNTED = 0.1
 # An offset of this size keeps the square root's slope finite, and moves the minimum very little.
 _OFFSET = 3e-4
 # Once the size of a photon is known, the offset is at most this share of one.
@@ -45,13 +47,12 @@ class Noise(NamedTuple):
     """The RMS of the residual over that of the noise."""
 
 
-@np.errstate(over="ignore", invalid="ignore")  # A fit that has diverged gives NaN, which convinces no one.
-def read_noise(model: Float[Array, "frames *detector"], counts: Float[Array, "frames *detector"]) -> Noise:
-    """From some frames, which have NaN where they do not count."""
+def read_noise(model: Float[Array, "frames *detector"], counts: Float[Array, "frames *detector"], step: Any) -> Noise:
+    """From some frames, which have NaN where they do not count, and the step from one count to the next."""
     xp, weight = namespace(model, counts), (counts == counts).astype(model.dtype)
     level, error = weight * model / _BRIGHTEST, xp.where(weight > 0, model - counts, 0)
-    number, levels, powers = pool(level, error**2, weight, DARK / _BRIGHTEST).T
-    seen = level - error / _BRIGHTEST  # A poor model has light where there is none, and so no noise.
+    seen = level - error / _BRIGHTEST  # The noise goes with the light that is there, whatever the model says.
+    number, levels, powers = pool(seen, error**2, weight, DARK / _BRIGHTEST, level).clip(0).T
 
     def along(axis: int, values: Array, power: int) -> Any:
         return sum(tap**power * xp.roll(values, step, axis) for step, tap in enumerate(_DIFFERENCE))
@@ -60,6 +61,8 @@ def read_noise(model: Float[Array, "frames *detector"], counts: Float[Array, "fr
         error, (level, seen, weight) = along(axis, error, 1), (along(axis, v, 2) for v in (level, seen, weight))
     level, seen, squares = (divide(values, weight) for values in (level, seen, error**2))
     read_variance, slope = fit_variance(pool(seen, squares, weight, DARK / _BRIGHTEST, level).clip(0))
+    is_counted = (abs(slope / _BRIGHTEST - step) < _COUNTED * step) & (read_variance < _COUNTED * step**2)
+    slope = xp.where(is_counted, step * _BRIGHTEST, slope)
     # Bright pixels are weighted down as Poisson noise would have it, and the darkest are not weighted up.
     weights = divide(1, divide(levels, number) + divide(levels.sum(), number.sum()))
     ratio = divide(xp.sum(weights * powers), xp.sum(weights * (read_variance * number + slope * levels)))

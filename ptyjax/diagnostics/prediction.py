@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..numerics.compiling import namespace
@@ -23,13 +22,14 @@ class Prediction(NamedTuple):
     else the frames hold, it is 1 for a right image. On frames that the fit has seen, it is 1 for any."""
     information: Float[Array, ""]
     """The square of what differs in the model, over the noise's variance, summed over a frame."""
+    unexplained_at_most: Float[Array, ""]
+    """With no leeway for the noise."""
 
     @property
     def convinces(self) -> bool:
         return bool(self.unexplained < UNEXPLAINED and self.confirmed > CONFIRMED)
 
 
-@np.errstate(over="ignore", invalid="ignore")
 def prediction(
     model: Float[Array, "frames *detector"], counts: Float[Array, "frames *detector"], noise: Noise, leeway: float
 ) -> Prediction:
@@ -45,7 +45,10 @@ def prediction(
     weight = 1 / (means[0].clip(0) + DARK)
     chance = good * scales**2 * (noise.read_variance + noise.gain * counts) * (1 - divide(1, number))
     varying, missed, chance = (xp.sum(weight * term) for term in (seen**2, (seen - said) ** 2, chance))
-    excess, explained = xp.maximum(missed - leeway * chance, 0), xp.maximum(varying - missed, 0)
-    unexplained = xp.where(explained > 0, divide(excess, excess + explained), 1.0 * (excess > 0))
+    excess, explained = (
+        xp.maximum(missed - xp.array([leeway, 1], chance.dtype) * chance, 0),
+        xp.maximum(varying - missed, 0),
+    )
+    unexplained, at_most = xp.where(explained > 0, divide(excess, excess + explained), 1.0 * (excess > 0))
     information = divide(said**2, noise.read_variance + noise.gain / weight).sum() / len(model)
-    return Prediction(unexplained, divide(xp.sum(weight * said * seen), xp.sum(weight * said**2)), information)
+    return Prediction(unexplained, divide(xp.sum(weight * said * seen), xp.sum(weight * said**2)), information, at_most)

@@ -13,7 +13,7 @@ from .residuals import Residuals
 
 # A fit may miss the first share of the frames that it has seen. With a fixed probe, and above so many times the noise,
 # it may miss only the last.
-UNEXPLAINED_OF_SEEN, _NOISE_RATIO, _SOME = 0.1, 2.0, 0.002
+_UNEXPLAINED_OF_SEEN, _NOISE_RATIO, _SOME = 0.1, 2.0, 0.002
 # A fit with a smaller misfit is as good as exact.
 _EXACT = 1e-3
 # A prior makes an image smooth enough to be borne out, however little of it there is. So this much is needed too.
@@ -110,17 +110,25 @@ class Evidence(NamedTuple):
     """That of all frames, for each pixel of the lit region."""
     at_edge: Float[Array, ""]
     """The share of the probe's power that the detector may sample too coarsely."""
+    convinced_at_once: bool = True
+    """Whether it predicted the held-out frames before any effect was tried."""
+    gains_by_slices: bool = False
+
+    @property
+    def is_explained_away(self) -> Bool[Array, ""]:
+        """A frame's own numbers are fitted to it even while it is held out. A fit that needs them must do better."""
+        return (self.judged.unexplained > _UNEXPLAINED_OF_SEEN) & (not self.convinced_at_once)
 
     @property
     def is_wrong_in_part(self) -> Bool[Array, ""]:
-        return self.worst > UNEXPLAINED_OF_SEEN
+        return self.worst > _UNEXPLAINED_OF_SEEN
 
 
 def status_of(found: Evidence) -> Int[Array, ""]:
-    misfit, ratio, (unexplained, confirmed, _) = found.left.misfit, found.noise.ratio, found.judged
-    misses = unexplained > (UNEXPLAINED if found.held_out else UNEXPLAINED_OF_SEEN)
+    misfit, ratio, (unexplained, confirmed, *_) = found.left.misfit, found.noise.ratio, found.judged
+    misses = unexplained > (UNEXPLAINED if found.held_out else _UNEXPLAINED_OF_SEEN)
     misses = misses | (ratio > _NOISE_RATIO) & found.fixed_probe & (unexplained > _SOME) | found.contradicted
-    misses = misses | found.is_wrong_in_part
+    misses = misses | found.is_wrong_in_part | found.is_explained_away
     is_faint = ~(confirmed > CONFIRMED) | (found.information < _INFORMATION)
     return flags(
         {
@@ -129,5 +137,6 @@ def status_of(found: Evidence) -> Int[Array, ""]:
             Status.UNRELIABLE: is_faint & ~misses & (misfit > _EXACT),
             Status.LOW_OVERLAP: found.overlap < _LEAST_OVERLAP,
             Status.UNDERSAMPLED: found.at_edge > _MOST_AT_EDGE,
+            Status.THICK: found.gains_by_slices,
         }
     )

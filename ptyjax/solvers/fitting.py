@@ -12,7 +12,6 @@ from jaxtyping import Array, Complex, Float
 from ..descent.coverage import overlap
 from ..descent.derivative import differentiable
 from ..descent.fit import Fit
-from ..diagnostics.prediction import Prediction
 from ..effects.priors import Anchor
 from ..instruments.gauge import recentred, without_ramp
 from ..instruments.instrument import Start, Wishes
@@ -22,7 +21,7 @@ from ..numerics.elementary import divide, norm
 from ..numerics.implicit import fix_global_phase
 from .fits import flat_fit, placed, with_inputs
 from .job import Job, job_for
-from .on_frames import solve, starts
+from .on_frames import Outcome, solve, starts
 from .passes import Run, residual_of, take_rounds
 from .plan import Plan, plan_for
 from .problem import Listener, Problem
@@ -40,11 +39,13 @@ def fit_frames(problem: Problem, asked: Mapping[str, Any], start: Result | None,
     inputs = (problem, {name: asked[name] for name in ("thickness", "effects", "priors")}, start)
     held, changes, start = without_slopes(inputs)
     job = job_for(held, functools.partial(plan_for, {**asked, **changes}), is_eager(held, changes, start))
-    job, fit, judged, more = _by_recipe(job, start) if job.is_traced else _on_host(job, start, listener)
+    job, fit, outcome, more = _by_recipe(job, start) if job.is_traced else _on_host(job, start, listener)
     is_sloped = not is_concrete(inputs) or job.is_traced
     # A change of gauge leaves the minimum, at which the derivative must be taken.
     fit = job.in_gauge(fit, recentres=False) if not (is_sloped or _is_anchored(job)) else fit
-    image, found = examined(job, fit, judged)
+    image, found = examined(job, fit, outcome and outcome.attempt.judged)
+    if outcome:
+        found = found._replace(convinced_at_once=outcome.convinced_at_once, gains_by_slices=outcome.gains_by_slices)
     if is_sloped:
         traced = job_for(problem, functools.partial(plan_for, asked), eager=False)
         setting = job.setting._replace(unit=traced.setting.unit)
@@ -68,15 +69,13 @@ def _by_recipe(job: Job, start: Result | None) -> tuple[Job, Fit, None, dict[str
     return job, follow_recipe(job, fit, start is None), None, {}
 
 
-def _on_host(job: Job, start: Result | None, listener: Listener | None) -> tuple[Job, Fit, Prediction, dict[str, Any]]:
+def _on_host(job: Job, start: Result | None, listener: Listener | None) -> tuple[Job, Fit, Outcome, dict[str, Any]]:
     narrator = Narrator(job, listener)
     aside, job = dataclasses.replace(job.part, tell=narrator.aside), dataclasses.replace(job, tell=narrator.main)
-    (job, run, judged, words, _), fit, status = solve(
-        job, aside, None if start is None else resumed_attempt(job, start)
-    )
+    outcome = solve(job, aside, None if start is None else resumed_attempt(job, start))
+    (job, run, judged, words, _), fit = outcome.attempt, outcome.fit
     more = {
         "history": np.array(narrator.history),
-        "status": status,
         "words": words,
         "_moved": has_moved(job, job.image(fit)),
     }
@@ -85,7 +84,7 @@ def _on_host(job: Job, start: Result | None, listener: Listener | None) -> tuple
             "held_out": residual_of(np.resize(run.sums, (len(job.chosen), 3))[job.held_out]),
             "disagreement": 1 - judged.confirmed,
         }
-    return job, fit, judged, more
+    return job, fit, outcome, more
 
 
 def _first_start(job: Job) -> Start:

@@ -16,6 +16,7 @@ from ..descent.fit import Fit
 from ..descent.misfit import predicted
 from ..descent.preconditioner import Rates
 from ..diagnostics.noise import Noise, read_noise
+from ..diagnostics.prediction import Prediction, prediction
 from ..diagnostics.survey import Survey, survey
 from ..feeding.dealing import deal
 from ..feeding.frames import Frames, TracedFrames
@@ -38,8 +39,8 @@ _PART_PIXELS, _PART_FRAMES, _NEARLY_WHOLE = 2**20, (128, 256), 2
 _SHARES_SHAPES = 10
 # Frames that light this many pixels on average are never empty by chance.
 _NEVER_EMPTY = 15
-# Frames are predicted for the host this many pixels at a time.
-_PREDICTED_PIXELS = 2**18
+# Frames are predicted for the host this many pixels at a time, which are also enough to show the noise.
+_PREDICTED_PIXELS, _FEWEST_COMPARED = 2**18, 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,22 +104,29 @@ class Job:
         chunks = np.resize(rows.astype(np.int32), (-(-len(rows) // each), each))
         return np.concatenate(jax.device_get([self.call(predicted, fit, some) for some in chunks]))[: len(rows)]  # type: ignore[return-value]
 
-    def compared(self, fit: Fit, rows: Int[np.ndarray, " some"]) -> tuple[Float[Array, "some *detector"], Any]:
-        """The model and the counts of a few frames, with NaN for those that say nothing of it."""
-        counts = self.frames.stack[rows]
+    def noise(self, fit: Fit) -> Noise:
+        """Of the frames that the fit has seen."""
+        return read_noise(*self._compared(fit, np.flatnonzero(~self.held_out), _PREDICTED_PIXELS), self.seen.photon)
+
+    def predicts(
+        self, fit: Fit, rows: Int[np.ndarray, " some"] | None = None, noise: Noise | None = None
+    ) -> Prediction:
+        """How well, for these frames or else the held-out ones.
+
+        Unless it is given, the noise is read from the same frames, since a fit takes up some of that in its own.
+        """
+        rows = np.flatnonzero(self.held_out | ~self.held_out.any()) if rows is None else rows
+        compared = self._compared(fit, rows, 2 * _PREDICTED_PIXELS)
+        return prediction(*compared, noise or read_noise(*compared, self.seen.photon), self.instrument.noise_leeway)
+
+    def _compared(self, fit: Fit, among: Int[np.ndarray, " some"], pixels: int) -> tuple[Any, Any]:
+        """The model and the counts of enough of these frames to judge by, with NaN for what says nothing of it."""
+        count = min(max(pixels // self.seen.mean.size, _FEWEST_COMPARED), len(among))
+        counts = self.frames.stack[rows := np.sort(np.random.default_rng(0).choice(among, count, replace=False))]
         used = jax.device_get(fit.geometry.light)[rows].reshape(-1, *[1] * (counts.ndim - 1)) > 0
         return self.predicted(fit, rows), namespace(counts).where(
             used & (counts < self.seen.saturation), counts, np.nan
         )
-
-    def few(self, held_out: bool = False, among: Any = None) -> Int[np.ndarray, " some"]:
-        """Enough rows to judge a fit by: of those that are held out, of the others, or of some that are given."""
-        rows = np.flatnonzero(self.held_out == held_out) if among is None else among
-        count = min(max(_PREDICTED_PIXELS * (1 + held_out) // self.seen.mean.size, 12), len(rows))
-        return np.sort(np.random.default_rng(0).choice(rows, count, replace=False))
-
-    def noise(self, fit: Fit) -> Noise:
-        return read_noise(*self.compared(fit, self.few()))
 
     def at(self, positions: Float[np.ndarray, "frames axes"]) -> "Job":
         """With other positions for the scan's frames."""

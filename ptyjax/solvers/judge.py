@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..descent.fit import Fit
-from ..diagnostics.noise import read_noise
-from ..diagnostics.prediction import Prediction, prediction
 from ..instruments.instrument import Start
 from ..model.effect import Effect
 from .fits import flat_fit, is_free, on_part, with_effect, without_effect
@@ -36,12 +34,6 @@ class _Entry(NamedTuple):
     misfit: float
     start: Start
     run: Run | None
-
-
-def predicts(job: Job, fit: Fit) -> Prediction:
-    """The noise is read from the same frames, since a fit takes up some of that in its own."""
-    compared = job.compared(fit, job.few(held_out=bool(job.held_out.any())))
-    return prediction(*compared, read_noise(*compared), job.instrument.noise_leeway)
 
 
 def wins(job: Job, rival: Run, holder: Run, share: float = CLEAR) -> bool:
@@ -97,7 +89,9 @@ def choose_effects(job: Job, part: Job, whole: Run) -> Run:
     wishes, changes = job.plan.wishes, list[tuple[Callable[..., Fit], Effect]]()
     if not (wishes.trials or wishes.provisional):
         return whole
-    if (ratio := job.noise(whole.fit).ratio) > _AT_NOISE and predicts(job, whole.fit).unexplained < _MERE_ROUGHNESS:
+    if (ratio := job.noise(whole.fit).ratio) > _AT_NOISE and job.predicts(
+        whole.fit
+    ).unexplained_at_most < _MERE_ROUGHNESS:
         whole = whole._replace(fit=converge_on_seen(job, whole.fit, "all frames", 0.0, _SMOOTHING_PASSES))
         ratio = job.noise(whole.fit).ratio
     if ratio < _AT_NOISE:

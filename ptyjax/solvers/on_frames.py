@@ -11,11 +11,10 @@ from ..descent.fit import Fit
 from ..descent.preconditioner import NEAR_MINIMUM
 from ..diagnostics.noise import matched_likelihood
 from ..diagnostics.prediction import Prediction
-from ..diagnostics.status import UNEXPLAINED_OF_SEEN, Status
 from ..instruments.instrument import Start
 from .fits import flat_fit, with_effect
 from .job import Job
-from .judge import CLEAR, choose_effects, predicts, race, reconsider, wins, would_win
+from .judge import CLEAR, choose_effects, race, reconsider, wins, would_win
 from .passes import (
     LAG_STAGES,
     LAG_TOLERANCE,
@@ -53,7 +52,9 @@ class Outcome(NamedTuple):
     attempt: Attempt
     """As it was when the held-out frames judged it."""
     fit: Fit
-    status: Status
+    convinced_at_once: bool
+    gains_by_slices: bool
+    """These two are as in `Evidence`."""
 
 
 def solve(job: Job, aside: Job, resumed: Attempt | None = None) -> Outcome:
@@ -64,15 +65,13 @@ def solve(job: Job, aside: Job, resumed: Attempt | None = None) -> Outcome:
         run = until_stalled(job, run._replace(fit=with_later(job, run.fit)), "small batches")
     aside = dataclasses.replace(aside, setting=job.setting)
     convinced, (run, fates) = best.judged.convinces, mend(job, choose_effects(job, aside, run))
-    best = best._replace(run=run, judged=predicts(job, run.fit), words=best.words + fates)
+    best = best._replace(run=run, judged=job.predicts(run.fit), words=best.words + fates)
     is_thick = (
         best.judged.unexplained > _MAY_BE_THICK
         and job.plan.thick_trial
         and would_win(job, aside, run, job.plan.thick_trial)
     )
-    # A frame's own numbers are fitted to it even while it is held out. A fit that needs them must do better.
-    is_suspect = not convinced and best.judged.unexplained > UNEXPLAINED_OF_SEEN
-    return Outcome(best, finish(best), Status(Status.THICK * bool(is_thick) + Status.ABOVE_NOISE * bool(is_suspect)))
+    return Outcome(best, finish(best), convinced, bool(is_thick))
 
 
 def best_attempt(job: Job, aside: Job) -> Attempt:
@@ -108,7 +107,7 @@ def fit_from(job: Job, start: Start) -> Attempt:
     return Attempt(
         job,
         run,
-        predicts(job, run.fit),
+        job.predicts(run.fit),
         (job.instrument.orientation_words(start.orientation),) * bool(start.orientation),
         start,
     )
@@ -120,11 +119,13 @@ def unwrapped(attempt: Attempt) -> Attempt:
     A vortex spoils only the frames near it, too few to decide a contest. So the fit with more must win outright.
     """
     job, start = attempt.job, attempt.start
-    if start is None or not (job.seen.contrast > STRONG and job.instrument.may_wrap() and _vortices(attempt)):
+    if start is None or not (job.seen.contrast > STRONG and job.instrument.may_wrap()):
+        return attempt
+    if not (vortices := _vortices(attempt)):
         return attempt
     run = until_stalled(job, follow_short_lags(job, flat_fit(job, start), len(LAG_STAGES)), "small batches")
-    again = Attempt(job, run, predicts(job, run.fit), (*attempt.words, "short lags first"), start)
-    return better(*sorted([attempt, again], key=_vortices))
+    again = Attempt(job, run, job.predicts(run.fit), (*attempt.words, "short lags first"), start)
+    return better(again, attempt) if _vortices(again) < vortices else better(attempt, again)
 
 
 def better(holder: Attempt, rival: Attempt) -> Attempt:

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from ..descent.coverage import overlap
 from ..descent.fit import Fit, has
-from ..diagnostics.noise import Noise, likelihood_words, read_noise
-from ..diagnostics.prediction import Prediction, prediction
+from ..diagnostics.noise import Noise, likelihood_words
+from ..diagnostics.prediction import Prediction
 from ..diagnostics.residuals import Residuals, add_residuals
 from ..diagnostics.status import Evidence, status_of
 from ..instruments.instrument import Image
@@ -36,8 +36,8 @@ def examined(job: Job, fit: Fit, judged: Prediction | None, on_sample: bool = Fa
     left = jax.device_get(
         job.call(add_residuals, None, job.frames.sample, fit) if on_sample else job.frames.run(add_residuals, None, fit)
     )
-    noise = read_noise(*(compared := job.compared(fit, job.few())))
-    judged = judged or prediction(*compared, noise, job.instrument.noise_leeway)
+    noise = job.noise(fit)
+    judged = judged or job.predicts(fit, np.flatnonzero(~job.held_out), noise)
     is_coarse = isinstance(problem.scan.propagator, FarField) and not has_all_lags(
         problem.detector, problem.window_shape
     )
@@ -62,7 +62,7 @@ def _of_worst(job: Job, fit: Fit, left: Residuals, noise: Noise) -> Float[Array,
     worst = np.argsort(-misfits)[: max(len(job.chosen) // _WORST_ONE_IN, _FEWEST_WORST)]
     if not misfits[worst].mean() > _FAR_WORSE * np.median(misfits[: len(job.chosen)]):
         return np.zeros((), misfits.dtype)  # type: ignore[return-value]
-    return prediction(*job.compared(fit, job.few(among=worst)), noise, job.instrument.noise_leeway).unexplained
+    return job.predicts(fit, worst, noise).unexplained
 
 
 def as_result(
@@ -139,6 +139,8 @@ def _likeliest_cause(job: Job, solver: str, found: Evidence) -> str:
         job.instrument.usual_cause(),
         "A part of the scan fits far worse than the rest: check that frames and positions are in step."
         * bool(without_slopes(found.is_wrong_in_part)),
+        "It fits only once each frame has numbers of its own, which can hide wrong positions: check their order."
+        * bool(without_slopes(found.is_explained_away)),
         "A flag has ruled out an effect that the frames may need: try without it." * job.plan.forbids,
         "The slices may be too few: try more." * bool(job.plan.stacks),
     ]

@@ -11,7 +11,6 @@ from ..model.optics import resampled
 from ..numerics.compiling import on_device
 from .fits import earlier_fit, with_effect
 from .job import Job
-from .judge import predicts
 from .on_frames import Attempt, follow_short_lags
 from .passes import Run, take_round, until_stalled
 from .problem import Problem
@@ -75,4 +74,4 @@ def resumed_attempt(job: Job, earlier: Result) -> Attempt:
         run = take_round(job, Run(fit, rate=0.0, rounds=1), "resuming", 1)._replace(rate=1.0)
     run = until_stalled(job, run, "small batches")
     words = tuple(words for words in earlier.choices if words in map(job.instrument.orientation_words, range(1, 8)))
-    return Attempt(job, run, predicts(job, run.fit), words)
+    return Attempt(job, run, job.predicts(run.fit), words)
