@@ -85,6 +85,24 @@ def test_the_seed_alone_decides_the_result(rng):
     assert 0 < error(fit(counts, beam(), seed=1), np.asarray(first.object)) < 2e-3
 
 
+def test_lbfgs_steps_as_the_dense_update_does(rng, double):
+    root, memory = rng.normal(size=(12, 12)), 3
+    hessian, x, line, pairs = root @ root.T / 12 + 0.2 * np.eye(12), rng.normal(size=12), lbfgs.begin(12, float, 3), []
+    for attempt in range(9):
+        step = np.asarray(line.step)
+        value = (x + step) @ hessian @ (x + step) / 2 + 1e3 * (attempt == 5)
+        line, accepted = jax.jit(lbfgs.advance)(line, value, hessian @ (x + step))
+        assert attempt != 5 or not accepted
+        if accepted and attempt:
+            x, pairs = x + step, [*pairs, (step, hessian @ step)][-memory:]
+            inverse = np.eye(12) * (pairs[-1][0] @ pairs[-1][1]) / (pairs[-1][1] @ pairs[-1][1])
+            for s, y in pairs:
+                left = np.eye(12) - np.outer(s, y) / (s @ y)
+                inverse = left @ inverse @ left.T + np.outer(s, s) / (s @ y)
+            np.testing.assert_allclose(line.step, -inverse @ hessian @ x, atol=1e-10)
+    assert line.count > 2 * memory - 1
+
+
 def test_the_optimiser_of_a_large_object_keeps_few_arrays():
     size = 2 * 8192**2
     assert sum(leaf.size for leaf in jax.eval_shape(lambda: lbfgs.begin(size, np.float32, 6))) < 4.01 * size

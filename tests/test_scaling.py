@@ -173,11 +173,11 @@ def test_every_device_has_its_share_of_every_step(monkeypatch):
 def test_a_full_device_gets_smaller_batches_and_then_an_error(scan_file, expected, monkeypatch):
     on_devices, limit = feeding.on_devices, 40
 
-    def limited(program, mesh):
+    def limited(program, *how):
         def call(state, block, *context):
             if min(block.most, block.rows.shape[1]) > limit:
                 raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 1 bytes")
-            return on_devices(program, mesh)(state, block, *context)
+            return on_devices(program, *how)(state, block, *context)
 
         return call
 

@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..feeding.block import Block
 from ..numerics.implicit import solve_symmetric
 from .coverage import settled
+from .fields import with_fields
 from .fit import Estimate, Fit, has, unknowns, with_unknowns
 from .misfit import add_block, with_priors
 from .preconditioner import NEAR_MINIMUM, precondition
@@ -47,7 +48,8 @@ def _stationary_jvp(primals: tuple[Fit, Block, Block], tangents: tuple[Any, Any,
             "Auto(fixed_probe=True)"
         )
     values, (held, _, sample) = _stationary(*primals), jax.lax.stop_gradient(primals)
-    scales = precondition(*settled(held), sample, NEAR_MINIMUM, fields=True)
+    given = (*settled(held), NEAR_MINIMUM)
+    scales = with_fields(*given, *precondition(*given, sample))
 
     def slopes(values: Estimate, fit: Fit, frames: Block) -> Float[Array, " variables"]:
         fit = with_unknowns(fit, values)

@@ -13,7 +13,6 @@ from ..model.effect import Effect, map_fields
 from ..numerics.elementary import divide, select
 from .fit import Estimate, Fit, unknowns, with_unknowns
 from .misfit import batch_total, no_total, with_priors
-from .preconditioner import Rates, precondition
 from .variables import Scales, Variables, feasible, moved, ones, pulled
 
 _MOMENTUM = 0.8
@@ -56,12 +55,9 @@ class Stepping(NamedTuple):
     """As in `Total`, for each frame as it was before its last step."""
 
 
-def begin(
-    fit: Fit, dose: Float[Array, "*shape"], sample: Block, rates: Rates, optimizer: Optimizer
-) -> tuple[Stepping, Scales]:
-    """A settled fit with no momentum, and its preconditioner."""
-    memory = optimizer.init(jax.tree.map(jnp.zeros_like, ones(fit, fields=False)))
-    return Stepping(fit, memory, no_total(fit).sums), precondition(fit, dose, sample, rates, fields=False)
+def begin(fit: Fit, optimizer: Optimizer) -> Stepping:
+    """With no momentum."""
+    return Stepping(fit, optimizer.init(jax.tree.map(jnp.zeros_like, ones(fit, fields=False))), no_total(fit).sums)
 
 
 def take_steps(state: Stepping, block: Block, scales: Scales, pace: Pace, optimizer: Optimizer) -> Stepping:

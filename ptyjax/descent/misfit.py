@@ -54,6 +54,17 @@ def batch_total(fit: Fit, batch: Batch, most: int) -> Total:
     return Total(sums, gradient._replace(object=fold(gradient.object)[0]))
 
 
+def is_all_kernel(fit: Fit) -> bool:
+    """Whether XLA has nothing to do for each pixel of each frame, as far as that shows without a trace."""
+    path, is_hooked = fit.geometry.path, has(fit, "on_frames") or has(fit, "on_probe")
+    return (
+        path.has_kernel
+        and not is_hooked
+        and fit.likelihood.reach is None
+        and fit.estimate.probe.shape[1:] == path.detector
+    )
+
+
 def predicted(fit: Fit, numbers: Int[Array, " batch"]) -> Float[Array, "batch *detector"]:
     """The expected counts of some frames."""
     x = _extended(as_pairs(fit.estimate.object), fit)

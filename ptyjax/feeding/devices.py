@@ -61,7 +61,7 @@ def own_copy(values: Any, mesh: Mesh | None) -> Any:
 
 
 @functools.cache
-def on_devices(program: Callable[..., Any], mesh: Mesh | None) -> Callable[..., Any]:
+def on_devices(program: Callable[..., Any], mesh: Mesh | None, hastily: bool = False) -> Callable[..., Any]:
     """The compiled `program(state, block, *context)`. All but the block is the same on every device."""
 
     @functools.wraps(program)
@@ -72,7 +72,7 @@ def on_devices(program: Callable[..., Any], mesh: Mesh | None) -> Callable[..., 
             state, block, *context
         )
 
-    return compiled(program if mesh is None else spread)
+    return compiled(program if mesh is None else spread, hastily)
 
 
 @contextlib.contextmanager

@@ -54,35 +54,42 @@ class Frames:
             jax.process_index()
         ]
 
-    def run(self, program: Callable[..., Any], state: Any, *context: Any, order: int | None = None) -> Any:
+    def run(
+        self, program: Callable[..., Any], state: Any, *context: Any, order: int | None = None, hastily: bool = False
+    ) -> Any:
         """state = program(state, block, *context), for the blocks of one pass. The host waits for the end alone.
 
         `order` seeds the minibatches. A device out of memory holds no frames, and then takes fewer at a time.
         """
-        call, given = on_devices(program, self._mesh), copied_to_all((state, context), self._mesh)
-        shares = self.own_shares(self.dealt.table if order is None else self.dealt.shuffled(order))
+        call, given = on_devices(program, self._mesh, hastily), copied_to_all((state, context), self._mesh)
         while True:
             try:
                 with noticing_losses():
                     state = given[0]
-                    for block in self._blocks(shares):
+                    for block in self._blocks(order):
                         # Waiting keeps the reader no more than one block ahead.
                         state = call(state if self._holds else jax.block_until_ready(state), block, *given[1])
                     return own_copy(jax.block_until_ready(state), self._mesh)
             except (jax.errors.JaxRuntimeError, ValueError) as error:
                 if not is_out_of_memory(error):
                     raise
-            self._most = self._most if self._holds else min(self._most, shares.shape[2]) // 2
+            self._most = self._most if self._holds else min(self._most, self._shares(None).shape[2]) // 2
             self._holds, self._held = False, None
             if not self._most:
                 raise MemoryError("the device cannot fit even one frame at a time; try --crop, --bin or fewer modes")
 
-    def _blocks(self, shares: Int[np.ndarray, "devices steps share"]) -> Iterator[Block]:
+    def _shares(self, order: int | None) -> Int[np.ndarray, "devices steps share"]:
+        return self.own_shares(self.dealt.table if order is None else self.dealt.shuffled(order))
+
+    def _blocks(self, order: int | None) -> Iterator[Block]:
         if self._holds:
             if self._held is None:
-                self._held = placed(self._read(shares, min(shares[0].size, self.dealt.room)), self._mesh)
-            yield self._block(self._held, shares, 0, self._mesh)
+                shares = self._shares(None)
+                counts = placed(self._read(shares, min(shares[0].size, self.dealt.room)), self._mesh)
+                self._held = self._block(counts, shares, 0, self._mesh)
+            yield self._held if order is None else self._block(self._held.counts, self._shares(order), 0, self._mesh)
             return
+        shares = self._shares(order)
         each = min(max(_STREAMED_PIXELS // (shares.shape[2] * math.prod(self.stack.shape[1:])), 1), self.dealt.steps)
         shares = np.pad(shares, [(0, 0), (0, each), (0, 0)], constant_values=-1)
         for first in range(0, self.dealt.steps, each):
@@ -117,7 +124,7 @@ class TracedFrames:
     def block(self, table: Any) -> Block:
         return Block(self.stack, jnp.asarray(table), jnp.maximum(table, 0), 0, len(table))
 
-    def run(self, program: Callable[..., Any], state: Any, *context: Any) -> Any:
+    def run(self, program: Callable[..., Any], state: Any, *context: Any, hastily: bool = False) -> Any:
         return program(state, self.whole, *context)
 
 

@@ -83,6 +83,9 @@ def brisk_options(hastily: bool = False) -> dict[str, Any]:
 
 
 @functools.cache
-def compiled(function: Function, hastily: bool = False) -> Function:
-    """`jax.jit`, for a call that is not itself traced. Haste suits a program that spends little time in loops."""
-    return cast(Function, shelved(function, brisk_options(hastily)))
+def compiled(function: Function, hastily: bool = False, consumes: bool = False) -> Function:
+    """`jax.jit`, for a call that is not itself traced.
+
+    Haste suits a program that spends little time in loops. One that `consumes` writes over its first argument.
+    """
+    return cast(Function, shelved(function, brisk_options(hastily), consumes))

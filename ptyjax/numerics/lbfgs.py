@@ -17,70 +17,69 @@ _SUFFICIENT_DECREASE = 1e-4
 _MOST_BYTES = 2**30
 
 
-class Search(NamedTuple):
+class Line(NamedTuple):
     """The value and gradient at the best point so far, the step from it to try next, and the curvature seen."""
 
     value: Float[Array, ""]
     gradient: Float[Array, " n"]
     step: Float[Array, " n"]
-    moves: Float[Array, "memory n"]
-    changes: Float[Array, "memory n"]
-    inverse_curvatures: Float[Array, " memory"]
+    pairs: Float[Array, "2*memory n"]
+    """Steps, each followed by the change of gradient over it. Slots not yet filled hold zero."""
+    along: Float[Array, "2 memory"]
+    """Their products with the gradient."""
+    products: Float[Array, "2 memory memory"]
+    """For any two slots, the older one's with the newer one's change."""
     scale: Float[Array, ""]
-    pairs: Int[Array, ""]
+    count: Int[Array, ""]
 
 
-def begin(size: int, dtype: Any, most: int) -> Search:
+def begin(size: int, dtype: Any, most: int) -> Line:
     """The first step is zero. The variables should be scaled so that the Hessian is near the identity."""
-    zero, one = jnp.zeros(size, dtype), jnp.ones((), dtype)
-    memory = jnp.zeros((min(max(_MOST_BYTES // (2 * size * one.dtype.itemsize), 1), most), size), dtype)
-    return Search(jnp.inf * one, zero, zero, memory, memory, memory[:, 0], one / 2, jnp.zeros((), jnp.int32))
+    one = jnp.ones((), dtype)
+    memory = min(max(_MOST_BYTES // (2 * size * one.dtype.itemsize), 1), most)
+    zeros = (jnp.zeros(shape, dtype) for shape in (size, size, (2 * memory, size), (2, memory), (2, memory, memory)))
+    return Line(jnp.inf * one, *zeros, one / 2, jnp.zeros((), jnp.int32))  # type: ignore[arg-type, call-arg]
 
 
-def advance(search: Search, value: Float[Array, ""], gradient: Float[Array, " n"]) -> tuple[Search, Bool[Array, ""]]:
-    """Take in the value and gradient after `search.step`. Returns the new search, and whether that step is to stay."""
-    slope = jnp.sum(search.gradient * search.step)
-    accepted = (value <= search.value + _SUFFICIENT_DECREASE * slope) & jnp.isfinite(gradient).all()
+def advance(line: Line, value: Float[Array, ""], gradient: Float[Array, " n"]) -> tuple[Line, Bool[Array, ""]]:
+    """Take in the value and gradient after `line.step`. Returns the new line, and whether that step is to stay."""
+    slope, change = _times(line.gradient, line.step), gradient - line.gradient
+    curvature, squared = _times(change, line.step), _times(change, change)
+    accepted = (value <= line.value + _SUFFICIENT_DECREASE * slope) & jnp.isfinite(squared)
+    learns, memory = accepted & (curvature > 0), len(line.pairs) // 2
+    best, gradient = select(accepted, (value, gradient), line[:2])
 
-    change = gradient - search.gradient
-    curvature = jnp.sum(change * search.step)
-    learns = accepted & (curvature > 0)
-    slot = search.pairs % len(search.moves)
+    slot = line.count % memory
+    pair = jnp.where(learns, jnp.stack([line.step, change]), jax.lax.dynamic_slice_in_dim(line.pairs, 2 * slot, 2))
+    pairs = jax.lax.dynamic_update_slice_in_dim(line.pairs, pair, 2 * slot, 0)
+    along, is_new = _times(pairs, gradient).reshape(memory, 2).T, learns & (jnp.arange(memory) == slot)
+    column = jnp.where(is_new, jnp.stack([curvature, squared])[:, None], along - line.along)
+    products = jnp.where(is_new[:, None], column[:, None], jnp.where(is_new, column[:, :, None], line.products))
+    # Where the function curves downwards there is no model to learn, but longer steps are safe.
+    scale = jnp.where(learns, divide(curvature, squared), line.scale * jnp.where(accepted & (slope < 0), 2, 1))
+    later = Line(best, gradient, line.step, pairs, along, products, scale, line.count + learns)
 
-    def remember(memory: Array, entry: Array) -> Array:
-        return memory.at[slot].set(jnp.where(learns, entry, memory[slot]))
-
-    best, best_gradient = select(accepted, (value, gradient), search[:2])
-    search = Search(
-        best,
-        best_gradient,
-        search.step,
-        remember(search.moves, search.step),
-        remember(search.changes, change),
-        remember(search.inverse_curvatures, divide(1, curvature)),
-        # Where the function curves downwards there is no model to learn, but longer steps are safe.
-        jnp.where(
-            learns, divide(curvature, jnp.sum(change**2)), search.scale * jnp.where(accepted & (slope < 0), 2, 1)
-        ),
-        search.pairs + learns,
-    )
     # A rejected step shrinks to the minimum of the parabola through what is known.
     shrink = jnp.clip(jnp.nan_to_num(-slope / (2 * (value - best - slope))), 0.1, 0.5)
-    return search._replace(step=jnp.where(accepted, _newton_step(search), shrink * search.step)), accepted
+    newton = _times(_weights(later).T.ravel(), pairs) - scale * gradient
+    return later._replace(step=jnp.where(accepted, newton, shrink * line.step)), accepted
 
 
-def _newton_step(search: Search) -> Float[Array, " n"]:
-    """The two-loop recursion. Slots not yet filled have zero inverse curvature, and do nothing."""
-    newest_first = (search.pairs - 1 - jnp.arange(len(search.moves))) % len(search.moves)
+def _times(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")
 
-    def remove(q: Array, slot: Array) -> tuple[Array, Array]:
-        weight = search.inverse_curvatures[slot] * jnp.sum(search.moves[slot] * q)
-        return q - weight * search.changes[slot], weight
 
-    def restore(q: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
-        slot, weight = item
-        excess = weight - search.inverse_curvatures[slot] * jnp.sum(search.changes[slot] * q)
-        return q + excess * search.moves[slot], None
+def _weights(line: Line) -> Float[Array, "2 memory"]:
+    """Of the pairs in the next step. It is the two-loop recursion on their products, which reads no long vector."""
+    (mixed, changes), memory = line.products, len(line.pairs) // 2
+    inverses, newest_first = divide(1, jnp.diag(mixed)), (line.count - 1 - jnp.arange(memory)) % memory
 
-    q, weights = jax.lax.scan(remove, -search.gradient, newest_first)
-    return jax.lax.scan(restore, search.scale * q, (newest_first, weights), reverse=True)[0]
+    def remove(taken: Array, n: Array) -> tuple[Array, None]:
+        return taken.at[n].set(inverses[n] * (line.along[0, n] - jnp.sum(mixed[n] * taken))), None
+
+    def restore(added: Array, n: Array) -> tuple[Array, None]:
+        return added.at[n].set(taken[n] - inverses[n] * (left[n] + jnp.sum(mixed[n] * added))), None
+
+    taken = jax.lax.scan(remove, 0 * inverses, newest_first)[0]
+    left = line.scale * (line.along[1] - jnp.sum(changes * taken, axis=1))
+    return jnp.stack([-jax.lax.scan(restore, 0 * inverses, newest_first, reverse=True)[0], line.scale * taken])

@@ -23,19 +23,22 @@ from ..machine import SHELF, processor
 _LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 
 
-def shelved(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
+def shelved(function: Callable[..., Any], options: dict[str, Any], consumes: bool) -> Callable[..., Any]:
     """`jax.jit` with these options for the compiler, for arguments that are trees of arrays."""
     if SHELF not in os.environ or jax.device_count() > 1 or jax.default_backend() != "cpu":
-        return jax.jit(function, compiler_options=options)
+        return jax.jit(function, donate_argnums=range(consumes), compiler_options=options)
     programs: dict[Any, Any] = {}
 
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         key = (structure, *map(jax.typeof, leaves), jax.enable_x64.value)
         if (found := programs.get(key)) is None:
-            name = hashlib.sha256(repr((_maker(), function.__module__, function.__name__, options, key)).encode())
+            name = hashlib.sha256(
+                repr((_maker(), function.__module__, function.__name__, options, consumes, key)).encode()
+            )
             path = Path(os.environ[SHELF], f"{function.__name__}-{name.hexdigest()}.program")
-            found = programs[key] = _loaded(path) or _made(path, function, leaves, structure, options)
+            consumed = range(consumes and structure.children()[0].num_leaves)
+            found = programs[key] = _loaded(path) or _made(path, function, arguments, consumed, options)
         return jax.tree.unflatten(found[1], found[0](*leaves))
 
     return call
@@ -52,9 +55,9 @@ def _loaded(path: Path) -> tuple[Any, Any] | None:
 
 
 def _made(
-    path: Path, function: Callable[..., Any], leaves: list[Any], structure: Any, options: dict[str, Any]
+    path: Path, function: Callable[..., Any], arguments: Any, consumed: range, options: dict[str, Any]
 ) -> tuple[Any, Any]:
-    results: list[Any] = []
+    (leaves, structure), results = jax.tree.flatten(arguments), []
 
     def flat(*leaves: Any) -> list[Any]:
         values, found = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
@@ -65,7 +68,7 @@ def _made(
     usual = getattr(jax.config, _LEAST_SECONDS)
     jax.config.update(_LEAST_SECONDS, float("inf"))
     try:
-        program = jax.jit(flat).lower(*leaves).compile(options)
+        program = jax.jit(flat, donate_argnums=consumed).lower(*leaves).compile(options)
     finally:
         jax.config.update(_LEAST_SECONDS, usual)
     with contextlib.suppress(Exception):

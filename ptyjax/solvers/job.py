@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..descent.coverage import lighting, lit_region
-from ..descent.fit import Fit
-from ..descent.misfit import predicted
-from ..descent.preconditioner import Rates
+from ..descent.fit import Estimate, Fit
+from ..descent.misfit import is_all_kernel, predicted
+from ..descent.preconditioner import Rates, precondition
+from ..descent.variables import Scales
 from ..diagnostics.noise import Noise, read_noise
 from ..diagnostics.prediction import Prediction, prediction
 from ..diagnostics.survey import Survey, survey
@@ -66,17 +67,23 @@ class Job:
         return isinstance(self.frames, TracedFrames)
 
     @property
+    def is_small(self) -> bool:
+        """Whether a few slow loops over all frames take less time than it would to compile fast ones."""
+        return self.frames.dealt.room * self.seen.mean.size <= _PREDICTED_PIXELS
+
+    @property
     def numbers(self) -> Int[np.ndarray, " room"]:
         """The scan's frame for each row of a fit. Spare rows repeat the last."""
         return np.pad(self.chosen, (0, self.frames.dealt.room - len(self.chosen)), "edge")
 
-    def call(self, program: Callable[..., Any], *arguments: Any, hastily: bool = False) -> Any:
-        return (program if self.is_traced else compiled(program, hastily))(*arguments)
+    def call(self, program: Callable[..., Any], *arguments: Any, **how: bool) -> Any:
+        """`how` is for `compiled`."""
+        return (program if self.is_traced else compiled(program, **how))(*arguments)
 
-    def begin(self, program: Callable[..., Any], fit: Fit, rates: Rates, *more: Any) -> Any:
-        """An optimiser's first state and its preconditioner, for the fit once it has settled."""
-        settled, rates = self.call(lighting, fit, hastily=True)[:2], self.cast(jax.tree.map(float, rates))
-        return self.call(program, *settled, self.frames.sample, rates, *more, hastily=fit.geometry.path.has_kernel)
+    def preconditioned(self, fit: Fit, rates: Rates) -> tuple[Fit, Any, Rates, Scales, Estimate]:
+        """The fit once it has settled, its dose and the rates; and what `precondition` makes of those."""
+        given = (*self.call(lighting, fit, hastily=True)[:2], self.cast(jax.tree.map(lambda rate: 1.0 * rate, rates)))
+        return *given, *self.call(precondition, *given, self.frames.sample, hastily=is_all_kernel(fit))
 
     def cast(self, tree: Any) -> Any:
         """In the fit's precision, and as arrays that its programs can index."""
@@ -102,7 +109,9 @@ class Job:
             return predicted(fit, rows)  # type: ignore[arg-type]
         each = max(_PREDICTED_PIXELS // self.seen.mean.size, 2)
         chunks = np.resize(rows.astype(np.int32), (-(-len(rows) // each), each))
-        return np.concatenate(jax.device_get([self.call(predicted, fit, some) for some in chunks]))[: len(rows)]  # type: ignore[return-value]
+        return np.concatenate(
+            jax.device_get([self.call(predicted, fit, some, hastily=self.is_small) for some in chunks])
+        )[: len(rows)]  # type: ignore[return-value]
 
     def noise(self, fit: Fit) -> Noise:
         """Of the frames that the fit has seen."""

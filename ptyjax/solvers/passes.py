@@ -2,13 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from ..descent import full_batch, minibatches
 from ..descent.fit import Fit
-from ..descent.misfit import add_block
+from ..descent.misfit import add_block, is_all_kernel
 from ..descent.preconditioner import Rates
 from ..diagnostics.noise import first_likelihood
 from .fits import with_light
@@ -16,7 +15,7 @@ from .job import Job
 
 # The shares of a Newton step that a minibatch takes, before momentum. Pixels at the scan's rim are held back firmly,
 # since the probe spreads and moves between two measurements of the dose.
-MINIBATCH = Rates(object=0.35, probe=0.35, shared=0.1, per_frame=0.3, dim=0.05)
+MINIBATCH = Rates(object=0.35, probe=0.35, shared=0.1, per_frame=0.3, dim=0.05, delicate=0.0)
 # A held-out frame's own numbers have no object to share their step with.
 _HELD_OUT_RATE = 2.0
 # A round of this many passes shares one preconditioner.
@@ -66,7 +65,8 @@ def take_round(
     rates = MINIBATCH._replace(fraction=1 / teaches.sum())
     # Under a clear object, an effect has no curvature to go by.
     rates = rates._replace(shared=0, per_frame=0) if run.rounds == 0 else rates
-    state, scales = job.begin(minibatches.begin, run.fit, rates, job.plan.optimizer)
+    fit, _, _, scales, _ = job.preconditioned(run.fit, rates)
+    state = job.call(minibatches.begin, fit, job.plan.optimizer, hastily=True)
     for done in range(passes):
         rate = run.rate * (1 - cools * (done + np.arange(len(teaches)) / teaches.sum()) / passes)
         pace = minibatches.Pace(np.where(teaches, rate, _HELD_OUT_RATE).astype(dtype), teaches)  # type: ignore[arg-type]
@@ -122,10 +122,12 @@ def until_stalled(job: Job, run: Run, stage: str) -> Run:
 
 def converge(job: Job, fit: Fit, stage: str, tolerance: float, passes: int, rates: Rates = Rates()) -> Run:  # noqa: B008
     """L-BFGS on all frames in use, until a pass gains less than this share of the misfit."""
-    (search, scales), values = job.begin(full_batch.begin, fit, rates), np.zeros(passes)
+    line, search, scales = job.call(full_batch.begin, *job.preconditioned(fit, rates), hastily=True)
+    values, hastily = np.zeros(passes), is_all_kernel(fit)
     for done in range(1, passes + 1):
-        search = job.call(full_batch.advance, search, job.frames.run(add_block, None, search.trial), scales)
-        values[done - 1], sums = jax.device_get((search.line.value, search.sums))
+        total = job.frames.run(add_block, None, search.trial, hastily=hastily)
+        line, search = job.call(full_batch.advance, line, search, total, scales, consumes=True)
+        values[done - 1], sums = np.array(line.value), np.asarray(search.sums)
         job.tell(job, stage, search.best, sums)
         if not has_more_to_gain(job, values, done, tolerance):
             break

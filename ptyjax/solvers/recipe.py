@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..descent import full_batch, minibatches
-from ..descent.coverage import settled
 from ..descent.fit import Fit
 from ..descent.misfit import add_block
 from ..descent.preconditioner import NEAR_MINIMUM, Rates
@@ -55,7 +54,8 @@ def _minibatches(job: Job, fit: Fit) -> Fit:
         rates = MINIBATCH._replace(
             fraction=1 / steps, shared=MINIBATCH.shared * (n > 0), per_frame=MINIBATCH.per_frame * (n > 0)
         )
-        state, scales = minibatches.begin(*settled(fit), job.frames.sample, job.cast(rates), job.plan.optimizer)
+        settled, _, _, scales, _ = job.preconditioned(fit, rates)
+        state = minibatches.begin(settled, job.plan.optimizer)
         rate = jnp.where(n < _ROUNDS - 1, 1, np.linspace(1, 0, ROUND * steps)).astype(dtype)
         block = job.frames.block(jnp.asarray(tables).reshape(_ROUNDS, ROUND * steps, -1)[n])
         found = minibatches.take_steps(state, block, scales, minibatches.Pace(rate, rate >= 0), job.plan.optimizer)
@@ -73,14 +73,14 @@ def _short_lags(job: Job, whole: Fit, is_strong: Any) -> Fit:
 
 
 def _converge(job: Job, fit: Fit, rates: Rates, tolerance: float, passes: Any) -> tuple[Fit, Any]:
-    search, scales = full_batch.begin(*settled(fit), job.frames.sample, job.cast(rates))
+    line, search, scales = full_batch.begin(*job.preconditioned(fit, rates))
 
     def take_pass(state: tuple) -> tuple:
-        search, values, done, _ = state
-        search = full_batch.advance(search, job.frames.run(add_block, None, search.trial), scales)
-        values = values.at[done].set(search.line.value)
-        return search, values, done + 1, has_more_to_gain(job, values, done + 1, tolerance) & (done + 1 < passes)
+        line, search, values, done, _ = state
+        line, search = full_batch.advance(line, search, job.frames.run(add_block, None, search.trial), scales)
+        values, done = values.at[done].set(line.value), done + 1
+        return line, search, values, done, has_more_to_gain(job, values, done, tolerance) & (done < passes)
 
-    first = (search, jnp.zeros(_MOST_PASSES, job.seen.mean.dtype), 0, jnp.asarray(passes > 0))
-    search = jax.lax.while_loop(lambda state: state[-1], take_pass, first)[0]
-    return search.best, search.line.value
+    first = (line, search, jnp.zeros(_MOST_PASSES, job.seen.mean.dtype), 0, jnp.asarray(passes > 0))
+    line, search, *_ = jax.lax.while_loop(lambda state: state[-1], take_pass, first)
+    return search.best, line.value

@@ -33,9 +33,10 @@ def examined(job: Job, fit: Fit, judged: Prediction | None, on_sample: bool = Fa
     """The settled fit, and what speaks for and against it. Unless it was `judged` already, seen frames must do."""
     image = job.image(fit)
     fit, problem, held_out = image.fit, job.problem, judged is not None and bool(job.held_out.any())
-    left = jax.device_get(
-        job.call(add_residuals, None, job.frames.sample, fit) if on_sample else job.frames.run(add_residuals, None, fit)
-    )
+    if on_sample:
+        left = jax.device_get(job.call(add_residuals, None, job.frames.sample, fit, hastily=True))
+    else:
+        left = jax.device_get(job.frames.run(add_residuals, None, fit, hastily=job.is_small))
     noise = job.noise(fit)
     judged = judged or job.predicts(fit, np.flatnonzero(~job.held_out), noise)
     is_coarse = isinstance(problem.scan.propagator, FarField) and not has_all_lags(
