@@ -46,7 +46,7 @@ def runs(path, flags, python=sys.executable, count=2):
     with tempfile.TemporaryDirectory() as folder:
         environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | {"XDG_CACHE_HOME": folder}
         times = [command(path, flags.split(), environment, python)[1] for _ in range(count)]
-        return *times, len(list(Path(folder).rglob("*-cache")))
+        return *times, sum(path.name.endswith(("-cache", ".program")) for path in Path(folder).rglob("*"))
 
 
 def small_case(rng, counts, side=32):

@@ -26,6 +26,7 @@ _STEPS = {
 }
 # In a log file, one line for this many passes.
 _PASSES_A_LINE = 25
+_FOR_THE_END = ("matplotlib.backends.backend_agg", "matplotlib.figure")
 
 
 class Estimate:
@@ -86,10 +87,7 @@ def previews(path: Path, inner: Listener | None) -> Iterator[Listener]:
             written.append(file.write(png))
 
     # Passes leave Python idle, so it loads what the last picture needs meanwhile.
-    preview, loader = (
-        Preview(write),
-        threading.Thread(target=importlib.import_module, args=["matplotlib.backends.backend_agg"]),
-    )
+    preview, loader = Preview(write), threading.Thread(target=lambda: [*map(importlib.import_module, _FOR_THE_END)])
 
     def listen(now: Progress) -> None:
         preview(now)

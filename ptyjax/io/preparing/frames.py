@@ -97,10 +97,12 @@ class Faults:
 def find_faults(sample: Float[np.ndarray, "frames *detector"]) -> Faults:
     """Negative counts are read noise and must stay, unless a pixel is stuck at one, or −1 is the only one there is."""
     lit = (sample > 0).any(axis=tuple(range(1, sample.ndim)))
-    sample = sample[lit] if lit.any() else sample
+    sample = sample[lit] if lit.any() and not lit.all() else sample
     first = sample[0]
     stuck = (sample == first).all(axis=0) & ((first < 0) | np.isin(first.astype(np.float32), _MARKS))
     dead = np.isnan(sample).all(axis=0) | (stuck & ((len(sample) > 3) | (first == -1)))
+    if not (sample < 0).any():
+        return Faults(dead, True)
     live = sample[:, ~dead]
     negative, zero, level = live < 0, live == 0, np.nan_to_num(live).mean(axis=0)
     # Read noise that reaches −1 does so often, but less often than 0, and in the same dark pixels.
