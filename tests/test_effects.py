@@ -100,7 +100,7 @@ def test_lbfgs_steps_as_the_dense_update_does(rng, double):
                 left = np.eye(12) - np.outer(s, y) / (s @ y)
                 inverse = left @ inverse @ left.T + np.outer(s, s) / (s @ y)
             np.testing.assert_allclose(line.step, -inverse @ hessian @ x, atol=1e-10)
-    assert line.count > 2 * memory - 1
+    assert line.learnt > 2 * memory - 1
 
 
 def test_the_optimiser_of_a_large_object_keeps_few_arrays():

@@ -55,7 +55,7 @@ def test_a_fixed_probe_reaches_the_noise_on_weak_and_strong_objects(rng, phase_r
     lit = np.asarray(result.lit)
     error = ref.error(result.object, x, lit)
     assert error < 0.008
-    assert phase_range > 10 or 0.6 < pj.estimate_error(result, scan()) / error < 1.6
+    assert 0.6 < pj.estimate_error(result, scan()) / error < 1.6
     assert ("short lags first" in result.choices) == (phase_range > 10)
     assert (result.status, result.background, result.frame_scale) == (0, None, None)
     assert result.gain == pytest.approx(1, rel=0.15)

@@ -1,16 +1,28 @@
 """What the solver finds out by itself, and what it admits, on the geometry of test_real_scans."""
 
 import numpy as np
+import pytest
 import reference as ref
 from test_real_scans import NO_TRIALS, POSITIONS, beam, expose, sample, scan
 
 import ptyjax as pj
+from ptyjax.diagnostics.noise import read_noise
 
 
 def test_an_exact_scan_gains_no_effect(rng):
     result = pj.reconstruct(rng.poisson(expose(sample(rng, 3.0), beam())), None, scan=scan())
     assert (len(result.probe), result.effects, result.background, result.status) == (1, {}, None, 0)
     np.testing.assert_allclose(result.positions, POSITIONS, atol=1e-5)
+
+
+@pytest.mark.parametrize("photons", [1e3, 1e6])
+def test_a_counting_detector_has_exactly_its_noise(rng, photons):
+    """Even under a model that lacks the faint light far out, as one that a prior has smoothed does."""
+    ideal = expose(sample(rng, 3.0), beam(photons=photons))
+    model, unit = np.where(ideal > 0.02, ideal, ideal / 3), ideal.mean()
+    noise = read_noise(model / unit, rng.poisson(ideal) / unit, 1 / unit)
+    assert noise.gain * unit == pytest.approx(1, rel=1e-6) and noise.ratio == pytest.approx(1, abs=0.01)
+    assert read_noise(ideal / unit, rng.poisson(4 * ideal) // 4 / unit, 1 / unit).gain * unit < 0.6
 
 
 def test_wrong_positions_are_found_unasked(rng):

@@ -14,6 +14,7 @@ from benchmarks.cases import instrument_cases
 WAVELENGTH, PIXEL = 1.55e-10, 2e-8
 # In each square metre.
 DOSES = {"electrons": {"low": 4e23, "high": 1.6e25}, "x-rays": {"low": 200 / PIXEL**2, "high": 1e4 / PIXEL**2}}
+DOSES["mirrors"] = {"high": 1500 / PIXEL**2}
 
 
 def electrons(rng, defocus, step):
@@ -37,7 +38,22 @@ def x_rays(rng, defocus, step, plate=None):
     return instrument_cases.scan(counts, places, places, layers, WAVELENGTH, PIXEL)
 
 
-KINDS = {"electrons": electrons, "x-rays": x_rays}
+def mirrors(rng, defocus, step):
+    """Cells under the oblong, striped aperture of two mirrors, on a raster 2.3 µm wide.
+
+    The prediction was fitted to the other two kinds, and never to this one.
+    """
+    layers, (rows, columns) = instrument_cases.cells(rng, 3)[None], instrument_cases._K
+    stripes = instrument_cases.rough(np.random.default_rng(0), 2, 0.3)[0]
+    pupil = np.clip(10.5 - abs(rows), 0, 1) * np.clip(7.5 - abs(columns), 0, 1) * np.outer(stripes, stripes[::-1])
+    beam = instrument_cases.focus(pupil, -defocus * WAVELENGTH / PIXEL**2 / instrument_cases.DETECTOR)
+    places = instrument_cases.grid_of((round(115 * PIXEL / step),) * 2, step / PIXEL)
+    frames = instrument_cases.expose(layers, lambda n: beam, places)
+    counts = instrument_cases.counted(rng, frames, DOSES["mirrors"]["high"] * step**2)
+    return instrument_cases.scan(counts, places, places, layers, WAVELENGTH, PIXEL)
+
+
+KINDS = {"electrons": electrons, "x-rays": x_rays, "mirrors": mirrors}
 
 
 def at_dose(case, kind, dose):

@@ -94,15 +94,19 @@ def phaser():
         check(f"and our command's time, over its {theirs:.0f} s", spent / theirs, 0.5 if name == "thick" else 0.3)
 
 
-def large(side=256):
-    """A cube on disk, tiled from one whose frames are padded to 128 × 128."""
-    tile = np.pad(cache.electron_case("in-focus", 0)["datacube"][:32, :32], [(0, 0)] * 2 + [(32, 32)] * 2)
-    cube = np.lib.format.open_memmap(path := Path(_FOLDER.name) / "large.npy", "w+", tile.dtype, (side, side, 128, 128))
-    for row in range(side):
-        cube[row] = np.tile(tile[row % 32], (side // 32, 1, 1))
-    del cube
-    result, spent, memory = command(path, "--voltage 80kV --semi-angle 25mrad --step 0.35A".split())
-    check(f"{side} × {side} frames, with {len(result.history)} passes in {spent:.0f} s: memory, in GB", memory / 1e9, 2)
+def large(sides=(128, 256)):
+    """Cubes on disk, tiled from one whose frames are padded to 128 × 128."""
+    tile, times = np.pad(cache.electron_case("in-focus", 0)["datacube"][:32, :32], [(0, 0)] * 2 + [(32, 32)] * 2), []
+    for side in sides:
+        path = Path(_FOLDER.name) / "large.npy"
+        cube = np.lib.format.open_memmap(path, "w+", tile.dtype, (side, side, 128, 128))
+        for row in range(side):
+            cube[row] = np.tile(tile[row % 32], (side // 32, 1, 1))
+        del cube
+        result, spent, memory = command(path, "--voltage 80kV --semi-angle 25mrad --step 0.35A".split())
+        said, times = f"{side} × {side} frames, with {len(result.history)} passes in {spent:.0f} s", [*times, spent]
+        check(f"{said}: memory, in GB", memory / 1e9, 2)
+    check("and the time, over that of a quarter of them", times[1] / times[0], 4.4)
 
 
 def picture():

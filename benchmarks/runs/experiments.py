@@ -19,6 +19,7 @@ from benchmarks.runs.common import arrays, check, measured, run
 GRIDS = {
     "electrons": (np.linspace(0, 30e-9, 5), [3e-11, 5e-11, 7.5e-11, 1e-10]),
     "x-rays": (np.linspace(0, -280e-6, 5), [6e-8, 1e-7, 1.6e-7, 2.4e-7]),
+    "mirrors": (np.linspace(0, 320e-6, 5), [6.4e-8, 9.4e-8, 1.46e-7, 2.14e-7]),
 }
 _FOLDER = tempfile.TemporaryDirectory()
 SCAN, RESULT, DESIGN = (Path(_FOLDER.name) / name for name in ("scan.npz", "result.h5", "design.json"))
@@ -46,6 +47,8 @@ def judge(kind, dose):
     grid = list(itertools.product(defoci, steps))
     real, times = np.transpose([carry_out(scan_at(*point))[1:] for point in grid])
     predicted = np.array([pj.predict_error(first.replace(defocus=d, step=s), earlier) for d, s in grid])
+    for point, *errors in zip(grid, real, predicted, strict=True):
+        print("| {:.3g} m, step {:.3g} m: the error, and its prediction | {:.4f}, {:.4f} | |".format(*point, *errors))
     title, ratios = f"{kind}, {dose} dose", (predicted / real)[real < 0.5]
     found = carry_out(scan_at(best["defocus"], best["step"]))[1]
     said = f"{best['defocus']:.3g} m and {best['step']:.3g} m"
@@ -84,4 +87,4 @@ def section(kind, dose):
 
 
 if __name__ == "__main__":
-    run(__doc__, *itertools.starmap(section, itertools.product(GRIDS, ("low", "high"))), plate)
+    run(__doc__, *(section(kind, dose) for kind in GRIDS for dose in design_cases.DOSES[kind]), plate)

@@ -81,7 +81,7 @@ def judge(changes, seeds):
 
 
 def right():
-    judge((dimmer, turned), range(2))
+    judge((whole, dimmer, turned), range(3))
 
 
 def wrong():

@@ -40,13 +40,12 @@ def _integrate(
 
     shape, axes = wrapped.shape, range(wrapped.ndim)
     edges = [np.minimum(np.delete(weight, 0, axis), np.delete(weight, -1, axis)) for axis in axes]
-    places = zip(np.indices(shape, sparse=True), shape, strict=True)
-    eigenvalues = sum(4 * np.sin(np.pi * k / (2 * n)) ** 2 for k, n in places)
+    eigenvalues = sum(4 * np.sin(np.pi * k / (2 * n)) ** 2 for k, n in zip(np.indices(shape), shape, strict=True))
     eigenvalues = np.where(eigenvalues > 0, eigenvalues, np.inf).astype(wrapped.dtype)
 
     def divergence(slopes: list[np.ndarray]) -> np.ndarray:
         zero = wrapped.dtype.type(0)
-        return -sum(np.diff(edges[a] * slopes[a], axis=a, prepend=zero, append=zero) for a in axes)
+        return -np.sum([np.diff(edges[a] * slopes[a], axis=a, prepend=zero, append=zero) for a in axes], axis=0)
 
     left = divergence([(np.diff(wrapped, axis=axis) + np.pi) % (2 * np.pi) - np.pi for axis in axes])
     surface, way, earlier, enough = np.zeros_like(left), 0, np.inf, _TOLERANCE * np.linalg.norm(left)

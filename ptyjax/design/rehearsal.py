@@ -12,6 +12,7 @@ from ..instruments.gauge import ramp_in
 from ..model.forward import measure
 from ..model.scan import Scan, with_positions
 from ..numerics.elementary import filtered, norm, sqrt, squared_frequency
+from ..numerics.implicit import fix_global_phase
 from ..solvers.auto import Auto, reconstruct
 from .experiment import Experiment
 from .prediction import band_pass
@@ -56,8 +57,7 @@ def solver_error(near: Experiment, specimen: Any, band: Float[np.ndarray, " 2"])
     passed = band_pass(jnp.sqrt(squared_frequency(span, float)), jnp.asarray(band))
 
     def in_band(wave: Array) -> Array:
-        level = wave[middle] / ramp_in(wave[middle])
-        return norm(filtered(jnp.angle(level * jnp.conj(level.sum())), passed))
+        return norm(filtered(jnp.angle(fix_global_phase(wave[middle] / ramp_in(wave[middle]))), passed))
 
     def error(experiment: Experiment) -> Array:
         probe = experiment.probe().astype(complex)

@@ -1,6 +1,6 @@
 """The best experiment within limits: a coarse look over them, and then gradients."""
 
-import itertools
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -73,6 +73,11 @@ class Space(eqx.Module):
         plate = {"phase_plate": 2 * np.pi * place[len(self.names) :].reshape(self.points, -1)} if self.points else {}
         return self.first.replace(**dict(zip(self.names, values, strict=True)), **plate)
 
+    def bounds(self, place: Float[Any, " n"], reach: Mapping[str, float] | None = None) -> list[tuple[Any, Any]]:
+        """For SciPy: the limits, and no further from a place than each parameter's reach."""
+        near = zip(place, (1 if reach is None else reach[name] for name in self.names), strict=False)
+        return [(max(at - most, 0), min(at + most, 1)) for at, most in near] + [(None, None)] * self.points**2
+
 
 def space_of(experiment: Experiment, vary: Mapping[str, Any]) -> Space:
     """Or an error, for limits that make no sense."""
@@ -115,7 +120,7 @@ def predicted_terms(place: Any, space: Space, ensemble: Ensemble, band: Any) -> 
     return _terms(place, space, lambda experiment: predict(experiment, ensemble, band).error)[1]
 
 
-def _sloped(place: Any, space: Space, error_of: Callable[[Experiment], Array]) -> tuple[Array, Terms]:
+def _sloped(space: Space, error_of: Callable[[Experiment], Array], place: Any) -> tuple[Array, Terms]:
     return jax.grad(_terms, has_aux=True)(place, space, error_of)
 
 
@@ -152,19 +157,18 @@ def design_experiment(
     space, widths = space_of(first, vary), as_band(band, first)
     ensemble = ensemble_of(specimen, first.detector, float(first.pixel_size))
     place = _look_round(space, ensemble, widths)
-    error_of = jax.tree_util.Partial(_predicted, ensemble, widths)
-    place, history = _descend(eqx.filter_jit(_sloped), space, error_of, place, _PLATE_STEPS if space.points else _STEPS)
+    sloped = functools.partial(eqx.filter_jit(_sloped), space, jax.tree_util.Partial(_predicted, ensemble, widths))
+    place, history = _descend(sloped, place, space.bounds(place), _PLATE_STEPS if space.points else _STEPS)
     if not history[-1] < _HOPELESS:
         raise InputError(
             f"the dose is too low for an image: the least error within these limits is {history[-1]:.2f}, where 1 is "
             "no image at all. Raise the dose, or ask for a coarser band"
         )
     if objective == "solver":
-        near = space.at(place)
+        near, bounds = space.at(place), space.bounds(place, {name: _NEAR * (name != "step") for name in space.names})
         with jax.enable_x64():
-            place, more = _descend(
-                _sloped, space, solver_error(near, specimen, widths), place, _SOLVER_STEPS, "step", _NEAR
-            )
+            sloped = functools.partial(_sloped, space, solver_error(near, specimen, widths))
+            place, more = _descend(sloped, place, bounds, _SOLVER_STEPS)
         history += more
     best = space.at(place)
     before, after = (predict(experiment, ensemble, widths).error for experiment in (first, best))
@@ -195,30 +199,19 @@ def _look_round(space: Space, ensemble: Ensemble, band: np.ndarray) -> Float[np.
 
 
 def _descend(
-    sloped: Callable[..., tuple[Array, Terms]],
-    space: Space,
-    error_of: Callable[[Experiment], Array],
-    place: np.ndarray,
-    steps: int,
-    held: str = "",
-    reach: float = 1.0,
+    sloped: Callable[[np.ndarray], tuple[Array, Terms]], place: np.ndarray, bounds: list[Any], steps: int
 ) -> tuple[Float[np.ndarray, " n"], list[float]]:
     """L-BFGS within the limits. Returns the best place that can be sampled, and the errors on the way to it."""
     best: list[Any] = [np.inf, place]
     history: list[float] = []
 
     def evaluate(place: np.ndarray) -> tuple[float, np.ndarray]:
-        slope, terms = sloped(place, space, error_of)
+        slope, terms = sloped(place)
         if terms.crowding <= 1 and terms.cost < best[0]:
             best[:] = float(terms.cost), place.copy()
             history.append(float(terms.error))
         return float(terms.cost), np.nan_to_num(np.asarray(slope, float))
 
-    names = itertools.chain(space.names, itertools.repeat(None))
-    bounds = [
-        (v, v) if name == held else (max(v - reach, 0), min(v + reach, 1)) if name else (None, None)
-        for v, name in zip(place, names, strict=False)
-    ]
-    options = {"maxfun": steps, "maxls": 4, "ftol": 2e-4 if space.points else 1e-3}
+    options = {"maxfun": steps, "maxls": 4, "ftol": 2e-4 if (None, None) in bounds else 1e-3}
     scipy.optimize.minimize(evaluate, place, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return best[1], history or [np.inf]

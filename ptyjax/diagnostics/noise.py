@@ -23,8 +23,8 @@ _BRIGHTEST = 1e6
 DARK = 0.3
 # The third difference, with unit norm. It passes little but the longest lags.
 _DIFFERENCE = [tap / 20**0.5 for tap in (1, -3, 3, -1)]
-# The gain is estimated to a few per cent. Within this share of the counts' step, it is that step.
-_COUNTED = 0.1
+# The gain is estimated to a few per cent. Within this share of the counts' step, the detector counts single quanta.
+_COUNTED = 0.08
 # An offset of this size keeps the square root's slope finite, and moves the minimum very little.
 _OFFSET = 3e-4
 # Once the size of a photon is known, the offset is at most this share of one.
@@ -61,8 +61,7 @@ def read_noise(model: Float[Array, "frames *detector"], counts: Float[Array, "fr
         error, (level, seen, weight) = along(axis, error, 1), (along(axis, v, 2) for v in (level, seen, weight))
     level, seen, squares = (divide(values, weight) for values in (level, seen, error**2))
     read_variance, slope = fit_variance(pool(seen, squares, weight, DARK / _BRIGHTEST, level).clip(0))
-    is_counted = (abs(slope / _BRIGHTEST - step) < _COUNTED * step) & (read_variance < _COUNTED * step**2)
-    slope = xp.where(is_counted, step * _BRIGHTEST, slope)
+    slope = xp.where(abs(slope / _BRIGHTEST - step) < _COUNTED * step, step * _BRIGHTEST, slope)
     # Bright pixels are weighted down as Poisson noise would have it, and the darkest are not weighted up.
     weights = divide(1, divide(levels, number) + divide(levels.sum(), number.sum()))
     ratio = divide(xp.sum(weights * powers), xp.sum(weights * (read_variance * number + slope * levels)))

@@ -60,7 +60,7 @@ def inner(a: Inexact[Array, "*shape"], b: Inexact[Array, "*shape"]) -> Inexact[A
     return (a.conj() * b).sum()
 
 
-def combined(weights: Float[Array, " terms"], terms: Float[Array, "terms *shape"]) -> Float[Array, "*shape"]:
+def combined(weights: Float[Array, " terms"], terms: Float[Any, "terms *shape"]) -> Float[Array, "*shape"]:
     """The weighted sum of the terms."""
     if namespace(weights, terms) is np:
         return np.tensordot(weights, terms, 1)  # type: ignore[return-value]

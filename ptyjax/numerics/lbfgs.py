@@ -30,7 +30,8 @@ class Line(NamedTuple):
     products: Float[Array, "2 memory memory"]
     """For any two slots, the older one's with the newer one's change."""
     scale: Float[Array, ""]
-    count: Int[Array, ""]
+    learnt: Int[Array, ""]
+    """How many pairs there have been."""
 
 
 def begin(size: int, dtype: Any, most: int) -> Line:
@@ -49,7 +50,7 @@ def advance(line: Line, value: Float[Array, ""], gradient: Float[Array, " n"]) -
     learns, memory = accepted & (curvature > 0), len(line.pairs) // 2
     best, gradient = select(accepted, (value, gradient), line[:2])
 
-    slot = line.count % memory
+    slot = line.learnt % memory
     pair = jnp.where(learns, jnp.stack([line.step, change]), jax.lax.dynamic_slice_in_dim(line.pairs, 2 * slot, 2))
     pairs = jax.lax.dynamic_update_slice_in_dim(line.pairs, pair, 2 * slot, 0)
     along, is_new = _times(pairs, gradient).reshape(memory, 2).T, learns & (jnp.arange(memory) == slot)
@@ -57,7 +58,7 @@ def advance(line: Line, value: Float[Array, ""], gradient: Float[Array, " n"]) -
     products = jnp.where(is_new[:, None], column[:, None], jnp.where(is_new, column[:, :, None], line.products))
     # Where the function curves downwards there is no model to learn, but longer steps are safe.
     scale = jnp.where(learns, divide(curvature, squared), line.scale * jnp.where(accepted & (slope < 0), 2, 1))
-    later = Line(best, gradient, line.step, pairs, along, products, scale, line.count + learns)
+    later = Line(best, gradient, line.step, pairs, along, products, scale, line.learnt + learns)
 
     # A rejected step shrinks to the minimum of the parabola through what is known.
     shrink = jnp.clip(jnp.nan_to_num(-slope / (2 * (value - best - slope))), 0.1, 0.5)
@@ -72,7 +73,7 @@ def _times(a: Array, b: Array) -> Array:
 def _weights(line: Line) -> Float[Array, "2 memory"]:
     """Of the pairs in the next step. It is the two-loop recursion on their products, which reads no long vector."""
     (mixed, changes), memory = line.products, len(line.pairs) // 2
-    inverses, newest_first = divide(1, jnp.diag(mixed)), (line.count - 1 - jnp.arange(memory)) % memory
+    inverses, newest_first = divide(1, jnp.diag(mixed)), (line.learnt - 1 - jnp.arange(memory)) % memory
 
     def remove(taken: Array, n: Array) -> tuple[Array, None]:
         return taken.at[n].set(inverses[n] * (line.along[0, n] - jnp.sum(mixed[n] * taken))), None

@@ -37,7 +37,7 @@ def shelved(function: Callable[..., Any], options: dict[str, Any], consumes: boo
                 repr((_maker(), function.__module__, function.__name__, options, consumes, key)).encode()
             )
             path = Path(os.environ[SHELF], f"{function.__name__}-{name.hexdigest()}.program")
-            consumed = range(consumes and structure.children()[0].num_leaves)
+            consumed = range(len(jax.tree.leaves(arguments[:consumes])))
             found = programs[key] = _loaded(path) or _made(path, function, arguments, consumed, options)
         return jax.tree.unflatten(found[1], found[0](*leaves))
 
@@ -57,7 +57,8 @@ def _loaded(path: Path) -> tuple[Any, Any] | None:
 def _made(
     path: Path, function: Callable[..., Any], arguments: Any, consumed: range, options: dict[str, Any]
 ) -> tuple[Any, Any]:
-    (leaves, structure), results = jax.tree.flatten(arguments), []
+    leaves, structure = jax.tree.flatten(arguments)
+    results: list[Any] = []
 
     def flat(*leaves: Any) -> list[Any]:
         values, found = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))

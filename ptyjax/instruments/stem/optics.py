@@ -102,10 +102,11 @@ def _polished(seen: _Strongest, start: Float[np.ndarray, " 6"], free: Bool[np.nd
 
 
 def _curvature(seen: _Strongest, values: Float[np.ndarray, " 6"], width: float) -> Float[np.ndarray, "6 6"]:
-    ends = [
-        [_point(seen, values + way * step).slopes.sum(axis=0) for step in np.diag(_UNITS)] for way in (width, -width)
-    ]
-    return np.subtract(*ends) / (2 * width * _UNITS[:, None])
+    ahead, behind = (
+        np.array([_point(seen, values + way * step).slopes.sum(axis=0) for step in np.diag(_UNITS)])
+        for way in (width, -width)
+    )
+    return (ahead - behind) / (2 * width * _UNITS[:, None])
 
 
 def _errors(best: _Point, curvatures: list[np.ndarray], free: Bool[np.ndarray, " 6"]) -> Float[np.ndarray, " 6"]:
