@@ -50,8 +50,9 @@ def predict(experiment: Experiment, specimen: Ensemble, band: Float[Array, " 2"]
     radii = np.linalg.norm(q, axis=1)
     # Below the window's lowest frequency, only the deflection of the whole beam is left.
     shares = np.minimum(RINGS / radii[0], 1) ** 2 / jnp.interp(RINGS, radii, 1 / (found + 1e-7))
-    data = 4 * dose * shares / (1 + 1 / _overlap(experiment))
-    transfer = data / (data + prior) * jnp.interp(RINGS, radii, _fringe_contrast(experiment))
+    contrast = jnp.interp(RINGS, radii, _fringe_contrast(experiment))
+    data = 4 * dose * shares * contrast**2 / (1 + 1 / _overlap(experiment))
+    transfer = data / (data + prior) * contrast
     noise, weights = data / (data + prior) ** 2, _AREAS * band_pass(jnp.asarray(RINGS), band) ** 2
     missed = (1 - transfer) ** 2 + _PIXEL_ERROR**2 + _taken_by_the_probe(experiment)
     return Prediction(
@@ -60,14 +61,17 @@ def predict(experiment: Experiment, specimen: Ensemble, band: Float[Array, " 2"]
 
 
 def _edge_loss(experiment: Experiment) -> Float[Array, ""]:
-    """At the scan's edge a wide beam spends some of its dose outside. The noise is so many times higher for it."""
+    """The factor on the noise's variance at the scan's edge.
+
+    A wide beam spends some of its dose outside, and what it meets there is unknown too, which costs as much again.
+    """
     light, half = abs2(experiment.probe()), (experiment.field + experiment.step) / experiment.pixel_size / 2
     places, loss = np.linspace(0.02, 0.98, 25)[:, None] * (experiment.field / experiment.pixel_size / 2), jnp.ones(())
     for axis, side in enumerate(experiment.detector):
         offsets = places - (np.arange(side) - side // 2)
         inside = jax.nn.sigmoid(2 * (half - offsets)) * jax.nn.sigmoid(2 * (half + offsets))
         loss *= jnp.mean(1 / jnp.sum(inside * light.sum(axis=1 - axis), axis=1))
-    return loss
+    return loss**2
 
 
 def _overlap(experiment: Experiment) -> Float[Array, ""]:
