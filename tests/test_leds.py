@@ -75,7 +75,8 @@ def test_tiles_join_without_seams(rng):
     rows, columns = np.indices((2 * 230, 2 * 300))
     x, mosaic, parts = np.exp(1j * np.sin(rows / 9 + columns / 14)), Mosaic((230, 300), 2), parts_of((230, 300))
     for part in parts:
-        found = mosaic.with_tile(part, x[part.pixels(2)] * np.exp(rng.normal() + 1j * rng.normal()), part != parts[-1])
+        found = mosaic.with_tile(part, tile := x[part.pixels(2)] * np.exp(rng.normal() + 1j * rng.normal()))
+        mosaic.add(part, tile)
     np.testing.assert_allclose(found / found[0, 0], x, atol=1e-4)
 
 

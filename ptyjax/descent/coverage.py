@@ -14,8 +14,6 @@ from .fit import Estimate, Fit, places_of
 
 # A pixel counts as lit when it receives this share of the greatest dose.
 _LIT_SHARE = 0.3
-# A beam that is still dark counts as having this share of the light of its frame's strongest.
-_LEAST_SHARE = 0.1
 
 
 def dose_map(fit: Fit, shares: Float[Array, "frames places"] | float = 1.0) -> Float[Array, "*shape"]:
@@ -23,17 +21,6 @@ def dose_map(fit: Fit, shares: Float[Array, "frames places"] | float = 1.0) -> F
     geometry, (x, probe, _), used = fit.geometry, fit.estimate, fit.geometry.light[:, None] > 0
     shares = jnp.broadcast_to(used * shares, geometry.corners.shape[:2]).astype(geometry.light.dtype)
     return spread(probe, geometry.corners, places_of(fit)[0], shares, x.shape[1:], geometry.periodic)
-
-
-def _shares(fit: Fit) -> Float[Array, "frames places"]:
-    """Each beam's brightness. Where several add up in a frame, a faint one changes it less than the strongest does."""
-    (x, probe, _), corners, brightness = fit.estimate, fit.geometry.corners, places_of(fit)[1]
-    if corners.shape[1] == 1:
-        return brightness
-    spectra = [jnp.fft.rfftn(values, x.shape[1:]) for values in (abs2(x.prod(axis=0)), abs2(probe).sum(axis=0))]
-    passed = jnp.fft.irfftn(spectra[0] * spectra[1].conj(), x.shape[1:])[*jnp.unstack(corners, axis=-1)]
-    light = brightness * jnp.maximum(passed, 0)
-    return brightness * jnp.maximum(divide(light, light.max(axis=1, keepdims=True)), _LEAST_SHARE)
 
 
 def spread(
@@ -84,7 +71,7 @@ def probe_width(probe: Complex[Array, "modes *window"]) -> Float[Array, ""]:
 def settled(fit: Fit) -> tuple[Fit, Float[Array, "*shape"]]:
     """The fit after each effect's `on_settle`, with each patch at the floor of its position; and its dose map."""
     fit = _recut(fit)
-    waves, effects, dose = fit.estimate.waves, [], dose_map(fit, _shares(fit))
+    waves, effects, dose = fit.estimate.waves, [], dose_map(fit, places_of(fit)[1])
     light = Light(jnp.sign(fit.geometry.light), divide(dose, 2 * fit.prior_weight), lit_region(dose))
     for effect in fit.estimate.effects:
         effect, waves = effect.on_settle(waves, light)

@@ -38,6 +38,7 @@ def with_fields(fit: Fit, dose: Float[Array, "*shape"], rates: Rates, scales: Sc
     on_grid = dose[(slice(None, None, spacing),) * dose.ndim]
     on_grid = jnp.pad(on_grid, [(0, n - m) for n, m in zip(grid, on_grid.shape, strict=True)])
     envelope = sqrt(divide(typical(dose), on_grid + _DIM_FIELDS * rates.dim * dose.max()))
+    envelope = jnp.ones_like(envelope) if fit.geometry.reciprocal else envelope
     fields = jax.tree.map(lambda square: Pair(*[sqrt(square)] * 2), squares)
     return Scales(Variables(scales.each.own, *fields), envelope, scales.pixel)
 
@@ -45,6 +46,8 @@ def with_fields(fit: Fit, dose: Float[Array, "*shape"], rates: Rates, scales: Sc
 def _object_fields(fit: Fit, dose: Array, data: Any, prior: Any, rates: Rates) -> Float[Array, "3 *half"]:
     (x, probe, _), (spacing, grid) = fit.estimate, field_grid(fit)
     exposure = len(x) ** 2 * dose * abs2(x.prod(axis=0))
+    if fit.geometry.reciprocal:
+        exposure = exposure.sum() * divide(power := abs2(jnp.fft.fftn(x.prod(axis=0))), power.sum())
     hard = 2 * spacing ** len(grid) * typical(exposure)
     # A field's curvature is spread over its grid, of which the light falls on a part.
     share = divide(math.prod(grid) / 2, exposure.sum())

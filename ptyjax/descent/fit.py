@@ -37,6 +37,8 @@ class Geometry(eqx.Module):
     path: BeamPath
     periodic: bool = eqx.field(static=True)
     fixed_probe: bool = eqx.field(static=True)
+    reciprocal: bool = eqx.field(static=True, default=False)
+    """Whether the object is the specimen's spectrum, as in Fourier ptychography."""
 
 
 class Fit(NamedTuple):

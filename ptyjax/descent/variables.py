@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from ..numerics.elementary import fast_length, filtered_by, rotation
 from ..numerics.pairs import Pair, as_pairs, from_pairs
@@ -46,8 +46,8 @@ def field_grid(fit: Fit) -> tuple[int, tuple[int, ...]]:
     shape = fit.estimate.object.shape[1:]
     spacing = min(max(min(fit.estimate.probe.shape[1:]) // _WINDOW_POINTS, 1), _COARSEST)
     spacing = _COARSEST if math.prod(shape) > _LARGE_OBJECT else spacing
-    if fit.geometry.periodic:
-        spacing = math.gcd(spacing, *shape)
+    if fit.geometry.periodic or fit.geometry.reciprocal:
+        spacing = math.gcd(_COARSEST if fit.geometry.reciprocal else spacing, *shape)
         return spacing, tuple(n // spacing for n in shape)
     # A margin keeps the fields from joining opposite borders.
     return spacing, tuple(fast_length(math.ceil((n + n // 8) / spacing) + 1) for n in shape)
@@ -87,6 +87,13 @@ def _changes(fit: Fit, scales: Scales, step: Variables) -> tuple[Estimate, Any, 
     return own, on_object, on_probe
 
 
+def _times(
+    fit: Fit, x: Complex[Array, "slices *shape"], factor: Complex[Array, "*shape"]
+) -> Complex[Array, "slices *shape"]:
+    """The object of a specimen that has gained a factor."""
+    return filtered_by(x, factor) if fit.geometry.reciprocal else x * factor
+
+
 def moved(fit: Fit, scales: Scales, step: Variables) -> Estimate:
     """The unknowns after a step. A field turns the phase however far it goes, and can form no vortex."""
     own, on_object, on_probe = _changes(fit, scales, step)
@@ -96,7 +103,7 @@ def moved(fit: Fit, scales: Scales, step: Variables) -> Estimate:
         probe = probe * rotation(on_probe[0])
         values = values._replace(probe=as_pairs(probe + filtered_by(probe, rotation(on_probe[1]) - 1)))
     if on_object is not None:
-        x = x * (on_object[0] + jnp.sqrt(1 + on_object[0] ** 2)) * rotation(on_object[1])
+        x = _times(fit, x, (on_object[0] + jnp.sqrt(1 + on_object[0] ** 2)) * rotation(on_object[1]))
     return values._replace(object=as_pairs(permitted(x, fit)))
 
 
@@ -104,7 +111,9 @@ def tangent(fit: Fit, scales: Scales, step: Variables) -> Estimate:
     """The first-order change of the unknowns."""
     (own, on_object, on_probe), (x, probe, _) = _changes(fit, scales, step), fit.estimate
     if on_object is not None:
-        own = own._replace(object=jax.tree.map(jnp.add, own.object, as_pairs(x * jax.lax.complex(*on_object))))
+        own = own._replace(
+            object=jax.tree.map(jnp.add, own.object, as_pairs(_times(fit, x, jax.lax.complex(*on_object))))
+        )
     if on_probe is not None:
         turned = 1j * (probe * on_probe[0] + filtered_by(probe, on_probe[1]))
         own = own._replace(probe=jax.tree.map(jnp.add, own.probe, as_pairs(turned)))

@@ -18,8 +18,6 @@ _UNEXPLAINED_OF_SEEN, _NOISE_RATIO, _SOME = 0.1, 2.0, 0.002
 _EXACT = 1e-3
 # A prior makes an image smooth enough to be borne out, however little of it there is. So this much is needed too.
 _INFORMATION = 1.0
-# The least number of frames that should share a pixel, along each axis.
-_LEAST_OVERLAP = 1.35
 # The share of the probe's power at the rim of its window above which the detector samples it too coarsely.
 _MOST_AT_EDGE = 0.08
 
@@ -54,8 +52,9 @@ _ADVICE = {
         "projection. Give --slices, such as --slices 8, or Auto(slices=8)."
     ),
     Status.LOW_OVERLAP: (
-        "Under this probe, neighbouring frames hardly overlap, so the object is poorly determined even where it fits. "
-        "Check the unit of the positions. If the real beam is wider, give --probe, or --slices for a thick specimen."
+        "Neighbouring frames overlap too little, so the object is poorly determined even where it fits. Check the unit "
+        "of the positions. If the real beam is wider, give --probe, or --slices for a thick specimen. LEDs must be "
+        "closer together, higher, or lit fewer at once."
     ),
     Status.UNRELIABLE: (
         "The image may be mostly noise: the frames hold too little signal to confirm it. Use a higher dose, or give a "
@@ -105,7 +104,7 @@ class Evidence(NamedTuple):
     contradicted: bool
     """Whether the frames contradict a geometry that was stated."""
     overlap: Float[Array, ""]
-    """How many frames share a pixel, along each axis."""
+    """How many frames share a pixel, along each axis, over how many should."""
     information: Float[Array, ""]
     """That of all frames, for each pixel of the lit region."""
     at_edge: Float[Array, ""]
@@ -135,7 +134,7 @@ def status_of(found: Evidence) -> Int[Array, ""]:
             Status.NOT_FINITE: ~(misfit < np.inf),
             Status.ABOVE_NOISE: misses & (misfit > _EXACT),
             Status.UNRELIABLE: is_faint & ~misses & (misfit > _EXACT),
-            Status.LOW_OVERLAP: found.overlap < _LEAST_OVERLAP,
+            Status.LOW_OVERLAP: found.overlap < 1,
             Status.UNDERSAMPLED: found.at_edge > _MOST_AT_EDGE,
             Status.THICK: found.gains_by_slices,
         }

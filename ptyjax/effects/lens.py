@@ -10,15 +10,13 @@ from jaxtyping import Array, Complex, Float
 from ..model.effect import Effect, Light, Setting, Waves
 from ..model.exposure import Exposure
 from ..numerics.compiling import namespace
-from ..numerics.elementary import abs2, cis, combined
+from ..numerics.elementary import cis, combined
 from .pupil import polynomials
 
 # The highest power of the angle in the phase.
 _DEGREE = 6
 # A steeper rim than this, in a pixel, rings when it is moved by a fraction of one.
 _STEEP = 1.2
-# As a share of the dose at the spectrum's peak.
-_UNSEEN = 0.02
 # A camera's pixel sums the image over its area. As an exposure's blur, this has the same spread.
 _PIXEL = np.array([[0.21, 0], [0.21, 0]], np.float32)
 
@@ -55,9 +53,7 @@ class Lens(Effect):
         return dataclasses.replace(self, size=np.linalg.norm(waves.probe) / np.linalg.norm(self.pupil())), waves
 
     def on_settle(self, waves: Waves, light: Light) -> tuple["Lens", Waves]:
-        """What only the rim's tail reaches of the spectrum can grow without bound, and would mislead later images."""
-        is_seen = light.photons > _UNSEEN * light.photons.ravel()[jnp.argmax(abs2(waves.object[0]))]
-        return self, Waves(waves.object * is_seen, jnp.asarray(self.pupil())[None])
+        return self, waves._replace(probe=jnp.asarray(self.pupil())[None])
 
     def on_save(self, waves: Waves, setting: Setting) -> tuple[dict[str, Array], Waves]:
         way, phase = self._defocus(), self.values[3:]

@@ -61,6 +61,12 @@ class Piece(NamedTuple):
 class Instrument(eqx.Module):
     has_pieces: ClassVar[bool] = False
     """Whether its frames are no scan as they stand. It then has `pieces`, `simulate` and `chart`."""
+    reciprocal: ClassVar[bool] = False
+    """As in `Geometry`."""
+    least_gain: ClassVar[float] = 0.0
+    """If a pass of L-BFGS gains less than this share of the misfit, more would hardly change the image."""
+    least_overlap: ClassVar[float] = 1.35
+    """The number of frames that should share a pixel, along each axis."""
     noise_leeway: ClassVar[float] = 1.1
     """The most by which its detectors' noise may exceed, in variance, what neighbouring pixels show of it."""
 
@@ -87,10 +93,6 @@ class Instrument(eqx.Module):
     def rings(self) -> list[Bool[np.ndarray, " frames"]]:
         """If not all at once: the frames that the first rounds use."""
         return []
-
-    def most_passes(self) -> int:
-        """Of L-BFGS, after which more would only fit what the model leaves out."""
-        return 500
 
     def usual_cause(self) -> str:
         """Of a fit that misses the frames, where it is not a beamline's."""

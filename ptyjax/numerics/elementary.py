@@ -118,9 +118,10 @@ def cyclic_centre(power: Float[Array, "*shape"]) -> Float[Array, " axes"]:
 
 def filtered(x: Inexact[Array, "*shape"], response: Float[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     """Cyclic convolution with a real, even frequency response. A real input stays real."""
+    fft = namespace(x, response).fft
     if jnp.iscomplexobj(x):
-        return jnp.fft.ifftn(jnp.fft.fftn(x) * response)
-    return jnp.fft.irfftn(jnp.fft.rfftn(x) * response[..., : x.shape[-1] // 2 + 1], x.shape)
+        return fft.ifftn(fft.fftn(x) * response)
+    return fft.irfftn(fft.rfftn(x) * response[..., : x.shape[-1] // 2 + 1], x.shape, range(x.ndim))
 
 
 def fill_gaps(frames: Float[Array, "*frames"], axes: int) -> Float[Array, "*frames"]:

@@ -67,7 +67,7 @@ def _bare_fit(job: Job, probe: Complex[Any, "modes *window"]) -> Fit:
         scan.propagator, seen.mean.shape, not job.is_traced and kernel_serves(seen.mean.shape, seen.mean.dtype)
     )
     light = 1.0 * (np.arange(len(corners)) < len(job.chosen))
-    geometry = Geometry(corners, shifts, light, path, scan.periodic, not plan.free_probe)  # type: ignore[arg-type]
+    geometry = Geometry(corners, shifts, light, path, scan.periodic, not plan.free_probe, job.instrument.reciprocal)  # type: ignore[arg-type]
     awaited = {
         type(e): e for e in (*plan.wishes.trials, *plan.wishes.later, *plan.wishes.provisional, *plan.wishes.first)
     }

@@ -36,7 +36,7 @@ STRONG = 0.3
 _FINE, _ROUGHEST, _CREEPING, EXACT = 1.5e-4, 1e-3, 2e-5, 1e-13
 # Where the model leaves a share q unexplained, gains under this times q² only fit its errors.
 _MODEL_ERROR = 3.0
-_MOST_EXACT_PASSES = 2000
+_MOST_PASSES, _MOST_EXACT_PASSES = 500, 2000
 
 
 class Attempt(NamedTuple):
@@ -160,7 +160,7 @@ def finish(attempt: Attempt) -> Fit:
     tolerance = _CREEPING if job.seen.contrast > STRONG and not plan.free_probe else tolerance
 
     def converged(fit: Fit) -> Run:
-        return converge(job, fit, "all frames", tolerance, job.instrument.most_passes())
+        return converge(job, fit, "all frames", max(tolerance, job.instrument.least_gain), _MOST_PASSES)
 
     fit = reconsider(job, converged(fit), float(attempt.judged.unexplained), converged).fit
     if job.seen.mean.dtype == np.float64:

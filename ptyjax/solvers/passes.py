@@ -27,8 +27,8 @@ _STALLED, _MOST_ROUNDS = 0.02, 50
 _DIVERGED, _WILDEST = 1.5, 10.0
 # Progress is judged over this many passes, since single L-BFGS steps are uneven.
 _PATIENCE = 5
-# Of L-BFGS, after each of the first two rings of frames has joined.
-_RING_PASSES = 50
+# All others build on the first rings of frames, so after each of those L-BFGS runs, to this gain or so many passes.
+_CONVERGED_RINGS, _RING_TOLERANCE, _RING_PASSES = 2, 0.025, 60
 # Data without noise are fitted until the residual is this power of the rounding unit.
 _ROUNDING_POWER = 0.6
 # For a strong object: the lag window's width in pixels, the object's highest frequency, and the most passes.
@@ -100,12 +100,9 @@ def ring_by_ring(job: Job, fit: Fit) -> Run:
     run, light = Run(fit), np.asarray(fit.geometry.light)
     for number, used in enumerate(job.instrument.rings()):
         run = Run(with_light(run.fit, light * used[job.numbers]), rate=run.rate, rounds=run.rounds)
-        run = take_rounds(job, run, "small batches", 3)
-        run = (
-            run
-            if number > 1
-            else run._replace(fit=converge_on_seen(job, run.fit, "small batches", LAG_TOLERANCE, _RING_PASSES))
-        )
+        run = take_rounds(job, run, "small batches", 1)
+        if number < _CONVERGED_RINGS:
+            run = run._replace(fit=converge_on_seen(job, run.fit, "small batches", _RING_TOLERANCE, _RING_PASSES))
     return Run(with_light(run.fit, light), rate=run.rate, rounds=run.rounds)
 
 

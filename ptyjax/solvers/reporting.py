@@ -42,6 +42,7 @@ def examined(job: Job, fit: Fit, judged: Prediction | None, on_sample: bool = Fa
     is_coarse = isinstance(problem.scan.propagator, FarField) and not has_all_lags(
         problem.detector, problem.window_shape
     )
+    shared = overlap(image.dose, fit.estimate.probe, (fit.geometry.light > 0).sum())
     found = Evidence(
         left,
         noise,
@@ -50,7 +51,7 @@ def examined(job: Job, fit: Fit, judged: Prediction | None, on_sample: bool = Fa
         worst=_of_worst(job, fit, left, noise) if held_out else 0 * judged.unexplained,
         fixed_probe=not job.plan.free_probe,
         contradicted=bool(job.instrument.doubt()),
-        overlap=overlap(image.dose, fit.estimate.probe, (fit.geometry.light > 0).sum()) ** (1 / image.lit.ndim),
+        overlap=shared ** (1 / image.lit.ndim) / job.instrument.least_overlap,
         information=judged.information * len(job.chosen) / image.lit.sum(),
         at_edge=is_coarse * edge_share(fit.estimate.probe, problem.detector),
     )

@@ -73,9 +73,8 @@ class LedArray(Instrument):
                 strip = part.corner[0], _cut(frames, part.pixels()[:1])
             fit = TileFit(known, part, field, found, strip[1][:, :, part.pixels()[1]], scan.saturation)
             result = yield Piece(*fit.scan(start), functools.partial(fit.whole, mosaic=mosaic), fit.glance)
-            found = fit.found(jax.device_get(result))
             if part != parts[-1]:
-                fit.whole(result, mosaic, keeps=True)
+                found = fit.keep(result, mosaic)
 
     def lines(self, result: Any = None) -> list[tuple[str, str]]:
         known = jax.device_get(self.microscope)
@@ -88,12 +87,13 @@ class LedArray(Instrument):
         place = f"({rows}, {columns}) mm aside, turned by {math.degrees(pose.turn):.1f}°"
         spread = np.std(effects["Lamps.logarithm"])
         height = f"{format_length(float(pose.lift * known.height))} away; the LEDs' brightness varies by {spread:.0%}"
-        lines = [("array", f"{place}, {height}")]
-        if "Lens.defocus" in effects:
-            defocus = effects["Lens.defocus"] * known.wavelength / np.pi / effects["LedArray.na"] ** 2
-            lens = f"aperture {effects['LedArray.na']:.4f}, defocus {format_length(float(defocus))}"
-            lines += [("lens", f"{lens}, other aberrations of {effects['Lens.aberrations']:.2f} rad RMS")]
-        return [*lines, ("stray", f"{np.median(effects['StrayLight.level']):.3g} counts in a typical image's pixel")]
+        defocus = effects["Lens.defocus"] * known.wavelength / np.pi / effects["LedArray.na"] ** 2
+        lens = f"aperture {effects['LedArray.na']:.4f}, defocus {format_length(float(defocus))}"
+        return [
+            ("array", f"{place}, {height}"),
+            ("lens", f"{lens}, other aberrations of {effects['Lens.aberrations']:.2f} rad RMS"),
+            ("stray", f"{np.median(effects['StrayLight.level']):.3g} counts in a typical image's pixel"),
+        ]
 
     def chart(self, frames: Stack, means: Float[np.ndarray, " images"]) -> tuple[np.ndarray, np.ndarray, float]:
         known, (pose, orientation) = jax.device_get(self.microscope), self.pose(frames)

@@ -1,11 +1,10 @@
 """The array's pose, from the bright images. The spectrum of each shows the aperture twice, about ± its LED's angle."""
 
 import dataclasses
-import itertools
 
 import numpy as np
 import scipy
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Complex, Float
 
 from ...errors import InputError
 from .geometry import Microscope, Pose
@@ -45,23 +44,34 @@ def find_pose(
         raise InputError("the images are all dark")
     bright, to_pixels = bright_images(means, microscope), microscope.to_pixels(images.shape[1:])
     seen = dataclasses.replace(microscope, leds=microscope.leds[bright], brightness=microscope.brightness[bright])
-    spectra, used, na = _whitened(images[bright], means[bright]), seen.brightness > 0, float(microscope.na)
+    spectra, used, na = _whitened(np.nan_to_num(images[bright])), seen.brightness > 0, float(microscope.na)
     numbers = np.arange(len(used))[:, None]
 
-    def score(sines: np.ndarray, aperture: float, read: np.ndarray) -> np.ndarray:
-        """Each bright image counts for the rims of its LEDs inside the aperture, and against if it has none."""
-        inside = used * np.clip((aperture * na - np.linalg.norm(sines, axis=-1)) / (0.2 * na) + 1, 0, 1)
-        return np.sum(read * inside, axis=(-2, -1)) - np.sum(1 - inside.max(axis=-1), axis=-1)
+    def score(depths: np.ndarray, read: np.ndarray) -> np.ndarray:
+        """Each bright image counts for the rims of its LEDs inside the aperture, and against if it has none.
+
+        The LEDs' depths below the rim are in units of the aperture. Images and their LEDs are the first two axes.
+        """
+        inside = (used.T * np.clip(5 * depths + 1, 0, 1).T).T
+        return np.sum(read * inside, axis=(0, 1)) - np.sum(1 - inside.max(axis=1), axis=0)
 
     def search(orientation: int) -> tuple[float, Pose]:
-        grid = np.array(list(itertools.product(na * _OFFSETS, na * _OFFSETS, _TURNS, _LIFTS)), np.float32)
-        sines = seen.sines(Pose(grid[:, :2], grid[:, 2], grid[:, 3]), orientation).astype(np.float32)
-        rows, columns = np.moveaxis(np.round(sines * to_pixels).astype(np.int32) % images.shape[1:], -1, 0)
-        scores = np.stack(
-            [score(sines, a, rims[numbers, rows, columns]) for a, rims in zip(_APERTURES, blunt, strict=True)]
+        """Offsets are added to the sines, which near the axis is as good as moving the LEDs."""
+        turns, lifts = (values.ravel() for values in np.meshgrid(_TURNS, _LIFTS))
+        centred = np.moveaxis(seen.sines(Pose(np.zeros(2), turns, lifts), orientation), 0, -1).astype(np.float32)
+        moves = (na * _OFFSETS[:, None] / lifts).astype(np.float32)
+        rows, columns = centred[:, :, 0, None, None] + moves[:, None], centred[:, :, 1, None, None] + moves
+        distances, (height, width) = np.sqrt(rows**2 + columns**2) / na, images.shape[1:]
+        rows, columns = (
+            np.round(sines * factor).astype(np.int32) for sines, factor in zip((rows, columns), to_pixels, strict=True)
         )
-        size, best = np.unravel_index(scores.argmax(), scores.shape)
-        return scores.max(), Pose(grid[best, :2], grid[best, 2], grid[best, 3], _APERTURES[size])
+        points = (
+            np.arange(len(used), dtype=np.int32).reshape(-1, 1, 1, 1, 1) * height + rows % height
+        ) * width + columns % width
+        pairs = zip(_APERTURES.tolist(), blunt, strict=True)
+        scores = np.stack([score(aperture - distances, rims.take(points)) for aperture, rims in pairs])
+        size, row, column, n = np.unravel_index(scores.argmax(), scores.shape)
+        return scores.max(), Pose(na * _OFFSETS[[row, column]], turns[n], lifts[n], _APERTURES[size])
 
     blunt = [_rims(spectra, aperture * na * to_pixels, _BLUNT) for aperture in _APERTURES]
     found = {code: search(code) for code in (_ORIENTATIONS if may_turn else (0,))}
@@ -83,21 +93,25 @@ def find_pose(
         return (
             4 * wrong_side
             + ((values[3] - 1) / _LIFT_LEEWAY) ** 2
-            - float(score(sines, values[4], scipy.ndimage.map_coordinates(rims, points, order=1, mode="grid-wrap")))
+            - float(score(depths[bright], scipy.ndimage.map_coordinates(rims, points, order=1, mode="grid-wrap")))
         )
 
     first = np.r_[found[orientation][1].offset / na, found[orientation][1][1:]]
     options = {"initial_simplex": np.r_[[first], first + 0.03 * np.eye(5)], "maxfev": 150, "xatol": 2e-3, "fatol": 1e-2}
-    best = scipy.optimize.minimize(loss, first, method="Nelder-Mead", options=options)
+    bounds = [(None, None)] * 3 + [(0.9 * grid[0], 1.1 * grid[-1]) for grid in (_LIFTS, _APERTURES)]
+    best = scipy.optimize.minimize(loss, first, method="Nelder-Mead", bounds=bounds, options=options)
     return as_pose(best.x) if best.fun < loss(np.r_[0, 0, 0, 1.0, 1.0]) - _CLEAR_GAIN else Pose(), orientation
 
 
-def _whitened(
-    images: Float[np.ndarray, "n rows columns"], means: Float[np.ndarray, " n"]
-) -> tuple[np.ndarray, tuple[int, ...]]:
+def contrast_spectra(images: Float[np.ndarray, "n rows columns"]) -> Complex[np.ndarray, "n rows columns"]:
+    """Of each image over its mean, less 1, and tapered to its edges."""
+    taper = np.outer(*map(np.hanning, images.shape[1:])).astype(images.dtype) ** 0.25
+    return scipy.fft.ifft2((images / (images.mean(axis=(1, 2), keepdims=True) + 1e-30) - 1) * taper, norm="forward")
+
+
+def _whitened(images: Float[np.ndarray, "n rows columns"]) -> tuple[np.ndarray, tuple[int, ...]]:
     """The transforms of their log spectra, without what they have in common, which is the specimen's."""
-    taper = np.outer(*(np.hanning(side) for side in images.shape[1:])) ** 0.25
-    power = abs(scipy.fft.fft2(np.nan_to_num(images / means[:, None, None] - 1) * taper)) ** 2
+    power = abs(contrast_spectra(images)) ** 2
     logarithms = np.log(scipy.ndimage.gaussian_filter(power, (0, 0.7, 0.7), mode="wrap") + 1e-12)
     return scipy.fft.rfft2(logarithms - logarithms.mean(axis=0) * (len(images) > 2), s=images.shape[1:]), images.shape[
         1:
@@ -115,4 +129,4 @@ def _rims(
     depth = (1 - np.hypot(rows[:, None], columns)) / max(width, 0.7 / radii.min())
     edge = depth * np.exp(-(depth**2) / 2)
     edge = edge.clip(0) / edge.clip(0).sum() - edge.clip(max=0) / edge.clip(max=0).sum()
-    return scipy.fft.irfft2(transforms * scipy.fft.rfft2(edge), shape)
+    return scipy.fft.irfft2(transforms * scipy.fft.rfft2(edge.astype(transforms.real.dtype)), shape)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ...numerics.elementary import abs2, cis, divide, fast_length, filtered
+from ...numerics.elementary import abs2, cis, divide, fast_length, filtered, frequency_grid
 
 # In the camera's pixels: the largest field that is fitted whole, a tile's side, and the least overlap of two.
 _WHOLE, _SIDE, _OVERLAP = 144, 112, 20
@@ -82,9 +82,9 @@ def without_noise(
     spectrum: Complex[Any, "rows columns"], variance: Float[Any, "rows columns"]
 ) -> Complex[Any, "rows columns"]:
     """A Wiener filter, which takes the signal's power from the pixels around."""
-    squared = np.add.outer(*(np.fft.fftfreq(side) ** 2 for side in spectrum.shape))
+    squared = sum(k**2 for k in frequency_grid(spectrum.shape, variance.dtype))
     ratio = np.minimum(abs2(spectrum) / variance, 1e3)
-    pooled = filtered(ratio, np.exp(-2 * (np.pi * _POOLED) ** 2 * squared).astype(ratio.dtype)).real  # type: ignore[arg-type]
+    pooled = filtered(ratio, np.exp(-2 * (np.pi * _POOLED) ** 2 * squared))  # type: ignore[arg-type]
     return spectrum * (1 - 1 / np.maximum(pooled, 1.001))
 
 
@@ -104,26 +104,25 @@ class Mosaic:
     """Tiles are matched to those before them in their overlap, and fade into each other."""
 
     def __init__(self, field: tuple[int, ...], fineness: int) -> None:
-        self._field, self._fineness = field, fineness
-        self._sum: Any = None
-        self._weight = np.zeros([fineness * side for side in field], np.float32)
+        self._fineness, shape = fineness, [fineness * side for side in field]
+        self._picture, self._weight = np.zeros(shape, np.complex64), np.zeros(shape, np.float32)
 
-    def with_tile(
-        self, part: Part, x: Complex[Any, "height width"], keeps: bool
-    ) -> Complex[Any, "rows columns"] | None:
-        """Add it; or if it is not kept, return the picture as it would be."""
-        if part.shape == self._field:
-            return x
-        total = np.zeros(self._weight.shape, x.dtype) if self._sum is None else self._sum if keeps else self._sum.copy()
-        weight, inside = self._weight if keeps else self._weight.copy(), part.pixels(self._fineness)
+    def add(self, part: Part, x: Complex[np.ndarray, "height width"]) -> None:
+        inside = part.pixels(self._fineness)
+        self._picture = self._picture.astype(x.dtype, copy=False)
+        self._picture[inside], self._weight[inside] = self._blended(inside, x)
+
+    def with_tile(self, part: Part, x: Complex[np.ndarray, "height width"]) -> Complex[np.ndarray, "rows columns"]:
+        """The picture as it would be with one more."""
+        picture, inside = self._picture.astype(x.dtype), part.pixels(self._fineness)
+        picture[inside] = self._blended(inside, x)[0]
+        return picture
+
+    def _blended(self, inside: tuple[slice, ...], x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        old, weight, width = self._picture[inside], self._weight[inside], _OVERLAP * self._fineness
         edges = (np.minimum(np.arange(side), np.arange(side)[::-1]) + 0.5 for side in x.shape)
-        fade = np.outer(
-            *(np.sin(np.pi / 2 * np.minimum(d / (_OVERLAP * self._fineness), 1)) ** 4 + 1e-9 for d in edges)
-        )
-        total[inside] += fade * x * _match(total[inside] / np.maximum(weight[inside], 1e-30), x, fade * weight[inside])
-        weight[inside] += fade
-        self._sum = total if keeps else self._sum
-        return None if keeps else total / np.maximum(weight, 1e-30)
+        fade = np.outer(*(np.sin(np.pi / 2 * np.minimum(d / width, 1)) ** 4 + 1e-9 for d in edges))
+        return (weight * old + fade * x * _match(old, x, fade * weight)) / (weight + fade), weight + fade
 
 
 def _match(old: np.ndarray, new: np.ndarray, weight: np.ndarray) -> Any:

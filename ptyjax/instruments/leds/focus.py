@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from ...numerics.elementary import abs2, cis
+from ...numerics.elementary import abs2, cis, frequency_grid
+from .discs import contrast_spectra
 
 # In radians at the rim of the aperture.
 _DEFOCI = np.arange(-16, 16.1, 0.5)
@@ -20,11 +21,9 @@ def find_defocus(
     radii: Float[np.ndarray, " 2"],
 ) -> float:
     """For `Lens.defocused`. The LEDs' angles are in units of the aperture, which has these radii in pixels."""
-    shape = images.shape[1:]
-    k = np.stack(np.meshgrid(*(np.fft.fftfreq(n, r / n) for n, r in zip(shape, radii, strict=True)), indexing="ij"), -1)
+    k = np.stack(np.broadcast_arrays(*frequency_grid(images.shape[1:], images.dtype)), -1) * (images.shape[1:] / radii)
     band = (np.linalg.norm(k, axis=-1) > _BAND[0]) & (np.linalg.norm(k, axis=-1) < _BAND[1]) & (k[..., 0] >= 0)
-    contrasts = images / (images.mean(axis=(1, 2), keepdims=True) + 1e-30) - 1
-    seen = np.fft.ifft2(contrasts * np.outer(*map(np.hanning, shape)) ** 0.25)[:, band]
+    seen = contrast_spectra(images)[:, band]
     seen = seen / (np.linalg.norm(seen, axis=0) + 1e-30)
     own = (angles**2).sum(axis=-1)[..., None]
     sides = np.stack([((sign * k[band] - angles[:, :, None]) ** 2).sum(axis=-1) for sign in (1, -1)], axis=-1)

@@ -7,7 +7,6 @@ the probe are the conjugates of the spectrum and the pupil.
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
@@ -27,8 +26,8 @@ class Tile(Instrument):
     """To start from, under the lens's pupil and in counts."""
     distances: Float[np.ndarray, " images"]
     """Of each image's nearest LED from the axis, in units of the aperture."""
-    passes: int = eqx.field(static=True)
-    noise_leeway = 2.0
+    reciprocal, least_gain, noise_leeway = True, 1.5e-3, 2.0
+    least_overlap = 1.65  # Neighbouring apertures then have a third of their area in common.
 
     def starts(self, probe: Complex[Any, "modes *window"] | None, setting: Setting) -> Iterator[list[Start]]:
         yield [Start(np.asarray(self.lens.pupil())[None])]
@@ -45,9 +44,6 @@ class Tile(Instrument):
 
     def gauge(self, image: Image, given: Complex[Any, "modes *window"] | None) -> Fit:
         return image.fit
-
-    def most_passes(self) -> int:
-        return self.passes
 
     def may_wrap(self) -> bool:
         return False

@@ -23,8 +23,6 @@ from .tile import Tile
 _NOISE = 3.0
 # At first, what this share of an image stays below is taken for stray light. The spectrum would otherwise imitate it.
 _DARKEST = 0.15
-# The last passes, for each LED of an image.
-_PASSES = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,13 +49,7 @@ class TileFit:
         known, part, (pose, orientation) = self.known, self.part, (self.first.pose, self.first.orientation)
         mask = np.pad(np.zeros(part.shape, bool), part.margins, constant_values=True)
         scan = with_places(Scan(self.offsets[:, 0], centered=True, mask=mask, saturation=self.saturation), self.offsets)
-        # Long exposures get the root of their weight: with all of it they would crowd out the centre of the spectrum.
-        exposures = known.brightness.max(axis=1, keepdims=True)
-        exposures = np.sqrt(exposures / exposures.min()).astype(self.images.dtype)
-        is_full = (self.images >= (np.inf if self.saturation is None else self.saturation)) & (exposures[..., None] > 1)
-        frames = np.where(is_full, np.nan, self.images.clip(0)) / exposures[..., None]
-        known = dataclasses.replace(known, brightness=known.brightness / exposures)
-        images = np.nan_to_num(frames)
+        images = np.nan_to_num(self.images)
         bright = bright_images(images.mean(axis=(1, 2)), known)
         distances = np.where(known.brightness > 0, np.linalg.norm(self.offsets / self.to_pixels, axis=2), np.inf)
         inside = np.sum(known.brightness * (distances < known.na * pose.aperture), axis=1)
@@ -79,16 +71,14 @@ class TileFit:
             lens = lens_of(part.window, radii).defocused(find_defocus(*lit, radii * part.shape / part.window))
         nearest = distances.min(axis=1) / (known.na * pose.aperture)
         means, light = images.mean(axis=(1, 2)).clip(1e-6 * images.max()), known.brightness.sum(axis=1)
-        self.means, floors = means, np.quantile(images, _DARKEST, axis=(1, 2))
+        self.means, floors = means, np.quantile(images, _DARKEST, axis=(1, 2)).clip(1e-3 * means)
         stray = StrayLight(np.minimum(floors, 3 * np.median(floors / light) * light) / means, means)
-        tile = Tile(lens, (lamps, stray), spectrum, nearest, _PASSES * known.leds.shape[1])
-        return np.pad(frames, [(0, 0), *part.margins]), with_instrument(scan, tile)
+        tile = Tile(lens, (lamps, stray), spectrum, nearest)
+        return np.pad(self.images, [(0, 0), *part.margins]), with_instrument(scan, tile)
 
-    def _fitted(self, result: Any) -> tuple[Any, Any]:
-        """Each LED's offset in the spectrum, and the index of zero frequency in the result's object."""
-        effects, positions = result.effects, result.positions
-        offsets = self.offsets + effects["Lamps.moves"]
-        return offsets, np.mean(positions - offsets[:, 0], axis=0) + np.array(self.part.window) // 2
+    def _zero(self, positions: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """The index of zero frequency in a fit's object."""
+        return np.mean(positions - offsets[:, 0], axis=0) + np.array(self.part.window) // 2
 
     def _variance(self, held: Any, offsets: np.ndarray) -> np.ndarray:
         """Of each pixel of the spectrum, from what the fit leaves of the images that cover it."""
@@ -106,9 +96,10 @@ class TileFit:
         variance = _NOISE * light.shape[1] * errors / np.maximum(dose, 1e-6 * dose.max()) ** 2
         return np.where(dose > 1e-3 * power.max(), np.nan_to_num(variance) + 1e-20, 1e20).astype(power.dtype)
 
-    def specimen(self, result: Any) -> tuple[Any, np.ndarray]:
+    def _specimen(self, result: Any) -> tuple[Any, np.ndarray]:
         """With an amplitude of about 1 and no bowl or ramp, which puts the axis among the LEDs; and their sines."""
-        offsets, zero = self._fitted(result)
+        offsets = self.offsets + result.effects["Lamps.moves"]
+        zero = self._zero(result.positions, offsets)
         spectrum = without_noise(result.object, self._variance(result, offsets))
         slopes = ramp_slopes(to_specimen(spectrum, zero, self.part, self.fineness))
         shift = slopes * self.fineness * np.array(self.part.window) / (2 * np.pi)
@@ -117,40 +108,42 @@ class TileFit:
         x = fix_global_phase(x / bowl_in(x, 2 * self.fineness, 3 * sphere))
         return x / abs(x).mean(), (offsets - shift) / self.to_pixels
 
-    def found(self, result: Any) -> Found:
-        x, sines = self.specimen(result)
+    def glance(self, x: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        return to_specimen(x, self._zero(positions, self.offsets), self.part, self.fineness)
+
+    def _found(self, result: Any) -> tuple[Found, np.ndarray, np.ndarray]:
+        """With the specimen, as the field is to have it, and the LEDs' sines."""
+        x, sines = self._specimen(result)
         pose = pose_from(self.known, sines, self.first.orientation)
         pose = pose._replace(offset=pose.offset + self.at / self.known.height, aperture=self.first.pose.aperture)
         lens = lens_of(self.part.window, self.known.na * pose.aperture * self.to_pixels)
-        if "Lens.values" in result.effects:
-            lens = dataclasses.replace(lens, values=result.effects["Lens.values"])
-        is_conjugate = self.first.is_conjugate
+        lens, is_conjugate = dataclasses.replace(lens, values=result.effects["Lens.values"]), self.first.is_conjugate
         if is_conjugate is None:  # Turned by half, the LEDs give the conjugate. What absorbs has the larger phase.
             steps = np.log((x[self.fineness :] + 1e-6) / (x[: -self.fineness] + 1e-6))
             is_conjugate = bool(self.first.orientation and np.sum(steps.real * steps.imag) > 0)
-        return Found(pose, self.first.orientation, lens, is_conjugate)
+        return Found(pose, self.first.orientation, lens, is_conjugate), x.conj() if is_conjugate else x, sines
 
-    def glance(self, x: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        zero = np.mean(positions - self.offsets[:, 0], axis=0) + np.array(self.part.window) // 2
-        return to_specimen(x, zero, self.part, self.fineness)
+    def keep(self, result: Any, mosaic: Mosaic) -> Found:
+        """Add a finished tile to the field."""
+        found, x, _ = self._found(jax.device_get(result))
+        mosaic.add(self.part, x)
+        return found
 
-    def whole(self, result: Any, mosaic: Mosaic, keeps: bool = False) -> dict[str, Any]:
+    def whole(self, result: Any, mosaic: Mosaic) -> dict[str, Any]:
         """The fields of the result so far."""
-        result = jax.device_get(result)
-        found, (x, sines), known = self.found(result), self.specimen(result), self.known
+        result, known = jax.device_get(result), self.known
+        found, x, sines = self._found(result)
         sines = sines + known.sines(found.pose, found.orientation) - known.sines(found.pose, found.orientation, self.at)
-        pupil, orientation = result.probe.conj(), found.orientation
+        pupil, orientation, effects = result.probe.conj(), found.orientation, dict(result.effects)
         if found.is_conjugate:
-            x, sines, orientation = x.conj(), -sines, orientation ^ 3
+            sines, orientation, effects["Lens.defocus"] = -sines, orientation ^ 3, -effects["Lens.defocus"]
             pupil = np.roll(result.probe[:, ::-1, ::-1], [1 - n % 2 for n in self.part.window], (1, 2))
-        effects = result.effects | {"LedArray.orientation": np.array(orientation)}
-        effects |= {"LedArray.na": known.na * self.first.pose.aperture * effects.get("Lens.radius", 1)}
-        if found.is_conjugate and "Lens.defocus" in effects:
-            effects["Lens.defocus"] = -effects["Lens.defocus"]
+        effects["LedArray.orientation"] = np.array(orientation)
+        effects["LedArray.na"] = known.na * self.first.pose.aperture * effects["Lens.radius"]
         how = "exchanged" if orientation & 4 else "mirrored"
         words = (f"the LEDs' axes are {how} against the images' (--orientation {orientation})",) * bool(orientation)
         return {
-            "object": mosaic.with_tile(self.part, x, keeps),
+            "object": mosaic.with_tile(self.part, x),
             "probe": pupil / abs(pupil).max(),
             "illumination": sines[:, 0] if sines.shape[1] == 1 else sines,
             "pixel_size": np.full(2, known.pixel_size / self.fineness),
