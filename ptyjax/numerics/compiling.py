@@ -18,7 +18,8 @@ _LEVEL = "xla_backend_optimization_level"
 # With these a CPU's programs compile three times as fast as with XLA's own choices, and run as fast.
 _BRISK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": cores(), _LEVEL: 1}
 # This is three times as fast again, and makes XLA's own loops slow, but not the kernel, transforms or sums.
-_HASTY = _BRISK | {_LEVEL: 0}
+# Its transforms keep to one thread: how two share an odd number of lines, and so the last bit, differs from run to run.
+_HASTY = _BRISK | {_LEVEL: 0, "xla_cpu_multi_thread_eigen": False}
 
 
 def namespace(*trees: Any) -> Any:

@@ -21,6 +21,9 @@ from .tile import Tile
 
 # The variance of the spectrum, over that which the residuals alone would give: images lack phase, and are overfitted.
 _NOISE = 3.0
+# At the spectrum's rim too few images overlap to check each other, and a speck in one would become stripes. So it fades
+# in between these shares of the most that overlap.
+_RIM = (0.05, 0.15)
 # At first, what this share of an image stays below is taken for stray light. The spectrum would otherwise imitate it.
 _DARKEST = 0.15
 
@@ -80,8 +83,8 @@ class TileFit:
         """The index of zero frequency in a fit's object."""
         return np.mean(positions - offsets[:, 0], axis=0) + np.array(self.part.window) // 2
 
-    def _variance(self, held: Any, offsets: np.ndarray) -> np.ndarray:
-        """Of each pixel of the spectrum, from what the fit leaves of the images that cover it."""
+    def _cleaned(self, held: Any, offsets: np.ndarray) -> np.ndarray:
+        """The spectrum, shrunk by the noise that the fit leaves in the images that cover each pixel."""
         shape, power = held.object.shape, abs2(held.probe[0])
         corners = np.round(offsets - offsets[0, 0] + held.positions[0]).astype(int).clip(0, shape)
         noise = held.residual_by_frame**2 * self.means * np.prod(self.part.window) / np.prod(self.part.shape)
@@ -94,13 +97,14 @@ class TileFit:
             sums[:, *patch] += np.multiply.outer([1, noise[image]], light[image, led] * power)
         dose, errors = sums[:, *map(slice, shape)]
         variance = _NOISE * light.shape[1] * errors / np.maximum(dose, 1e-6 * dose.max()) ** 2
-        return np.where(dose > 1e-3 * power.max(), np.nan_to_num(variance) + 1e-20, 1e20).astype(power.dtype)
+        taper = np.interp(dose / dose.max(), _RIM, (0, 1)).astype(power.dtype)
+        return without_noise(taper * held.object, (np.nan_to_num(variance) + 1e-20).astype(power.dtype))
 
     def _specimen(self, result: Any) -> tuple[Any, np.ndarray]:
         """With an amplitude of about 1 and no bowl or ramp, which puts the axis among the LEDs; and their sines."""
         offsets = self.offsets + result.effects["Lamps.moves"]
         zero = self._zero(result.positions, offsets)
-        spectrum = without_noise(result.object, self._variance(result, offsets))
+        spectrum = self._cleaned(result, offsets)
         slopes = ramp_slopes(to_specimen(spectrum, zero, self.part, self.fineness))
         shift = slopes * self.fineness * np.array(self.part.window) / (2 * np.pi)
         x, known = to_specimen(spectrum, zero + shift, self.part, self.fineness), self.known
