@@ -50,6 +50,15 @@ def test_a_folder_of_images_with_exchanged_axes(rng, tmp_path, monkeypatch, caps
     assert main(["info", *flags, "-o", "info.png"]) == 0
 
 
+@pytest.mark.parametrize(("spread", "cause"), [(1, "order of the LEDs"), (2.6, "LEDs must be closer together")])
+def test_a_wrong_order_and_too_little_overlap_are_told_apart(rng, spread, cause):
+    leds = spread * model.array()[(abs(model.array()) < 2.1 * model.PITCH).all(axis=1)]
+    case = model.microscope(rng, model.specimen(rng, 1.5, 0.5), model.lens(), leds, model.sines_of(leds))
+    scan = pj.led_array(rng.permutation(leds) if spread == 1 else leds, brightness=case["exposures"], **OPTICS)
+    result = pj.reconstruct(case["images"][:, 16:48, 16:48] - 100.0, None, scan=scan)
+    assert result.status and cause in result.message
+
+
 @pytest.mark.parametrize("defocus", [-150e-6, 0, 70e-6])
 def test_the_defocus_shows_in_the_bright_images(rng, defocus):
     sines, truth = model.sines_of(model.array()), model.specimen(rng, 1.5, 0.3)

@@ -20,7 +20,7 @@ from .geometry import Microscope, Pose, pose_from
 from .tile import Tile
 
 # The variance of the spectrum, over that which the residuals alone would give: images lack phase, and are overfitted.
-_NOISE = 3.0
+_NOISE = 8.0
 # At the spectrum's rim too few images overlap to check each other, and a speck in one would become stripes. So it fades
 # in between these shares of the most that overlap.
 _RIM = (0.05, 0.15)
@@ -88,16 +88,13 @@ class TileFit:
         shape, power = held.object.shape, abs2(held.probe[0])
         corners = np.round(offsets - offsets[0, 0] + held.positions[0]).astype(int).clip(0, shape)
         noise = held.residual_by_frame**2 * self.means * np.prod(self.part.window) / np.prod(self.part.shape)
-        light, sums = (
-            self.known.brightness / self.known.brightness.max(axis=1, keepdims=True),
-            np.zeros((2, *np.add(shape, power.shape))),
-        )
+        light, sums = self.known.brightness, np.zeros((3, *np.add(shape, power.shape)))
         for image, led in np.argwhere(light):
             patch = map(slice, corners[image, led], corners[image, led] + power.shape)
-            sums[:, *patch] += np.multiply.outer([1, noise[image]], light[image, led] * power)
-        dose, errors = sums[:, *map(slice, shape)]
+            sums[:, *patch] += np.multiply.outer([1, light[image, led], light[image, led] * noise[image]], power)
+        count, dose, errors = sums[:, *map(slice, shape)]
         variance = _NOISE * light.shape[1] * errors / np.maximum(dose, 1e-6 * dose.max()) ** 2
-        taper = np.interp(dose / dose.max(), _RIM, (0, 1)).astype(power.dtype)
+        taper = np.interp(count / count.max(), _RIM, (0, 1)).astype(power.dtype)
         return without_noise(taper * held.object, (np.nan_to_num(variance) + 1e-20).astype(power.dtype))
 
     def _specimen(self, result: Any) -> tuple[Any, np.ndarray]:
