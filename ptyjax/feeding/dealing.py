@@ -26,6 +26,10 @@ class Deal(NamedTuple):
     room: int
     """The frames that the fit's arrays have rows for."""
 
+    def in_order(self) -> Int[np.ndarray, "most_steps batch"]:
+        """For a plain sum: each column rises, so that frames which stream are read in runs."""
+        return np.sort(self.table.astype(np.uint32), axis=0).astype(np.int32)  # Unsigned, −1 comes last.
+
     def shuffled(self, seed: int) -> Int[np.ndarray, "most_steps batch"]:
         """The table in another order, in which a frame keeps its column, and is held out or not as before.
 

@@ -79,7 +79,7 @@ class Frames:
                 raise MemoryError("the device cannot fit even one frame at a time; try --crop, --bin or fewer modes")
 
     def _shares(self, order: int | None) -> Int[np.ndarray, "devices steps share"]:
-        return self.own_shares(self.dealt.table if order is None else self.dealt.shuffled(order))
+        return self.own_shares(self.dealt.in_order() if order is None else self.dealt.shuffled(order))
 
     def _blocks(self, order: int | None) -> Iterator[Block]:
         if self._holds:

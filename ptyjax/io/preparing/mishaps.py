@@ -59,7 +59,8 @@ class Screen:
     found: dict[int, tuple[str, tuple]] = dataclasses.field(default_factory=dict)
 
     def __call__(self, frames: Float[np.ndarray, "n rows columns"], numbers: Int[np.ndarray, " n"]) -> None:
-        frames[:, self.hot] = np.nan
+        if self.hot.any():
+            frames[:, self.hot] = np.nan
         doubtful = ((frames > self.limit) | (frames < -self.limit.max())).any(axis=(1, 2))
         if self.usual > _ENOUGH * self.photon:
             doubtful |= np.sum(frames, axis=(1, 2), where=frames == frames) < _CLOSED * self.usual

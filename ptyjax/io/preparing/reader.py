@@ -144,7 +144,8 @@ class Reader:
 
     def _clean(self, frames: Float[np.ndarray, "n *stored"]) -> Float[np.ndarray, "n *turned"]:
         frames = frames[:, self.rows]
-        frames[:, self.bad] = np.nan
+        if self.bad.any():
+            frames[:, self.bad] = np.nan
         if self.faults.minus_one:
             frames[frames == -1] = np.nan
         corrected = self._corrected(frames)
