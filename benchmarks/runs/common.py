@@ -54,6 +54,13 @@ def command(path, flags, environment=None, python=sys.executable):
         return pj.load_result(output), *cost
 
 
+def with_cache_in(folder):
+    """The environment in which a command keeps its compiled programs there."""
+    return {name: value for name, value in os.environ.items() if not name.startswith("JAX_")} | {
+        "XDG_CACHE_HOME": folder
+    }
+
+
 def python_of(variable, what):
     """The Python of another environment, which the user names."""
     if not (python := os.environ.get(variable)):

@@ -11,8 +11,9 @@ import numpy as np
 
 import ptyjax as pj
 from benchmarks.cases import cache, scans
-from benchmarks.runs.common import check, measured, run, seconds
+from benchmarks.runs.common import check, measured, run, seconds, with_cache_in
 from benchmarks.runs.real_scans import STEM
+from benchmarks.runs.releases import release
 
 
 def cube():
@@ -22,9 +23,16 @@ def cube():
 def residuals():
     for solver in (pj.SubspaceCompletion(), pj.WirtingerFlow(steps=150)):
         check(f"The measured cube by {type(solver).__name__}: residual", cube().reconstruct(solver).residual, 0.175)
-    with tempfile.TemporaryDirectory() as folder:
-        words = [sys.executable, "-m", "ptyjax", "compare", scans.find(scans.ELECTRONS), "-o", Path(folder) / "c.png"]
-        check("`ptyjax compare` on it, in seconds", measured([*words, *STEM.split()])[0])
+
+
+def compare():
+    """A first run of each, from an empty cache."""
+    times = []
+    for python in (sys.executable, release()):
+        with tempfile.TemporaryDirectory() as folder:
+            words = [python, "-Pm", "ptyjax", "compare", scans.find(scans.ELECTRONS), "-o", Path(folder) / "c.png"]
+            times.append(measured([*words, *STEM.split()], with_cache_in(folder))[0])
+    check(f"`ptyjax compare` on the measured cube, {times[0]:.0f} s, over the release's", times[0] / times[1], 0.35)
 
 
 @functools.cache
@@ -101,4 +109,4 @@ def blind():
 
 
 if __name__ == "__main__":
-    run(__doc__, residuals, gradients, tuning, blind)
+    run(__doc__, residuals, compare, gradients, tuning, blind)

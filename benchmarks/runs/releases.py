@@ -1,6 +1,5 @@
 """A pass and the default command, beside the release 59921be, in the Python that PTYJAX_RELEASE_PYTHON names."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -10,7 +9,7 @@ import numpy as np
 import scipy.fft
 
 from benchmarks.cases import cache, cases, scans
-from benchmarks.runs.common import check, command, python_of, run, seconds
+from benchmarks.runs.common import check, command, python_of, run, seconds, with_cache_in
 from benchmarks.runs.real_scans import STEM, on_positions
 
 # Frames, rows, columns, modes and slices; and the least gain over the release.
@@ -44,8 +43,7 @@ def passes():
 def runs(path, flags, python=sys.executable, count=2):
     """The seconds of each run from an empty cache, and the programs that they left there."""
     with tempfile.TemporaryDirectory() as folder:
-        environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | {"XDG_CACHE_HOME": folder}
-        times = [command(path, flags.split(), environment, python)[1] for _ in range(count)]
+        times = [command(path, flags.split(), with_cache_in(folder), python)[1] for _ in range(count)]
         return *times, sum(path.name.endswith(("-cache", ".program")) for path in Path(folder).rglob("*"))
 
 

@@ -106,9 +106,9 @@ class Instrument(eqx.Module):
         """The starts that only a thick specimen can tell from this one."""
         return []
 
-    def after_race(self, start: Start, image: Image) -> Start:
-        """A chance to exchange the winner for a twin that no fit can tell from it."""
-        return start
+    def is_conjugate(self, image: Image) -> bool:
+        """Whether the object looks like the conjugate of a specimen's, and that specimen would give the same frames."""
+        return False
 
     def suspects(self, image: Image) -> bool:
         """Whether a fit looks like one that makes up for a wrong start, so that the other starts are worth racing."""

@@ -11,10 +11,10 @@ from ..descent.fit import Fit
 from ..descent.preconditioner import NEAR_MINIMUM
 from ..diagnostics.noise import matched_likelihood
 from ..diagnostics.prediction import Prediction
-from ..instruments.instrument import Start
+from ..instruments.instrument import Start, conjugate_twin
 from .fits import flat_fit, with_effect
 from .job import Job
-from .judge import CLEAR, choose_effects, race, reconsider, wins, would_win
+from .judge import CLEAR, choose_effects, race, reconsider, wins, with_fitted_probe, would_win
 from .passes import (
     LAG_STAGES,
     LAG_TOLERANCE,
@@ -84,7 +84,7 @@ def best_attempt(job: Job, aside: Job) -> Attempt:
         if best.judged.convinces and not job.instrument.suspects(best.job.image(best.run.fit)):
             break
     assert best is not None
-    return best
+    return likelier_twin(best)
 
 
 def starts(job: Job, aside: Job) -> Iterator[list[Start]]:
@@ -126,6 +126,17 @@ def unwrapped(attempt: Attempt) -> Attempt:
     run = until_stalled(job, follow_short_lags(job, flat_fit(job, start), len(LAG_STAGES)), "small batches")
     again = Attempt(job, run, job.predicts(run.fit), (*attempt.words, "short lags first"), start)
     return better(again, attempt) if _vortices(again) < vortices else better(attempt, again)
+
+
+def likelier_twin(attempt: Attempt) -> Attempt:
+    """No thin fit can tell a start that turned the positions from its conjugate twin. The finished image must."""
+    job, start = attempt.job, attempt.start
+    if start is None or not start.orientation or job.plan.stacks:
+        return attempt
+    if not job.instrument.is_conjugate(job.image(job.in_gauge(attempt.run.fit))):
+        return attempt
+    twin = conjugate_twin(with_fitted_probe(start, job, attempt.run))
+    return unwrapped(fit_from(job.turned(twin.orientation), twin))
 
 
 def better(holder: Attempt, rival: Attempt) -> Attempt:

@@ -61,15 +61,14 @@ class Beamline(Instrument):
     def twins(self, start: Start) -> list[Start]:
         return [conjugate_twin(start)] * bool(start.orientation)
 
-    def after_race(self, start: Start, image: Image) -> Start:
-        """Flipped rows or flipped columns: of the two, take that in which what absorbs has the larger phase."""
-        x, lit = image.fit.estimate.object[0], image.lit
-        if not start.orientation or not isinstance(image.fit.geometry.path.propagator, FarField):
-            return start
-        lag = max(start.probe.shape[1] // 16, 1)
-        steps = [np.log((np.roll(x, lag, a) + 1e-6) / (x + 1e-6))[lit & np.roll(lit, lag, a)] for a in (0, 1)]
-        agreement = sum(np.sum((step.real - step.real.mean()) * step.imag) for step in steps if step.size)
-        return conjugate_twin(start) if agreement > 0 else start
+    def is_conjugate(self, image: Image) -> bool:
+        """In a specimen, what absorbs has the larger phase."""
+        (x, probe, _), lit = image.fit.estimate, image.lit
+        if not isinstance(image.fit.geometry.path.propagator, FarField):
+            return False
+        lag = max(probe.shape[1] // 16, 1)
+        steps = [np.log((np.roll(x[0], lag, a) + 1e-6) / (x[0] + 1e-6))[lit & np.roll(lit, lag, a)] for a in (0, 1)]
+        return bool(sum(np.sum((step.real - step.real.mean()) * step.imag) for step in steps if step.size) > 0)
 
     def suspects(self, image: Image) -> bool:
         """A probe that converges along one axis and diverges along the other mirrors the shadow image, as a mirrored
