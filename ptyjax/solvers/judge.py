@@ -63,7 +63,7 @@ def race(job: Job, starts: Sequence[Start]) -> list[Start]:
             ranked = _leaders([*ranked, _Entry(held_out_misfits(job, run).sum(), start, run)], most, distinct=heat > 0)
         if len(field := ranked) == 1:
             break
-    return [with_fitted_probe(start, jobs[start.orientation], run) for _, start, run in field[:2] if run]
+    return [with_fitted_probe(start, jobs[start.orientation], run.fit) for _, start, run in field[:2] if run]
 
 
 def _leaders(entries: list[_Entry], most: int, distinct: bool) -> list[_Entry]:
@@ -76,8 +76,8 @@ def _leaders(entries: list[_Entry], most: int, distinct: bool) -> list[_Entry]:
     return kept
 
 
-def with_fitted_probe(start: Start, job: Job, run: Run) -> Start:
-    return start._replace(probe=job.image(job.in_gauge(run.fit)).fit.estimate.probe[: len(start.probe)])
+def with_fitted_probe(start: Start, job: Job, fit: Fit) -> Start:
+    return start._replace(probe=job.image(job.in_gauge(fit)).fit.estimate.probe[: len(start.probe)])
 
 
 def choose_effects(job: Job, part: Job, whole: Run) -> Run:

@@ -46,6 +46,7 @@ class Attempt(NamedTuple):
     judged: Prediction
     words: tuple[str, ...] = ()
     start: Start | None = None
+    """Unless it was resumed."""
 
 
 class Outcome(NamedTuple):
@@ -59,9 +60,17 @@ class Outcome(NamedTuple):
 
 def solve(job: Job, aside: Job, resumed: Attempt | None = None) -> Outcome:
     """`aside` is a part of the scan, whose passes are not those of the answer."""
-    best = resumed or best_attempt(job, aside)
+    if resumed:
+        return completed(resumed, aside)
+    best = best_attempt(job, aside)
+    # A rough image can mislead about its twin, so the finished one is asked again.
+    outcome = completed(likelier_twin(best, best.run.fit) or best, aside)
+    return completed(twin, aside) if (twin := likelier_twin(outcome.attempt, outcome.fit)) else outcome
+
+
+def completed(best: Attempt, aside: Job) -> Outcome:
     job, run = best.job, best.run
-    if job.plan.wishes.later and not resumed:
+    if job.plan.wishes.later and best.start:
         run = until_stalled(job, run._replace(fit=with_later(job, run.fit)), "small batches")
     aside = dataclasses.replace(aside, setting=job.setting)
     convinced, (run, fates) = best.judged.convinces, mend(job, choose_effects(job, aside, run))
@@ -84,7 +93,7 @@ def best_attempt(job: Job, aside: Job) -> Attempt:
         if best.judged.convinces and not job.instrument.suspects(best.job.image(best.run.fit)):
             break
     assert best is not None
-    return likelier_twin(best)
+    return best
 
 
 def starts(job: Job, aside: Job) -> Iterator[list[Start]]:
@@ -128,14 +137,14 @@ def unwrapped(attempt: Attempt) -> Attempt:
     return better(again, attempt) if _vortices(again) < vortices else better(attempt, again)
 
 
-def likelier_twin(attempt: Attempt) -> Attempt:
-    """No thin fit can tell a start that turned the positions from its conjugate twin. The finished image must."""
+def likelier_twin(attempt: Attempt, fit: Fit) -> Attempt | None:
+    """A start that turned the positions has a conjugate twin, which fits a thin specimen as well. The image decides."""
     job, start = attempt.job, attempt.start
     if start is None or not start.orientation or job.plan.stacks:
-        return attempt
-    if not job.instrument.is_conjugate(job.image(job.in_gauge(attempt.run.fit))):
-        return attempt
-    twin = conjugate_twin(with_fitted_probe(start, job, attempt.run))
+        return None
+    if not job.instrument.is_conjugate(job.image(job.in_gauge(fit))):
+        return None
+    twin = conjugate_twin(with_fitted_probe(start, job, fit))
     return unwrapped(fit_from(job.turned(twin.orientation), twin))
 
 
