@@ -8,6 +8,7 @@ import numpy as np
 from test_real_scans import POSITIONS, beam, expose, sample
 
 import ptyjax as pj
+from ptyjax.numerics import compiling
 
 
 def test_a_second_scan_compiles_nothing_and_a_damaged_program_is_made_again(rng, tmp_path):
@@ -29,3 +30,11 @@ def test_a_second_scan_compiles_nothing_and_a_damaged_program_is_made_again(rng,
     count, again = run(slice(None))
     assert count == 1
     np.testing.assert_array_equal(again, first)
+
+
+def test_an_option_that_this_compiler_lacks_costs_no_other(monkeypatch):
+    usual = compiling.brisk_options(hastily=True)
+    monkeypatch.setitem(compiling._HASTY, "xla_cpu_of_another_version", False)
+    monkeypatch.setattr(compiling, "_usable_options", compiling._usable_options.__wrapped__)
+    assert compiling.brisk_options(hastily=True) == usual
+    assert "xla_cpu_multi_thread_eigen" in usual

@@ -15,7 +15,7 @@ from .shelf import shelved
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LEVEL = "xla_backend_optimization_level"
-# With these a CPU's programs compile three times as fast as with XLA's own choices, and run as fast.
+# With these, JAX 0.10 compiles a CPU's programs three times as fast as by its own choices, and they run as fast.
 _BRISK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": cores(), _LEVEL: 1}
 # This is three times as fast again, and makes XLA's own loops slow, but not the kernel, transforms or sums.
 # Its transforms keep to one thread: how two share an odd number of lines, and so the last bit, differs from run to run.
@@ -69,18 +69,25 @@ def rounded_up(size: int) -> int:
     return -(-int(size) // unit) * unit
 
 
-@functools.cache
-def _knows_options() -> bool:
+def _is_accepted(names: list[str]) -> bool:
     try:
-        return jax.default_backend() == "cpu" and bool(jax.jit(lambda: 0, compiler_options=_HASTY).lower().compile())
+        return bool(jax.jit(lambda: 0, compiler_options={name: _HASTY[name] for name in names}).lower().compile())
     except jax.errors.JaxRuntimeError:
         return False
 
 
+@functools.cache
+def _usable_options() -> list[str]:
+    """Each version of XLA refuses some options that others have."""
+    names = [name for name in _HASTY if name not in os.environ.get("XLA_FLAGS", "")]
+    if jax.default_backend() != "cpu":
+        return []
+    return names if _is_accepted(names) else [name for name in names if _is_accepted([name])]
+
+
 def brisk_options(hastily: bool = False) -> dict[str, Any]:
     """For the compiler of this machine, but for those that the user has set."""
-    options = (_HASTY if hastily else _BRISK) if _knows_options() else {}
-    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+    return {name: value for name, value in (_HASTY if hastily else _BRISK).items() if name in _usable_options()}
 
 
 @functools.cache
