@@ -1,6 +1,7 @@
 """What people see of a result: its picture, its numbers, and its file in other programs."""
 
 import dataclasses
+import gc
 import io
 
 import h5py
@@ -12,6 +13,7 @@ from test_mishaps import sound
 from test_real_scans import FIXED, beam, scan
 
 import ptyjax as pj
+from ptyjax.feeding.frames import Frames
 from ptyjax.plots.live import Preview
 from ptyjax.plots.view import view_of
 from ptyjax.units import with_uncertainty
@@ -35,6 +37,27 @@ def test_the_image_is_large_and_blank_where_it_is_not_lit(watched):
     assert phase.get_position().height > 2 * max(axes.get_position().height for axes in others)
     assert amplitude.images[0].get_clim()[1] < 1 and amplitude.images[0].get_array().shape < result.object.shape
     assert f"residual {float(result.history[-1]):.4f}" in [axes.get_title() for axes in others]
+
+
+@pytest.mark.parametrize(("pixel", "label"), [(None, "200 pixels"), (np.full(2, 1e-8), "2 µm")])
+def test_a_huge_object_is_drawn_from_fewer_pixels_with_a_true_scale_bar(watched, pixel, label):
+    ramp = np.exp(0.01j * np.arange(1500), dtype="c8") * np.ones((1500, 1), "f4")
+    phase = pj.plot(dataclasses.replace(watched[0], object=ramp, lit=None, pixel_size=pixel)).axes[0]
+    drawn, (bar, text) = phase.images[0].get_array(), phase.artists[0].get_child().get_children()
+    assert drawn.shape == (750, 750) and np.ptp(drawn) == pytest.approx(14.98, abs=0.01)
+    assert text.get_text() == label and bar.get_children()[0].get_width() == pytest.approx(100)
+
+
+def test_a_watched_fit_lets_go_of_its_frames_without_the_garbage_collector(watched):
+    """The command seldom collects, so tiles and the scans of a series would pile up."""
+    gc.collect()
+    gc.disable()
+    try:
+        before = sum(type(each) is Frames for each in gc.get_objects())
+        pj.reconstruct(sound()[1], beam(), FIXED, scan=scan(pixel_size=2e-8), progress=lambda now: now.snapshot())
+        assert sum(type(each) is Frames for each in gc.get_objects()) == before
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize("degrees", [30, -126])

@@ -66,16 +66,16 @@ def show_object(
     """The phase or the amplitude of an object, as it is to be viewed, with a scale bar."""
     show_real(axes, values if view is None else view.of(values), title, limits=limits)
     if view is not None:
-        add_scale_bar(axes, view.shown.shape[1], view.pixel)
+        add_scale_bar(axes, view.shown.shape[1], view.pixel, view.step)
         axes.set_frame_on(False)
 
 
-def add_scale_bar(axes: "Axes", columns: int, pixel_size: Float[np.ndarray, " 2"] | None) -> None:
-    """A bar of a round length, about a fifth of the image's width."""
+def add_scale_bar(axes: "Axes", columns: int, pixel_size: Float[np.ndarray, " 2"] | None, step: int = 1) -> None:
+    """A bar of a round length, about a fifth of the image's width. The image has one pixel in every `step`."""
     from matplotlib.offsetbox import AnchoredOffsetbox, AuxTransformBox, TextArea, VPacker
     from matplotlib.patches import Rectangle
 
-    pixel = np.ones(2) if pixel_size is None else pixel_size
+    pixel = step * (np.ones(2) if pixel_size is None else pixel_size)
     wanted = columns * float(pixel[1]) / 5
     decade = 10.0 ** np.floor(np.log10(wanted))
     length = max(step * decade for step in (1, 2, 5) if step * decade <= wanted * 1.001)

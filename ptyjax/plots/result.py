@@ -1,5 +1,6 @@
 """Pictures of results."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -25,21 +26,24 @@ if TYPE_CHECKING:
 # In inches: the figure's width, and the heights of the large panels and of a row of small ones.
 _WIDTH, _LARGE, _SMALL = 13.0, 6.0, 2.6
 _MOST_ACROSS = 5
+# A larger object is drawn from fewer of its pixels: drawing them all would take more memory than the fit.
+_MOST_PIXELS = 2**21
 
 
 def plot(result: Result, resolution: Resolution | None = None) -> "Figure":
     """A Matplotlib figure of the unwrapped phase and the amplitude, and below them the probe and what else was fitted.
 
-    With a resolution, its ring correlation is drawn too.
+    With a resolution, its ring correlation is drawn too. An object of over two million pixels is drawn more coarsely.
     """
     from matplotlib.figure import Figure
 
     result = jax.device_get(result)  # Each operation on an array of JAX's would compile a program.
+    shown, view = _thinned(result)
     panels: list[Callable] = [
         lambda axes: show_complex(axes, np.asarray(result.probe[0]), "probe"),
         *[functools.partial(_show_history, result)] * int(np.sum(np.asarray(result.history) > 0) > 1),
         *([] if resolution is None else [functools.partial(_show_rings, resolution)]),
-        *slice_panels(result, view := view_for(result)),
+        *slice_panels(shown, view),
         *fitted_panels(result),
     ]
     rows = math.ceil(len(panels) / _MOST_ACROSS)
@@ -48,8 +52,8 @@ def plot(result: Result, resolution: Resolution | None = None) -> "Figure":
     figure, border = Figure(figsize=(_WIDTH, height)), rows * _SMALL / height
     large: Any = figure.add_gridspec(1, 2, left=0.02, right=0.95, bottom=border + 0.03, top=0.96, wspace=0.1).subplots()
     title = "phase (rad)" if result.slices is None else "phase, summed over the slices (rad)"
-    show_object(large[0], unwrapped_phase(result), title, view)
-    show_object(large[1], np.abs(np.asarray(result.object)), "amplitude", view)
+    show_object(large[0], unwrapped_phase(shown), title, view)
+    show_object(large[1], np.abs(np.asarray(shown.object)), "amplitude", view)
     spaces = {"left": 0.04, "right": 0.96, "bottom": 0.45 / height, "top": border - 0.3 / height, "wspace": 0.4}
     small = figure.add_gridspec(rows, max(math.ceil(len(panels) / rows), 4), hspace=0.45, **spaces)  # type: ignore[arg-type]
     for n, panel in enumerate(panels):
@@ -69,6 +73,15 @@ def view_for(result: Result) -> View | None:
         np.asarray(result.positions, float),
         None if result.pixel_size is None else np.asarray(result.pixel_size, float),
     )
+
+
+def _thinned(result: Result) -> tuple[Result, View | None]:
+    step = math.ceil((result.object.size / _MOST_PIXELS) ** 0.5) if result.object.ndim == 2 else 1
+    if step > 1:
+        images = {name: getattr(result, name) for name in ("object", "lit", "slices")}
+        result = dataclasses.replace(result, **{k: v[..., ::step, ::step] for k, v in images.items() if v is not None})
+    view = view_for(result)
+    return result, view and dataclasses.replace(view, step=step)
 
 
 def _show_history(result: Result, axes: "Axes") -> None:

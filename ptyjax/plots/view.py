@@ -18,6 +18,8 @@ class View:
     shown: Bool[np.ndarray, "rows columns"]
     pixel: Float[np.ndarray, " 2"] | None
     """In metres."""
+    step: int = 1
+    """The arrays that it takes have one in so many of the object's rows and columns."""
 
     def of(self, values: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "rows columns"]:
         """With NaN where nothing is shown."""

@@ -1,7 +1,6 @@
 """A scan, or a part of one, as a fit has it: in the fit's units, dealt into minibatches, with some frames held out."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -149,7 +148,7 @@ class Job:
         pixel = 1 / np.array(detector) if scan.pixel_size is None else scan.pixel_size
         return self.at(turned_positions(scan.positions, orientation, pixel))  # type: ignore[arg-type]
 
-    @functools.cached_property
+    @property
     def part(self) -> "Job":
         """The frames about the place that differs most from the rest, on which choices are made at a bounded cost."""
         count, positions = int(np.clip(_PART_PIXELS // self.seen.mean.size, *_PART_FRAMES)), self.problem.scan.positions

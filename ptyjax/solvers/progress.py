@@ -1,5 +1,6 @@
 """Telling a listener of each pass, with a result so far that a checkpoint can keep."""
 
+import dataclasses
 import itertools
 from typing import Any
 
@@ -28,7 +29,8 @@ class Narrator:
     def main(self, job: Job, stage: str, fit: Fit, sums: np.ndarray, lag_stages_left: int = 0) -> None:
         """For a pass of the answer."""
         self.history.append(residual_of(sums))
-        self._latest = job, fit, lag_stages_left
+        # The job's own `tell` leads back here, and such a cycle would keep the frames after the fit.
+        self._latest = dataclasses.replace(job, tell=self._job.tell), fit, lag_stages_left
         self.aside(job, stage, fit, sums)
 
     def aside(self, job: Job, stage: str, fit: Fit, sums: np.ndarray, lag_stages_left: int = 0) -> None:
