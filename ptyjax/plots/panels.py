@@ -78,7 +78,7 @@ def add_scale_bar(axes: "Axes", columns: int, pixel_size: Float[np.ndarray, " 2"
     pixel = step * (np.ones(2) if pixel_size is None else pixel_size)
     wanted = columns * float(pixel[1]) / 5
     decade = 10.0 ** np.floor(np.log10(wanted))
-    length = max(step * decade for step in (1, 2, 5) if step * decade <= wanted * 1.001)
+    length = max(digit * decade for digit in (1, 2, 5) if digit * decade <= wanted * 1.001)
     size, label = length / pixel[1], f"{length:g} pixels" if pixel_size is None else format_length(length, atomic=True)
     (bar := AuxTransformBox(axes.transData)).add_artist(Rectangle((0, 0), size, size / 20, color="black"))
     axes.add_artist(
