@@ -14,6 +14,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 FOLDER = Path(__file__).parent / "ptyjax" / "kernel"
 # Each set of instructions has a library of its own, so that no inline function of one can end up in the other.
 INSTRUCTIONS = {"baseline": []} | ({"avx2": ["-mavx2", "-mfma"]} if platform.machine() == "x86_64" else {})
+INSTRUCTION_FLAGS = ("-march", "-mcpu", "-mavx", "-mfma", "-msse", "-mssse", "-mbmi", "-mf16c")
 FLAGS = [
     "-std=c++17",
     "-O3",
@@ -29,10 +30,12 @@ FLAGS = [
 
 
 def compile_kernel(into: Path) -> list[Path]:
-    """The libraries that could be built. CXX and CXXFLAGS are honoured."""
+    """The libraries that could be built. CXX and CXXFLAGS are honoured, but for flags that choose instructions."""
     jaxlib = importlib.util.find_spec("jaxlib")
     headers = Path(jaxlib.origin).parent / "include" if jaxlib and jaxlib.origin else FOLDER
     compiler, more = (shlex.split(os.environ.get(name, usual)) for name, usual in (("CXX", "c++"), ("CXXFLAGS", "")))
+    # Each library must run on every CPU that has its instructions, whichever this one has.
+    more = [flag for flag in more if not flag.startswith(INSTRUCTION_FLAGS)]
     running = {}
     for name, flags in INSTRUCTIONS.items():
         (library := into / f"lib{name}.so").unlink(missing_ok=True)

@@ -40,7 +40,8 @@ def printable(text: str) -> str:
 def is_out_of_memory(error: BaseException) -> bool:
     """Whether this is how XLA says that a device is full. An eager operation says so in a ValueError."""
     said = str(error).lower()
-    return isinstance(error, RuntimeError | ValueError) and ("resource_exhausted" in said or "out of memory" in said)
+    signs = ("resource_exhausted", "out of memory", "failed to create cufft batched plan", "failed to allocate")
+    return isinstance(error, RuntimeError | ValueError) and any(sign in said for sign in signs)
 
 
 def some_of(items: Any, most: int = 12) -> str:

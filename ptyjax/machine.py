@@ -4,15 +4,13 @@ import contextlib
 import os
 import platform
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 # Holding more frames than this in the host's memory gains little, since the system caches the file in any case.
 _MOST_HELD = 2**28
 # A fit holds its frames a few times over, and other programs need room too.
 _SHARE_HELD = 1 / 8
-
-SHELF = "_PTYJAX_SHELF"
-"""In the environment: the folder in which the command keeps its compiled programs."""
 
 
 def cores() -> int:
@@ -39,7 +37,20 @@ def free_memory() -> float:
     with contextlib.suppress(OSError):
         found = re.search(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())
         free += [1024 * int(found[1])] if found else []
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+    for limit in _memory_limits():
         with contextlib.suppress(OSError, ValueError):
-            free.append(int(Path(limit).read_text()))
+            free.append(int(limit.read_text()))
     return min(free)
+
+
+def _memory_limits(groups: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> Iterator[Path]:
+    """The files that may limit this process's control group or one above it, as those of a Slurm job do."""
+    with contextlib.suppress(OSError):
+        for line in groups.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            group = Path(name.lstrip("/"))
+            for level in (group, *group.parents):
+                if not controllers:
+                    yield root / level / "memory.max"
+                elif "memory" in controllers.split(","):
+                    yield root / "memory" / level / "memory.limit_in_bytes"

@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 # Most of the suite's time is compilation, of programs that run once on small arrays.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0")
+# Later versions of XLA abort on the second flag, which they no longer have.
+_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
+os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS if jax.__version_info__ < (0, 11) else _FLAGS[:1]))
 
 
 def pytest_configure(config):

@@ -34,23 +34,6 @@ def test_wrong_positions_are_found_unasked(rng):
     assert any("position corrections" in axes.get_title() for axes in pj.plot(result).axes)
 
 
-def test_a_mirrored_detector_is_found_and_said(rng):
-    counts = rng.poisson(expose(sample(rng, 3.0), beam())).swapaxes(1, 2)
-    result = pj.reconstruct(counts, None, scan=scan())
-    assert result.status == 0 and result.noise_ratio < 1.1 and "mirrored" in " ".join(result.choices)
-
-
-@pytest.mark.parametrize("axis", [1, 2])
-def test_a_flipped_detector_with_a_beamstop_gives_matter_the_larger_phase(rng, axis):
-    """Flipped rows and flipped columns give conjugate images, which fit equally well."""
-    height = np.angle(sample(rng, 2.0))
-    counts, mask = rng.poisson(expose(np.exp((1j - 0.1) * height), beam())), np.zeros((32, 32), bool)
-    mask[15:18, 15:18] = True
-    result = pj.reconstruct(np.roll(np.flip(counts, axis), 1, axis), None, scan=scan(mask=mask))
-    x = np.asarray(result.object)[result.lit]
-    assert result.status == 0 and np.corrcoef(np.angle(x), abs(x))[0, 1] < -0.5
-
-
 def test_a_wrong_image_is_not_ok(rng):
     ideal, solver = expose(sample(rng, 3.0), beam()), pj.Auto()
     shuffled = pj.reconstruct(rng.permutation(rng.poisson(ideal)), None, solver, scan=scan())

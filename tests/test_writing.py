@@ -52,6 +52,9 @@ def test_exports_hold_the_scan_the_object_and_the_pixel():
     with h5py.File("out.cxi") as file:
         np.testing.assert_array_equal(file["entry_1/image_1/data"], result.object)
         np.testing.assert_allclose(file["entry_1/data_1/translation"][:, :2], w.POSITIONS[:, ::-1] * w.PIXEL)
+        basis, corner = (file[f"{w.DETECTOR}/{key}"][()] for key in ("basis_vectors", "corner_position"))
+        np.testing.assert_allclose(basis, [[0, -w.PITCH, 0], [-w.PITCH, 0, 0]], rtol=1e-6)
+        np.testing.assert_allclose(corner + 8.5 * basis.sum(axis=0), [0, 0, w.DISTANCE], atol=1e-9)
     with tifffile.TiffFile("out.tif") as file:
         amplitude, phase = file.asarray()
         assert file.pages[0].resolution[0] == pytest.approx(1e-6 / w.PIXEL, rel=1e-5)
@@ -59,9 +62,9 @@ def test_exports_hold_the_scan_the_object_and_the_pixel():
 
 
 def test_ctrl_c_saves_a_checkpoint_and_resume_finishes_it(monkeypatch, capsys, tmp_path):
-    def press_at_pass_3(path, interval, settings, _):
+    def press_at_pass_3(path, interval, settings, origin, _):
         return checkpoint.checkpoints(
-            path, interval, settings, lambda p: p.passes == 3 and signal.raise_signal(signal.SIGINT)
+            path, interval, settings, origin, lambda p: p.passes == 3 and signal.raise_signal(signal.SIGINT)
         )
 
     assert main(COMMAND) == 0
@@ -84,7 +87,8 @@ def test_a_full_disk_harms_no_earlier_file(monkeypatch, capsys, tmp_path, early)
     def full(_):
         raise OSError(errno.ENOSPC, "full")
 
-    (tmp_path / "result.h5").write_text("earlier")
+    assert main(COMMAND) == 0
+    earlier = (tmp_path / "result.h5").read_bytes()
     before, usage = set(tmp_path.iterdir()), shutil.disk_usage(tmp_path)
     if early:
         monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=1000))
@@ -92,7 +96,7 @@ def test_a_full_disk_harms_no_earlier_file(monkeypatch, capsys, tmp_path, early)
         monkeypatch.setattr(os, "fsync", full)
     assert main(COMMAND) == 2
     assert ("disk is full" if early else "No space left") in capsys.readouterr().err
-    assert (tmp_path / "result.h5").read_text() == "earlier"
+    assert (tmp_path / "result.h5").read_bytes() == earlier
     assert set(tmp_path.iterdir()) == before
 
 
@@ -140,7 +144,8 @@ def test_a_cxi_export_streams_its_frames(long_scan, monkeypatch):
 
 
 def test_a_write_that_fails_among_the_frames_harms_no_earlier_file(long_scan, tmp_path):
-    (tmp_path / "out.cxi").write_text("earlier")
+    pj.export(long_scan[0], "out.cxi", pj.load("scan.cxi"))
+    earlier = (tmp_path / "out.cxi").read_bytes()
     before, limits = set(tmp_path.iterdir()), resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (20_000_000, limits[1]))
     try:
@@ -148,4 +153,4 @@ def test_a_write_that_fails_among_the_frames_harms_no_earlier_file(long_scan, tm
             pj.export(long_scan[0], "out.cxi", long_scan[1])
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert (tmp_path / "out.cxi").read_text() == "earlier" and set(tmp_path.iterdir()) == before
+    assert (tmp_path / "out.cxi").read_bytes() == earlier and set(tmp_path.iterdir()) == before

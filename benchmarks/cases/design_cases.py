@@ -27,7 +27,10 @@ def electrons(rng, defocus, step):
 
 def x_rays(rng, defocus, step, plate=None):
     """A chip under a zone plate, on a spiral 2.7 µm wide. A plate is a function of the two angles, in radians."""
-    layers, spread = instrument_cases.chip(rng, 1.5)[None], -defocus * WAVELENGTH / PIXEL**2 / instrument_cases.DETECTOR
+    layers, spread = (
+        instrument_cases.chip(rng, -1.5)[None],
+        -defocus * WAVELENGTH / PIXEL**2 / instrument_cases.DETECTOR,
+    )
     beam = instrument_cases.zone_plate(np.random.default_rng(0), spread)
     if plate is not None:
         angles = instrument_cases._K / instrument_cases.DETECTOR * WAVELENGTH / PIXEL
@@ -43,7 +46,7 @@ def mirrors(rng, defocus, step):
 
     The prediction was fitted to the other two kinds, and never to this one.
     """
-    layers, (rows, columns) = instrument_cases.cells(rng, 3)[None], instrument_cases._K
+    layers, (rows, columns) = instrument_cases.cells(rng, -3)[None], instrument_cases._K
     stripes = instrument_cases.rough(np.random.default_rng(0), 2, 0.3)[0]
     pupil = np.clip(10.5 - abs(rows), 0, 1) * np.clip(7.5 - abs(columns), 0, 1) * np.outer(stripes, stripes[::-1])
     beam = instrument_cases.focus(pupil, -defocus * WAVELENGTH / PIXEL**2 / instrument_cases.DETECTOR)

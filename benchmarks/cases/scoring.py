@@ -2,7 +2,7 @@
 
     python -m benchmarks.cases.scoring CASE.npz RESULT.npz [PICTURE.png]
 
-For the cases of instrument_cases.py. Needs NumPy and SciPy, and Matplotlib for the picture.
+For the cases of electron_cases.py and instrument_cases.py. Needs NumPy and SciPy, and Matplotlib for the picture.
 """
 
 import sys
@@ -24,8 +24,9 @@ def _band(image, inside, zoom):
 def _sampler(case, result, shape):
     """The result's scanned pixels, their size in the truth's, and a function that draws a moved layer on its grid."""
     centres = np.asarray(result["positions"], float) + np.array(result["probe"].shape[-2:]) // 2
-    places = case["true_positions"] / case["true_pixel"]
-    to_truth = np.linalg.lstsq(np.c_[centres, np.ones(len(centres))], places, None)[0]
+    to_truth = np.linalg.lstsq(
+        np.c_[centres, np.ones(len(centres))], case["true_positions"] / case["true_pixel"], None
+    )[0]
     grid = np.indices(shape).reshape(2, -1).T
     inside = (spatial.Delaunay(centres).find_simplex(grid) >= 0).reshape(shape)
     zoom = np.sqrt(abs(np.linalg.det(to_truth[:2])))
@@ -44,8 +45,10 @@ def _difference(wave, truth, inside):
     size = 4 * np.array(ratio.shape)
     peak = np.unravel_index(abs(fft.fft2(ratio, size)).argmax(), size) / size
     ratio = ratio * np.exp(-2j * np.pi * np.tensordot(peak, np.indices(ratio.shape), 1))
-    phase = np.angle(ratio * np.conj(ratio.sum()))
-    basis = np.stack([*np.indices(ratio.shape), np.ones(ratio.shape)], -1)
+    phase, basis = (
+        np.angle(ratio * np.conj(ratio.sum())),
+        np.stack([*np.indices(ratio.shape), np.ones(ratio.shape)], -1),
+    )
     # The transform's peak finds the ramp only to the nearest bin.
     return (phase - basis @ np.linalg.lstsq(basis[inside], phase[inside], None)[0]) * inside
 
@@ -90,6 +93,25 @@ def layer_errors(case, result):
     ]
 
 
+def dopant_errors(case, result):
+    """How far in depth each dopant is from the brightest place in its column, in metres, less the median of those."""
+    slices = np.asarray(result["slices"])
+    _, truth, _, inside = compare(case, result)
+    centres = np.asarray(result["positions"], float) + np.array(result["probe"].shape[-2:]) // 2
+    to_result = np.linalg.lstsq(np.c_[case["true_positions"], np.ones(len(centres))], centres, None)[0]
+    unmoved = _sampler(case, result, inside.shape)[2](case["truth"].sum(axis=0), 0)
+    match = fft.ifft2(fft.fft2((truth - truth[inside].mean()) * inside) * np.conj(fft.fft2(unmoved))).real
+    move = (np.unravel_index(match.argmax(), match.shape) + np.array(match.shape) // 2) % match.shape - np.array(
+        match.shape
+    ) // 2
+    phases = np.angle(slices * np.conj(slices[:, inside].mean(axis=1))[:, None, None])
+    places = (case["true_dopants"][:, :2] @ to_result[:2] + to_result[2] + move).T
+    columns = np.array([ndimage.map_coordinates(ndimage.gaussian_filter(phase, 0.7), places) for phase in phases])
+    excess = ndimage.gaussian_filter1d(columns - np.median(columns, axis=1, keepdims=True), 0.7, axis=0)
+    errors = excess.argmax(axis=0) * float(result["slice_spacing"]) - case["true_dopants"][:, 2]
+    return abs(errors - np.median(errors))
+
+
 if __name__ == "__main__":
     if len(sys.argv) < 3:
         sys.exit(__doc__)
@@ -97,6 +119,8 @@ if __name__ == "__main__":
     error, truth, difference, inside = compare(case, result)
     layers = f", of the layers {np.round(layer_errors(case, result), 3)}" if "slices" in result else ""
     print(f"phase error {error:.3f}{layers}")
+    if "true_dopants" in case and "slices" in result:
+        print(f"the dopants' depths are off by {np.round(1e9 * dopant_errors(case, result), 1)} nm")
     if sys.argv[3:]:
         from matplotlib.figure import Figure
 

@@ -32,7 +32,7 @@ def solve(path, case, object_step, pupil_step):
     engine.reconstruct()
     spent, x = time.perf_counter() - began, np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(np.squeeze(found.object))))
     pixel = case["camera_pixel"] / case["magnification"] * case["images"].shape[1] / len(x)
-    views = [view for one in (x, x.conj()) for view in (one, one[::-1, ::-1])]
+    views = [x, x[::-1, ::-1]]
     return min(fourier_cases.score(view, pixel, case) for view in views), spent
 
 
@@ -43,6 +43,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         with h5py.File(path := Path(folder) / "images.h5", "w") as file:
             file.update({theirs: case[ours] for theirs, ours in names.items()})
-            file.update(ptychogram=images.astype("f4"), encoder=-case["leds"])
+            file.update(ptychogram=images.astype("f4"), encoder=case["leds"])
         errors, spent = min(solve(path, case, *steps) for steps in STEPS)
     print("\n" + json.dumps(dict(seconds=spent, errors=errors)))

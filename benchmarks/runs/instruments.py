@@ -13,7 +13,7 @@ from benchmarks.cases import cache, scoring
 from benchmarks.runs.common import NO_TRIALS, arrays, check, command, fourth, run, seconds, skip
 
 MOST = {"zone-plate": 0.0168, "mirrors": 0.029, "small-focus": 0.033, "beamstop": 0.022, "diffuser": 0.0127}
-MOST |= {"fly-scan": 0.037, "drift": 0.044, "bench": 0.25, "mirrored": 0.035}
+MOST |= {"fly-scan": 0.037, "drift": 0.044, "bench": 0.25, "mirrored": 0.035, "mirrored-pillar": 0.035}
 # CDTools gets the effects that each case needs, as far as it has them.
 THEIRS = {"zone-plate": "--positions", "fly-scan": "--positions --modes 3", "drift": "--positions --weights"}
 

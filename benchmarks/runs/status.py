@@ -56,7 +56,7 @@ def dimmer(case, rng):
 
 
 def solved(case, options):
-    scan = pj.Scan(case["positions"], centered=True, mask=case.get("mask"))
+    scan = pj.Scan(case["positions"], centered=True, mask=case.get("mask"), wavelength=case["wavelength"])
     return pj.reconstruct(case["intensities"], None, pj.Auto(**options), scan=scan)
 
 

@@ -165,7 +165,7 @@ def _info(parser: argparse.ArgumentParser) -> None:
 
 def _compare(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("-o", "--output", type=Path, default=Path("compare.png"), help="the picture (default: compare.png)")
+    add("-o", "--output", type=Path, help="the picture (default: compare.png)")
     add("--epsilon", type=float, metavar="E", help="completion's threshold (default: chosen from the data)")
     _add_model(parser)
     _add_scan(parser)
@@ -230,4 +230,4 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", type=Path, default=Path("demo.png"), help="the picture (default: demo.png)")
+    parser.add_argument("-o", "--output", type=Path, help="the picture (default: demo.png)")

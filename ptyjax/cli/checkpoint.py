@@ -14,15 +14,10 @@ import jax
 
 from ..errors import InputError, LostProcessError, naming
 from ..feeding.devices import in_any_process
-from ..io.writing.results import read_entries, result_from, save_result
+from ..io.writing.results import read_entries, result_from, write_result
 from ..solvers.problem import Listener
-from ..solvers.result import Progress, Result, is_finite
+from ..solvers.result import Progress, Result, is_finite, with_origin
 from .failure import Terminated
-
-
-def checkpoint_path(output: Path) -> Path:
-    """A checkpoint is an ordinary result file, beside the final one."""
-    return output.with_suffix(f".checkpoint{output.suffix}")
 
 
 def read_checkpoint(path: Path, fingerprint: int) -> Result:
@@ -38,7 +33,9 @@ def read_checkpoint(path: Path, fingerprint: int) -> Result:
 
 
 @contextlib.contextmanager
-def checkpoints(path: Path, interval: float, settings: Mapping[str, Any], inner: Listener | None) -> Iterator[Listener]:
+def checkpoints(
+    path: Path, interval: float, settings: Mapping[str, Any], origin: Mapping[str, Any], inner: Listener | None
+) -> Iterator[Listener]:
     """A listener that saves every `interval` seconds, when Ctrl-C or SIGTERM comes, and if a process dies.
 
     From the first pass on, a signal waits for the end of its pass, or for the end of the block after the last pass.
@@ -58,7 +55,7 @@ def checkpoints(path: Path, interval: float, settings: Mapping[str, Any], inner:
 
     def save(now: Progress) -> None:
         if is_finite(result := now.snapshot()):
-            save_result(result, path, settings)
+            write_result(with_origin(result, **origin), path, settings, None)
 
     def listen(now: Progress) -> None:
         nonlocal saved, latest

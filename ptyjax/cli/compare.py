@@ -10,7 +10,8 @@ from ..analysis.unwrap import unwrapped
 from ..diagnostics.status import Status
 from ..errors import InputError, naming
 from ..io.dataset import Dataset
-from ..io.writing.atomic import require_writable
+from ..io.writing.marks import Kind, Mark
+from ..io.writing.names import output_name
 from ..plots.comparison import Compared, plot_comparison
 from ..plots.result import save_picture, view_for
 from ..solvers.direct import BlockPR, SubspaceCompletion
@@ -26,16 +27,17 @@ _WIRTINGER_WORK = 1e9
 
 def run(arguments: Namespace) -> None:
     """Run every solver that can take the scan."""
-    require_writable([arguments.output], input_files(arguments))
     completion, auto = SubspaceCompletion(arguments.epsilon), auto_from(arguments)
     data = read(arguments)
+    mark = Mark(Kind.COMPARISON, data._path)
+    output = output_name(arguments.output, "compare.png", mark, [*input_files(arguments), *data._sources])
     steps = int(np.clip(_WIRTINGER_WORK / data.intensities.size, 50, WirtingerFlow().steps))
     if steps < WirtingerFlow().steps:
         print(f"On a scan of this size Wirtinger Flow gets {steps} steps.")
     with naming(arguments.scan):
         compared = compare(data, [BlockPR(), completion, WirtingerFlow(steps=steps), auto])
-    save_picture(plot_comparison(compared), arguments.output)
-    print(f"Seconds include compilation. Wrote {arguments.output}")
+    save_picture(plot_comparison(compared), output, mark)
+    print(f"Seconds include compilation. Wrote {output}")
 
 
 def compare(data: Dataset, solvers: Sequence[Solver]) -> Compared:

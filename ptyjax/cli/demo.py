@@ -10,7 +10,8 @@ from ..analysis.unwrap import unwrapped_phase
 from ..design.experiment import Experiment
 from ..design.rehearsal import rehearse
 from ..io.dataset import Dataset
-from ..io.writing.atomic import require_writable
+from ..io.writing.marks import Kind, Mark
+from ..io.writing.names import output_name
 from ..model.forward import measure
 from ..model.noise import add_gaussian_noise
 from ..model.scan import full_scan
@@ -29,7 +30,8 @@ _SIDE, _SPOKES = 96, 14
 
 def run(arguments: Namespace) -> None:
     """The paper's method beside Wirtinger Flow, and then an X-ray scan whose probe is not known."""
-    require_writable([arguments.output])
+    mark = Mark(Kind.DEMONSTRATION)
+    output = output_name(arguments.output, "demo.png", mark)
     figure, (top, bottom) = new_figure(2, 3, side=4.4)
     x, window = _star(), np.asarray(gaussian_window((4, 4)))
     y = np.asarray(add_gaussian_noise(jax.random.key(0), measure(x, window), snr=60))
@@ -50,8 +52,8 @@ def run(arguments: Namespace) -> None:
     show_object(bottom[0], truth, "a chip\nphase (rad)", view)
     show_object(bottom[1], unwrapped_phase(result), "the default solver, with no probe given\nphase (rad)", view)
     show_complex(bottom[2], np.asarray(result.probe[0]), "the probe that it found")
-    save_picture(figure, arguments.output)
-    print_lines([("wrote", str(arguments.output))])
+    save_picture(figure, output, mark)
+    print_lines([("wrote", str(output))])
 
 
 def _star() -> Complex[np.ndarray, "rows columns"]:

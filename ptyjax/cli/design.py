@@ -3,7 +3,6 @@
 import functools
 import sys
 from argparse import Namespace
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,9 @@ from ..design.trials import Objective, Objects, Trials
 from ..design.tuning import design_window
 from ..errors import InputError, naming
 from ..io.preparing.geometry import only_array
-from ..io.writing.atomic import replacing, require_writable
+from ..io.writing.atomic import replacing
+from ..io.writing.marks import Kind, Mark
+from ..io.writing.names import output_name, picture_beside
 from ..model.checks import as_numbers
 from ..model.objects import random_object
 from ..model.windows import gaussian_window
@@ -32,15 +33,17 @@ def run(arguments: Namespace) -> None:
         return experiment.design(arguments)
     if isinstance(arguments.dose, str):
         raise InputError("a window's --dose is a number of photons a frame. For an experiment, give --vary")
-    arguments.output, arguments.objective = arguments.output or Path("window.npy"), arguments.objective or "auto"
+    arguments.objective = arguments.objective or "auto"
     return _design_window(arguments)
 
 
 def _design_window(arguments: Namespace) -> None:
-    picture = arguments.output.with_suffix(".png")
-    if arguments.output.suffix != ".npy":
+    if arguments.output and arguments.output.suffix != ".npy":
         raise InputError(f"{arguments.output}: a window's name must end in .npy")
-    require_writable([arguments.output, picture], filter(None, [arguments.start, arguments.objects]))
+    inputs = [path for path in (arguments.start, arguments.objects) if path]
+    output = output_name(arguments.output, "window.npy", Mark(Kind.WINDOW), inputs)
+    picture_mark = Mark(Kind.DESIGN_PICTURE, owner=output.name)
+    picture = picture_beside(output, picture_mark, inputs)
     shape = tuple(arguments.shape)
     objects: Objects = functools.partial(random_object, shape=shape)
     if arguments.objects:
@@ -69,7 +72,7 @@ def _design_window(arguments: Namespace) -> None:
         steps=arguments.steps,
         key=design_key,
     )
-    with replacing(arguments.output) as file:
+    with replacing(output) as file:
         np.save(file, design.window)
 
     levels = np.arange(20.0, 81, 15) if dose is None else dose * np.logspace(-2, 2, 5)
@@ -79,6 +82,6 @@ def _design_window(arguments: Namespace) -> None:
         name: [float(judge(w, objective, curve_key, True, jnp.asarray(v, float))) for v in levels]
         for name, w in windows.items()
     }
-    save_picture(plot_design(windows, shape, levels, curves, poisson=dose is not None), picture)
+    save_picture(plot_design(windows, shape, levels, curves, poisson=dose is not None), picture, picture_mark)
     gain = f"{float(design.before):.3g} before, {float(design.after):.3g} after: {float(design.gain):.3g} times lower"
-    print_lines([("error", f"{gain}, on trials not trained on"), ("wrote", f"{arguments.output} and {picture}")])
+    print_lines([("error", f"{gain}, on trials not trained on"), ("wrote", f"{output} and {picture}")])

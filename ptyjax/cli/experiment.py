@@ -17,8 +17,10 @@ from ..errors import InputError, naming
 from ..io.containers.opening import open_store
 from ..io.options import flag
 from ..io.preparing.geometry import only_array
-from ..io.writing.atomic import replacing, require_writable
+from ..io.writing.atomic import replacing
 from ..io.writing.experiments import load_experiment, save_experiment
+from ..io.writing.marks import Kind, Mark
+from ..io.writing.names import output_name, picture_beside, require_replaceable
 from ..io.writing.results import load_result, read_entries
 from ..plots.experiment import plot_experiment
 from ..plots.result import save_picture
@@ -34,25 +36,30 @@ _LITTLE = 0.05
 
 def design(arguments: Namespace) -> None:
     """Write the best experiment within the limits, and its picture."""
-    began, output = time.perf_counter(), arguments.output or Path("experiment.json")
-    if output.suffix != ".json":
-        raise InputError(f"{output}: an experiment's name must end in .json")
+    began = time.perf_counter()
+    if arguments.output and arguments.output.suffix != ".json":
+        raise InputError(f"{arguments.output}: an experiment's name must end in .json")
     if not arguments.vary:
         raise InputError("say what may change, such as --vary defocus=0nm:30nm step=0.3A:1A")
     if arguments.objective not in (None, "bound", "auto"):
         raise InputError("an experiment's --objective is bound, or auto for the default solver")
-    vary, picture = dict(map(_limits, arguments.vary)), output.with_suffix(".png")
+    vary = dict(map(_limits, arguments.vary))
     first, named = _first(arguments)
     named = arguments.specimen or named
     specimen = _specimen(named)
-    require_writable([output, picture], [Path(name) for name in (arguments.source, arguments.mask, named) if name])
+    inputs = [Path(name) for name in (arguments.source, arguments.mask, named) if name]
+    source = str(arguments.source.resolve()) if arguments.source else ""
+    output = output_name(arguments.output, "experiment.json", Mark(Kind.EXPERIMENT, source), inputs)
+    picture_mark = Mark(Kind.DESIGN_PICTURE, owner=output.name)
+    picture = picture_beside(output, picture_mark, inputs)
     objective = "solver" if arguments.objective == "auto" else "bound"
     found = design_experiment(first, vary, specimen, band=arguments.band, objective=objective)
     best, before, after = found.experiment, float(found.before), float(found.after)
     assert best is not None
     kept = named if named in KINDS else str(Path(str(named)).resolve())
-    save_experiment(best, output, {"predicted_error": after, "predicted_error_before": before, "specimen": kept})
-    save_picture(plot_experiment(first, best, vary, specimen, arguments.band), picture)
+    more = {"predicted_error": after, "predicted_error_before": before, "specimen": kept, "source": source}
+    save_experiment(best, output, more)
+    save_picture(plot_experiment(first, best, vary, specimen, arguments.band), picture, picture_mark)
     unit, size = length_unit(float(first.pixel_size), atomic=True)
     lines = [
         ("dose", f"{float(first.dose) * size**2:.3g} /{unit}², over a field of {format_length(float(first.field))}")
@@ -67,7 +74,7 @@ def simulate(arguments: Namespace) -> None:
     """Write the scan of a designed experiment, with no more than its user would know."""
     experiment, named = load_experiment(arguments.experiment)
     named = arguments.specimen or named
-    require_writable([arguments.output], [Path(name) for name in (arguments.experiment, named) if name])
+    require_replaceable(arguments.output, Kind.SIMULATION, [name for name in (arguments.experiment, named) if name])
     frames, scan, truth = rehearse(experiment, _specimen(named), arguments.seed)
     arrays: dict[str, Any] = {"truth": truth, "true_positions": scan.positions}
     if experiment.voltage is not None and not experiment.spiral and experiment.phase_plate is None:

@@ -10,7 +10,8 @@ from ..io.containers.opening import open_store
 from ..io.dataset import Dataset
 from ..io.formats.plain import listing
 from ..io.preparing.resample import beam_centre
-from ..io.writing.atomic import require_writable
+from ..io.writing.marks import Kind, Mark
+from ..io.writing.names import require_replaceable
 from ..plots.result import save_picture
 from ..plots.scan import Census, census, plot_scan
 from ..solvers.fitting import first_overlap
@@ -22,18 +23,21 @@ from .report import describe_scan, dimensions, print_lines
 
 def run(arguments: Namespace) -> None:
     """Say what a file holds and how it was understood. Where flags are missing, say at least what it holds."""
-    require_writable(filter(None, [arguments.output]), input_files(arguments))
+    if arguments.output:
+        require_replaceable(arguments.output, Kind.SCAN_PICTURE, input_files(arguments))
     try:
         data = read(arguments)
     except InputError:
         with naming(arguments.scan), open_store(arguments.scan) as store:
             print_lines([("holds", listing(store))])
         raise
+    if arguments.output:
+        require_replaceable(arguments.output, Kind.SCAN_PICTURE, data._sources)
     with naming(arguments.scan):
         counted = census(data)
         print_lines(_lines(data, counted))
     if arguments.output:
-        save_picture(plot_scan(data, counted), arguments.output)
+        save_picture(plot_scan(data, counted), arguments.output, Mark(Kind.SCAN_PICTURE, data._path))
         print_lines([("wrote", str(arguments.output))])
 
 

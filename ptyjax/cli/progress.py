@@ -13,6 +13,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.writing.atomic import replacing
+from ..io.writing.marks import Mark
 from ..plots.live import Preview
 from ..solvers.problem import Listener
 from ..solvers.result import Progress
@@ -78,16 +79,18 @@ def progress(quiet: bool) -> Iterator[Listener | None]:
 
 
 @contextlib.contextmanager
-def previews(path: Path, inner: Listener | None) -> Iterator[Listener]:
-    """A listener that keeps the picture fresh. If the fit does not finish, what was there before is put back."""
-    earlier, written = path.read_bytes() if path.is_file() else None, []
+def previews(path: Path, mark: Mark, inner: Listener | None) -> Iterator[Listener]:
+    """A listener that keeps a picture of the fit fresh, and removes it if the fit does not finish."""
 
     def write(png: bytes) -> None:
         with contextlib.suppress(InputError), replacing(path) as file:  # A full disk need not stop the fit yet.
-            written.append(file.write(png))
+            file.write(png)
 
     # Passes leave Python idle, so it loads what the last picture needs meanwhile.
-    preview, loader = Preview(write), threading.Thread(target=lambda: [*map(importlib.import_module, _FOR_THE_END)])
+    preview, loader = (
+        Preview(write, mark),
+        threading.Thread(target=lambda: [*map(importlib.import_module, _FOR_THE_END)]),
+    )
 
     def listen(now: Progress) -> None:
         preview(now)
@@ -99,8 +102,7 @@ def previews(path: Path, inner: Listener | None) -> Iterator[Listener]:
     try:
         yield listen
     except BaseException:
-        if written:
-            path.unlink(missing_ok=True) if earlier is None else write(earlier)
+        path.unlink(missing_ok=True)
         raise
     finally:
         if loader.ident is not None:

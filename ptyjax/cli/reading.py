@@ -9,6 +9,8 @@ from ..io.dataset import Dataset
 from ..io.load import load
 from ..io.options import Options
 
+FILE_FLAGS = ("probe", "mask", "dark", "flat", "positions", "start", "leds", "exposures")
+
 
 def read(arguments: Namespace, **more: Any) -> Dataset:
     """The scan, as the flags and any other options describe it."""
@@ -16,9 +18,6 @@ def read(arguments: Namespace, **more: Any) -> Dataset:
 
 
 def input_files(arguments: Namespace) -> list[Path]:
-    """Every file that a command reads, none of which it may write."""
-    given = (
-        getattr(arguments, name, None)
-        for name in ("probe", "mask", "dark", "flat", "positions", "start", "leds", "exposures")
-    )
+    """The files that the command line names. Those that they lead to are known once the scan has been read."""
+    given = [getattr(arguments, name, None) for name in FILE_FLAGS]
     return [Path(name) for name in (arguments.scan, *getattr(arguments, "more", ()), *given) if name is not None]

@@ -69,9 +69,12 @@ def _describe_depth(result: Result, data: Dataset) -> str:
     return f"{slices}; the aperture resolves about {format_length(resolved)} (λ / α²), and less for coarse detail"
 
 
-def print_json(lines: list[tuple[str, str]], result: Result, **figures: Any) -> None:
+def print_json(
+    lines: list[tuple[str, str]], result: Result, rings: Resolution | None, texts: dict[str, str], **figures: Any
+) -> None:
     """One object on one line: the summary's lines by label, and the numbers behind them, in SI units."""
-    found: dict[str, Any] = {"status": Status(int(result.status)).name or "OK", "message": result.message}
+    found: dict[str, Any] = texts | {"status": Status(int(result.status)).name or "OK", "message": result.message}
+    figures |= {"resolution_pixels": rings and rings.pixels, "resolution": rings and rings.metres}
     found |= {
         "solver": result.solver,
         "choices": result.choices,

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.dataset import Dataset, write_scan
-from ..io.writing.atomic import require_writable
+from ..io.writing.marks import Kind
+from ..io.writing.names import require_replaceable
 from ..model.checks import require_fit
 from ..model.forward import measure
 from ..model.noise import add_gaussian_noise, add_poisson_noise
@@ -25,7 +26,7 @@ def run(arguments: Namespace) -> None:
         return experiment.simulate(arguments)
     if arguments.specimen:
         raise InputError("--specimen is for an experiment from `ptyjax design`; otherwise see --object")
-    require_writable([arguments.output])
+    require_replaceable(arguments.output, Kind.SIMULATION)
     data = simulate(arguments)
     write_scan(arguments.output, data)
     print_lines([("scan", describe_scan(data)), ("wrote", str(arguments.output))])

@@ -2,10 +2,14 @@
 
 import contextlib
 import dataclasses
+import json
 import math
+import os
 import time
 from argparse import Namespace
 from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,103 +19,136 @@ from ..design.bound import estimate_error
 from ..diagnostics.status import Status
 from ..errors import InputError, NotFiniteError, naming
 from ..io.dataset import Dataset
-from ..io.writing.atomic import require_writable
-from ..io.writing.export import export, require_exportable
-from ..io.writing.results import load_result, require_result_name, save_result
+from ..io.writing.export import export_kind, require_exportable
+from ..io.writing.marks import Kind, Mark
+from ..io.writing.names import require_replaceable, require_room
+from ..io.writing.results import load_result, require_result_name, write_result
 from ..model.kernel_check import back_end, obstacle
-from ..plots.result import plot, save_picture
 from ..solvers.auto import Auto
 from ..solvers.direct import BlockPR, SubspaceCompletion
 from ..solvers.problem import Solver, instrument_of
 from ..solvers.result import Result, is_finite, with_origin
-from .checkpoint import checkpoint_path, checkpoints, read_checkpoint
+from .checkpoint import checkpoints, read_checkpoint
+from .outputs import Outputs, outputs_beside, write_exports, write_picture
 from .progress import previews, progress
-from .reading import input_files, read
+from .reading import FILE_FLAGS, input_files, read
 from .report import describe_resolution, print_json, print_lines, summary
 
+_UNRECORDED = ("more", "to_folder", "typed", "json")
+# These flags do not change a result.
+_INCIDENTAL = ("scan", "output", "export", "quiet", "resume", "checkpoint_every", "resolution", "estimate_error")
 
-def reconstruct_one(
+
+def reconstruct_one(arguments: Namespace) -> None:
+    """One scan, into the files that the user has named. They are checked before it is read, and again after."""
+    began = time.perf_counter()
+    require_result_name(arguments.output)
+
+    def checked_outputs(inputs: list[Path | str]) -> Outputs:
+        require_replaceable(arguments.output, Kind.RESULT, inputs)
+        for path in arguments.export:
+            require_replaceable(path, export_kind(path), inputs)
+        return outputs_beside(arguments.output, arguments.export, arguments.scan, inputs, in_series=False)
+
+    checked_outputs([*input_files(arguments)])
+    choose_solver(arguments.solver, arguments.epsilon, auto_from(arguments))
+    data = read(arguments)
+    solve_and_write(arguments, data, lambda: checked_outputs([*input_files(arguments), *data._sources]), began)
+
+
+def solve_and_write(
     arguments: Namespace,
-    read_scan: Callable[[Namespace], Dataset] = read,
+    data: Dataset,
+    name_outputs: Callable[[], Outputs],
+    began: float,
     solve: Callable[..., Result] = Dataset.reconstruct,
 ) -> Result:
-    """A series brings its own ways to read and to solve."""
-    began, output = time.perf_counter(), arguments.output
-    require_result_name(output)
-    picture, checkpoint = output.with_suffix(".png"), checkpoint_path(output)
-    written, inputs = [output, picture, *arguments.export], input_files(arguments)
-    require_writable([*written, checkpoint], inputs)
+    """Fit a scan that has been read, write the result with its picture and exports, and print its summary.
+
+    `name_outputs` is asked before the fit and after it, since another program may have taken a name meanwhile.
+    """
+    outputs = name_outputs()
     solver = choose_solver(arguments.solver, arguments.epsilon, auto_from(arguments))
-    data = read_scan(arguments)
     if instrument_of(data.scan).has_pieces and (arguments.resolution or arguments.estimate_error):
         raise InputError("an LED array has no --resolution or --estimate-error")
-    for path in arguments.export:
+    for path in outputs.exports:
         require_exportable(path, len(data.scan.origin), data)
-    require_writable(written, size=_room(data, arguments))
+    for path in (outputs.result, *outputs.exports):
+        require_room(path, _room(data, outputs))
     settings = settings_of(arguments) | {"centered": data.scan.centered, "fingerprint": data._fingerprint()}
-
+    origin = data._origin() | {"command": arguments.typed, "flags": decisive_flags(arguments)}
     leads = jax.process_index() == 0  # The others only compute, unless they must save what a lost process leaves.
-    start, lines = _start(arguments, settings["fingerprint"])
+    start, lines = _start(arguments, outputs.checkpoint, settings["fingerprint"])
+    preview, checkpoint = outputs.preview, outputs.checkpoint
+    preview_mark = Mark(Kind.PREVIEW, data._path, outputs.result.name)
     with naming(arguments.scan), progress(arguments.quiet or not leads) as shown:
         with (
-            previews(picture, shown) if leads else contextlib.nullcontext(shown) as seen,
-            checkpoints(checkpoint, arguments.checkpoint_every, settings, seen) as listener,
+            previews(preview, preview_mark, shown) if leads else contextlib.nullcontext(shown) as seen,
+            checkpoints(checkpoint, arguments.checkpoint_every, settings, origin, seen) as listener,
         ):
-            result = with_origin(solve(data, solver, start=start, progress=listener), command=arguments.typed)
+            result = with_origin(solve(data, solver, start=start, progress=listener), **origin)
             if not is_finite(result):
                 raise NotFiniteError(f"{arguments.scan}: {Status.NOT_FINITE.advice[0]} Nothing was written.")
             if leads:
-                save_result(result, output, settings)
-                checkpoint.unlink(missing_ok=True)
+                outputs = name_outputs()
+                write_result(result, outputs.result, settings, None)
+                # Until the new picture is drawn, none is better than that of another result.
+                for outdated in (outputs.picture, preview, checkpoint):
+                    outdated.unlink(missing_ok=True)
         rings = resolution(data.intensities, result, data.scan, progress=shown) if arguments.resolution else None
     if not leads:
         return result
+
     lines = summary(result, data) + lines
     if result.residual is not None and jax.default_backend() == "cpu" and obstacle():
         lines.append(("back end", back_end()))
     if jax.device_count() > 1:
         lines.append(("machine", f"{jax.device_count()} devices in {jax.process_count()} process(es)"))
     if rings:
-        save_result(result, output, settings, resolution=rings)
+        write_result(result, outputs.result, settings, rings)
         lines.append(("resolution", describe_resolution(rings)))
     if error := float(estimate_error(result, data.scan)) if arguments.estimate_error else None:
         lines.append(("error", f"{error:.3g} or more, by the Cramér–Rao bound"))
-    save_picture(plot(result, rings), picture)
-    for path in arguments.export:
-        export(result, path, data)
+    write_picture(result, rings, outputs)
+    write_exports(result, outputs.exports, data)
     seconds = time.perf_counter() - began
-    lines.append(("wrote", f"{', '.join(map(str, written))} in {seconds:.1f} s"))
+    lines.append(("wrote", f"{outputs} in {seconds:.1f} s"))
     if arguments.json:
-        resolved = {"resolution_pixels": rings and rings.pixels, "resolution": rings and rings.metres}
-        print_json(lines, result, **resolved, estimated_error=error, seconds=seconds)
+        files = {"scan": str(arguments.scan), "result": str(outputs.result), "outcome": "done"}
+        print_json(lines, result, rings, files, estimated_error=error, seconds=seconds)
     else:
         print_lines(lines)
     return result
 
 
-def settings_of(arguments: Namespace) -> dict:
+def settings_of(arguments: Namespace) -> dict[str, Any]:
     """The flags that a result records."""
-    return {
-        name: value for name, value in vars(arguments).items() if name not in ("more", "to_folder", "typed", "json")
-    }
+    return {name: value for name, value in vars(arguments).items() if name not in _UNRECORDED}
 
 
-def _start(arguments: Namespace, fingerprint: int) -> tuple[Result | None, list[tuple[str, str]]]:
+def decisive_flags(arguments: Namespace) -> dict[str, Any]:
+    """The flags that were given and can change a result, in JSON's types, and with files by their absolute paths."""
+    flags = {name: value for name, value in settings_of(arguments).items() if name not in _INCIDENTAL}
+    flags = {name: value for name, value in flags.items() if value is not None}
+    flags |= {name: os.path.realpath(flags[name]) for name in FILE_FLAGS if os.path.exists(flags.get(name, ""))}
+    return json.loads(json.dumps(flags, default=str))
+
+
+def _start(arguments: Namespace, checkpoint: Path, fingerprint: int) -> tuple[Result | None, list[tuple[str, str]]]:
     """What to go on from, and a line that says so."""
-    checkpoint = checkpoint_path(arguments.output)
     if arguments.resume and checkpoint.exists():
         return read_checkpoint(checkpoint, fingerprint), [("resumed", f"from {checkpoint}")]
     lines = [("resumed", f"from nothing: there was no {checkpoint}")] if arguments.resume else []
     return None if arguments.start is None else load_result(arguments.start), lines
 
 
-def _room(data: Dataset, arguments: Namespace) -> int:
+def _room(data: Dataset, outputs: Outputs) -> int:
     """A generous guess at the bytes of the result, a checkpoint, its replacement, and the exports."""
     pixels = math.prod(data.scan.object_shape(data.intensities.shape[1:]))
-    with_frames = sum(path.suffix.lower() == ".cxi" for path in arguments.export)
+    with_frames = sum(path.suffix.lower() == ".cxi" for path in outputs.exports)
     return (
         2**21
-        + (3 + len(arguments.export)) * 4 * data.intensities.dtype.itemsize * pixels
+        + (3 + len(outputs.exports)) * 4 * data.intensities.dtype.itemsize * pixels
         + with_frames * data.intensities.nbytes
     )
 

@@ -38,7 +38,9 @@ def spread(
         fractions = jnp.clip(shifts, 0, 1)
         corners = (corners + around) % np.array(grid, np.int32)
         shares = shares * jnp.where(around, fractions, 1 - fractions).prod(axis=-1)
-    visits = jnp.zeros(grid, probe.real.dtype).at[*jnp.unstack(corners, axis=-1)].add(shares)
+    # Spare rows all repeat one position, and on a GPU their additions would contend. So they fall outside.
+    corners = jnp.where(jnp.expand_dims(jnp.asarray(shares) == 0, -1), max(grid), corners)
+    visits = jnp.zeros(grid, probe.real.dtype).at[*jnp.unstack(corners, axis=-1)].add(shares, mode="drop")
     dose = jnp.fft.irfftn(jnp.fft.rfftn(visits) * jnp.fft.rfftn(abs2(probe).sum(axis=0), grid), grid)
     return jnp.maximum(dose[*map(slice, shape)], 0)
 

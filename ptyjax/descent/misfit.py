@@ -46,7 +46,8 @@ def batch_total(fit: Fit, batch: Batch, most: int) -> Total:
         given = (geometry.corners[some.numbers], scene, geometry.path, fit.likelihood, some)
         sums, in_object, in_scene = misfit_and_slopes(x, *given, total.gradient.object, wanted)  # type: ignore[arg-type]
         in_rest = jax.tree.map(jnp.add, total.gradient._replace(object=None), pull_back(in_scene)[0])  # type: ignore[arg-type]
-        return Total(total.sums.at[some.numbers].add(sums), in_rest._replace(object=in_object))
+        present = jnp.where(some.rows >= 0, some.numbers, len(total.sums))
+        return Total(total.sums.at[present].add(sums, mode="drop"), in_rest._replace(object=in_object))
 
     most = min(most, frames_at_once(scene_of(fit, batch.numbers), geometry.path, fit.likelihood))
     zero = Total(no_total(fit).sums, jax.tree.map(jnp.zeros_like, rest._replace(object=x)))  # type: ignore[arg-type]

@@ -30,7 +30,8 @@ _BARE = Auto(
 def object_for(experiment: Experiment, scan: Scan, specimen: Any, seed: int) -> Complex[np.ndarray, "rows columns"]:
     """The specimen's transmission, as large as the scan."""
     rows, columns = scan.object_shape(experiment.detector)
-    return np.exp(logarithm_of(specimen, max(rows, columns), float(experiment.pixel_size), seed)[:rows, :columns])
+    pixel, wavelength = float(experiment.pixel_size), float(experiment.wavelength)
+    return np.exp(logarithm_of(specimen, max(rows, columns), pixel, wavelength, seed)[:rows, :columns])
 
 
 def rehearse(

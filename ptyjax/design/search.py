@@ -56,7 +56,7 @@ def predict_error(experiment: Experiment, specimen: Any, *, band: Any = None) ->
             real; or an earlier `Result`.
         band: Two lengths. Detail is judged between Gaussian blurs of these widths, by default 1 and 12 pixels.
     """
-    ensemble = ensemble_of(specimen, experiment.detector, float(experiment.pixel_size))
+    ensemble = ensemble_of(specimen, experiment.detector, float(experiment.pixel_size), float(experiment.wavelength))
     return predict(experiment, ensemble, as_band(band, experiment)).error
 
 
@@ -155,7 +155,7 @@ def design_experiment(
     first = experiment_of(start) if isinstance(start, Result) else start
     specimen = start if specimen is None else specimen
     space, widths = space_of(first, vary), as_band(band, first)
-    ensemble = ensemble_of(specimen, first.detector, float(first.pixel_size))
+    ensemble = ensemble_of(specimen, first.detector, float(first.pixel_size), float(first.wavelength))
     place = _look_round(space, ensemble, widths)
     sloped = functools.partial(eqx.filter_jit(_sloped), space, jax.tree_util.Partial(_predicted, ensemble, widths))
     place, history = _descend(sloped, place, space.bounds(place), _PLATE_STEPS if space.points else _STEPS)

@@ -8,6 +8,7 @@ from jaxtyping import Complex, Float
 
 from ..analysis.unwrap import unwrapped_phase
 from ..errors import InputError
+from ..instruments.signs import sign_of_matter
 from ..solvers.result import Result
 
 # Statistics are kept at these frequencies, in cycles a pixel.
@@ -33,7 +34,7 @@ def atoms(rng: np.random.Generator, side: int, pixel: float) -> Complex[np.ndarr
 
 
 def cells(rng: np.random.Generator, side: int, pixel: float) -> Complex[np.ndarray, "side side"]:
-    """Grainy balls of 6 to 30 pixels, which delay the phase by up to 3 radians."""
+    """Grainy balls of 6 to 30 pixels, which change the phase by up to 3 radians."""
     thickness, along = np.zeros((side, side)), np.arange(side)
     for row, column, radius in rng.uniform([0, 0, 6], [side, side, 30], (side**2 // 3000 + 1, 3)):
         thickness += np.sqrt(np.maximum(radius**2 - np.add.outer((along - row) ** 2, (along - column) ** 2), 0))
@@ -42,7 +43,7 @@ def cells(rng: np.random.Generator, side: int, pixel: float) -> Complex[np.ndarr
 
 
 def chip(rng: np.random.Generator, side: int, pixel: float) -> Complex[np.ndarray, "side side"]:
-    """Straight wires of 2 to 5 pixels, which cross, and delay the phase by up to 1.5 radians."""
+    """Straight wires of 2 to 5 pixels, which cross, and change the phase by up to 1.5 radians."""
     thickness = np.zeros((side, side))
     for row, column, width, length in rng.integers([0, 0, 2, 5], [side, side, 6, 45], (side**2 // 160 + 1, 4)):
         (thickness if rng.random() < 0.5 else thickness.T)[row : row + width, column : column + length] += rng.uniform(
@@ -52,6 +53,7 @@ def chip(rng: np.random.Generator, side: int, pixel: float) -> Complex[np.ndarra
 
 
 def _matter(thickness: Float[np.ndarray, "side side"], radians: float) -> Complex[np.ndarray, "side side"]:
+    """With the higher phase, as for light and electrons."""
     thickness = scipy.ndimage.gaussian_filter(thickness, 0.5)
     return (1j - 0.08) * radians * thickness / (np.quantile(thickness, 0.99) or 1)
 
@@ -59,12 +61,15 @@ def _matter(thickness: Float[np.ndarray, "side side"], radians: float) -> Comple
 KINDS = {"atoms": atoms, "cells": cells, "chip": chip}
 
 
-def logarithm_of(specimen: Any, side: int, pixel: float, seed: int = 0) -> Complex[np.ndarray, "side side"]:
+def logarithm_of(
+    specimen: Any, side: int, pixel: float, wavelength: float, seed: int = 0
+) -> Complex[np.ndarray, "side side"]:
     """Of the specimen's transmission. An image that is too small is continued by mirroring."""
     if isinstance(specimen, str):
         if specimen not in KINDS:
             raise InputError(f"'specimen' must be one of {', '.join(KINDS)}, an image or a result, not {specimen!r}")
-        return KINDS[specimen](np.random.default_rng(seed), side, pixel)
+        logarithm = KINDS[specimen](np.random.default_rng(seed), side, pixel)
+        return logarithm if sign_of_matter(wavelength) > 0 else logarithm.conj()
     image = own_part(specimen, pixel)
     return np.pad(image, [(0, max(side - n, 0)) for n in image.shape], "symmetric")[:side, :side]
 
@@ -113,10 +118,12 @@ class Ensemble(NamedTuple):
     """The spectra of the phase and of the amplitude's logarithm. A mean over all frequencies is a pixel's variance."""
 
 
-def ensemble_of(specimen: Any, window: tuple[int, ...], pixel: float, seed: int = 0) -> Ensemble:
+def ensemble_of(specimen: Any, window: tuple[int, ...], pixel: float, wavelength: float, seed: int = 0) -> Ensemble:
     """Random patches, and the spectra."""
     image = (
-        logarithm_of(specimen, 4 * max(window), pixel, seed) if isinstance(specimen, str) else own_part(specimen, pixel)
+        logarithm_of(specimen, 4 * max(window), pixel, wavelength, seed)
+        if isinstance(specimen, str)
+        else own_part(specimen, pixel)
     )
     wide = np.exp(np.pad(image, [(n // 2, n - n // 2) for n in window], "symmetric"))
     corners = np.random.default_rng(seed).integers(0, image.shape, (PATCHES, 2))

@@ -36,6 +36,7 @@ class Status(enum.IntFlag):
     UNRELIABLE = 128
     THICK = 256
     COARSE_STEP = 512
+    AMBIGUOUS_SIGN = 1024
 
     @property
     def advice(self) -> list[str]:
@@ -74,6 +75,7 @@ _ADVICE = {
         "Only a wider window can relate them."
     ),
     Status.ABOVE_NOISE: "The image may be wrong: it does not explain the frames.",
+    Status.AMBIGUOUS_SIGN: "The phase may have the wrong sign.",
 }
 _USUAL_CAUSE = "The positions or the probe are the likeliest cause: check their order and unit with `ptyjax info`."
 
@@ -81,6 +83,8 @@ _USUAL_CAUSE = "The positions or the probe are the likeliest cause: check their 
 def one_warning(status: Status, cause: str) -> str:
     """That of the flag that best explains the others. A misfit comes with its cause, if one is known."""
     first = next(flag for flag in _ADVICE if flag in status)
+    if first is Status.AMBIGUOUS_SIGN:
+        return f"{_ADVICE[first]} {cause}"
     return _ADVICE[first] + f" {cause or _USUAL_CAUSE}" * (first is Status.ABOVE_NOISE)
 
 
@@ -112,6 +116,8 @@ class Evidence(NamedTuple):
     convinced_at_once: bool = True
     """Whether it predicted the held-out frames before any effect was tried."""
     gains_by_slices: bool = False
+    sign_warning: str = ""
+    """Why the phase may have the wrong sign, if it may."""
 
     @property
     def is_explained_away(self) -> Bool[Array, ""]:
@@ -137,5 +143,6 @@ def status_of(found: Evidence) -> Int[Array, ""]:
             Status.LOW_OVERLAP: found.overlap < 1,
             Status.UNDERSAMPLED: found.at_edge > _MOST_AT_EDGE,
             Status.THICK: found.gains_by_slices,
+            Status.AMBIGUOUS_SIGN: bool(found.sign_warning),
         }
     )

@@ -85,15 +85,28 @@ def noticing_losses() -> Iterator[None]:
         raise LostProcessError("another process of this run has stopped, or cannot be reached") from error
 
 
-def _count_votes(_: None, block: Block) -> jax.Array:
-    return block.summed(block.counts.sum())
+def _add_up(_: None, block: Block) -> jax.Array:
+    return block.summed(block.counts.sum(axis=0))
+
+
+def _summed_over_processes(own: np.ndarray) -> np.ndarray:
+    """All must ask together, so each waits here for the others."""
+    mesh, columns = whole_mesh(), np.zeros((1, jax.local_device_count()))
+    shares = np.zeros((columns.size, *own.shape), own.dtype)
+    shares[0] = own
+    block = shared_out(placed(shares, mesh), [columns, columns, 0, 0], 1, mesh)
+    with noticing_losses():
+        return own_copy(jax.block_until_ready(on_devices(_add_up, mesh)(None, block)), mesh)
 
 
 def in_any_process(holds: bool) -> bool:
-    """Whether something holds in any process. All must ask together, so each waits here for the others."""
+    """Whether something holds in any process."""
+    return holds if jax.process_count() == 1 else bool(_summed_over_processes(np.array(holds, np.float32)))
+
+
+def from_first_process(values: np.ndarray | jax.Array) -> np.ndarray:
+    """Process 0's values. What each process has computed alone may differ in its last bits, and must not decide."""
     if jax.process_count() == 1:
-        return holds
-    mesh, columns = whole_mesh(), np.zeros((1, jax.local_device_count()))
-    votes = shared_out(placed(np.full(columns.size, holds, np.float32), mesh), [columns, columns, 0, 0], 1, mesh)
-    with noticing_losses():
-        return bool(own_copy(jax.block_until_ready(on_devices(_count_votes, mesh)(None, votes)), mesh))
+        return np.asarray(values)
+    own = np.asarray(values) if jax.process_index() == 0 else np.zeros_like(values)
+    return _summed_over_processes(own).astype(own.dtype)

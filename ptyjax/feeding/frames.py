@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..errors import is_out_of_memory
-from ..machine import room_for_frames
+from ..machine import free_memory, room_for_frames
 from ..model.stack import Stack, frames_in_a_chunk
 from .block import Block
 from .dealing import Deal
@@ -131,7 +131,10 @@ class TracedFrames:
 def _room() -> int:
     memory = jax.local_devices()[0].memory_stats() or {}
     free = memory.get("bytes_limit", 0) - memory.get("bytes_in_use", 0)
-    return jax.local_device_count() * free // 2 if free else room_for_frames()
+    if not free:
+        return room_for_frames()
+    # The frames pass through the host as one array.
+    return int(min(jax.local_device_count() * free, free_memory()) // 2)
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> Float[np.ndarray, "..."]:

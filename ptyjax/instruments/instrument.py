@@ -12,6 +12,7 @@ from ..descent.fit import Fit
 from ..model.effect import Effect, Setting
 from ..model.scan import Scan
 from ..model.stack import Stack
+from .signs import SignVerdict
 
 
 class Start(NamedTuple):
@@ -22,6 +23,8 @@ class Start(NamedTuple):
     """As for `--orientation`. The positions are turned, and the frames stay as they are."""
     effects: tuple[Effect, ...] = ()
     """These take the place of the plan's of the same class."""
+    is_given: bool = False
+    """Whether the probe is the user's."""
 
 
 class Wishes(NamedTuple):
@@ -106,9 +109,9 @@ class Instrument(eqx.Module):
         """The starts that only a thick specimen can tell from this one."""
         return []
 
-    def is_conjugate(self, image: Image) -> bool:
-        """Whether the object looks like the conjugate of a specimen's, and that specimen would give the same frames."""
-        return False
+    def judge_sign(self, image: Image, scan: Scan, orientation: int, fits_given_probe: bool) -> SignVerdict:
+        """Whether a thin specimen's image is the right one of two twins, with the positions in this orientation."""
+        return SignVerdict()
 
     def suspects(self, image: Image) -> bool:
         """Whether a fit looks like one that makes up for a wrong start, so that the other starts are worth racing."""
@@ -151,7 +154,7 @@ def conjugate_twin(start: Start) -> Start:
     """With the positions turned by half under the conjugate pupil, the conjugate object gives the same far field."""
     axes = tuple(range(1, start.probe.ndim))
     centred = np.roll(np.flip(start.probe, axes), [1 - n % 2 for n in start.probe.shape[1:]], axes)
-    return start._replace(probe=centred.conj(), orientation=start.orientation ^ 3)
+    return start._replace(probe=centred.conj(), orientation=start.orientation ^ 3, is_given=False)
 
 
 def turned_positions(
@@ -160,3 +163,22 @@ def turned_positions(
     """In the axes of frames that would need this orientation to agree with them, whose object has such pixels."""
     flipped = positions * np.array([1 - (orientation & 2), 1 - 2 * (orientation & 1)])
     return (flipped * pixel)[:, ::-1] / pixel if orientation & 4 else flipped
+
+
+def after(first: int, second: int) -> int:
+    """The one orientation that does to frames what these two do in turn."""
+    marker = np.array([[1.0, 2.0]])
+    pixel = np.ones(2)
+    both = turned_positions(turned_positions(marker, second, pixel), first, pixel)
+    return next(code for code in range(8) if (turned_positions(marker, code, pixel) == both).all())
+
+
+def orientation_of(
+    positions: Float[np.ndarray, "frames axes"], stated: Float[np.ndarray, "frames axes"], pixel: Float[Any, " 2"]
+) -> int:
+    """The orientation that brings the stated positions nearest to these."""
+
+    def distance(code: int) -> float:
+        return float(np.var(positions - turned_positions(stated, code, pixel), axis=0).sum())
+
+    return min(range(8), key=distance) if stated.shape[1] == 2 else 0

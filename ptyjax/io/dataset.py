@@ -5,6 +5,7 @@ import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -16,6 +17,7 @@ from ..model.stack import Stack
 from ..solvers.auto import Auto, reconstruct
 from ..solvers.problem import Listener, Solver
 from ..solvers.result import Result, with_origin
+from .containers.sources import Sources
 from .preparing.geometry import Instrument
 from .writing.atomic import replacing
 
@@ -36,7 +38,8 @@ class Dataset:
     """The format, and the stored array."""
     _instrument: Instrument | None = None
     _mishaps: Callable[[], list[str]] | None = None
-    _name: str = ""
+    _path: str = ""
+    _sources: Sources = dataclasses.field(default_factory=dict)
     _options: str = ""
 
     def _notes_so_far(self) -> list[str]:
@@ -54,8 +57,15 @@ class Dataset:
     ) -> Result:
         """`ptyjax.reconstruct` on this scan."""
         result = reconstruct(self.intensities, self.probe, solver, scan=self.scan, start=start, progress=progress)
-        arguments = f"{self._options}, {eqx.tree_pformat(solver or Auto(), width=10**4)}"
-        return with_origin(result, scan=self._name, arguments=arguments) if self._name else result
+        if not self._path:
+            return result
+        return with_origin(
+            result, **self._origin(), arguments=f"{self._options}, {eqx.tree_pformat(solver or Auto(), width=10**4)}"
+        )
+
+    def _origin(self) -> dict[str, Any]:
+        """What a result records of the files that it came from."""
+        return {"scan": Path(self._path).name, "path": self._path, "sources": dict(self._sources)}
 
     def _fingerprint(self) -> int:
         """A number that tells this scan from another of the same shape."""

@@ -19,10 +19,11 @@ from ..model.scan import Scan, with_instrument
 from ..model.stack import Stack, sample_of
 from ..solvers.problem import pose
 from .containers.opening import open_store
+from .containers.sources import recording_sources
 from .containers.store import Store
 from .dataset import Dataset
 from .formats import describe
-from .formats.description import Description
+from .formats.description import MOST_IN_A_FRAME, Description
 from .options import Options, parse
 from .preparing.centre import centred_by_fit
 from .preparing.frames import frame_source
@@ -34,9 +35,6 @@ from .preparing.pairing import pair_up
 from .preparing.probe import first_probe
 from .preparing.reader import Reader
 
-# The most frames, and the most pixels in a frame: 8,192 × 8,192.
-_MOST = 2**26
-
 
 def load(path: str | os.PathLike, **options: Any) -> Dataset:
     """Read a scan from a file of any known format, or from a folder with a file for each frame.
@@ -46,20 +44,23 @@ def load(path: str | os.PathLike, **options: Any) -> Dataset:
     scan stay in the file, which is kept open for as long as they are in use.
     """
     path, given = Path(path), parse(options)
-    with naming(path), np.errstate(all="ignore"):
+    with naming(path), np.errstate(all="ignore"), recording_sources() as sources:
         if given.orientation == "auto" and not (given.led_height or given.na):
-            data = best_orientation(lambda code: _load(path, dataclasses.replace(given, orientation=code)))
+            data = best_orientation(
+                lambda code: _load(path, dataclasses.replace(given, orientation=code), is_searched=True)
+            )
         else:
             data = _load(path, given)
     stated = {name: "an array" if np.size(v) > 4 else v for name, v in options.items() if v is not None}
-    return dataclasses.replace(data, _name=path.resolve().name, _options=str(stated))
+    return dataclasses.replace(data, _path=str(path.resolve()), _sources=sources, _options=str(stated))
 
 
-def _load(path: Path, options: Options) -> Dataset:
+def _load(path: Path, options: Options, is_searched: bool = False) -> Dataset:
     with contextlib.ExitStack() as files:
         # The processes of a run read the same file, and none gets far once the first has refused it.
         store = files.enter_context(open_store(path, verify=jax.process_index() == 0))
         found = describe(store, options)
+        found.notes += store.notes
         if has_leds(found, options):
             images, scan = read_images(store, found, options, np.dtype(jax.dtypes.canonicalize_dtype(float)))
             if is_large := images.nbytes > room_for_frames():
@@ -84,7 +85,7 @@ def _load(path: Path, options: Options) -> Dataset:
 
     seen = frames if isinstance(frames, np.ndarray) else frames[sample_of(frames.shape)]
     bad, centered = np.isnan(seen).all(axis=0), reader.centered or reader.resampling is not None
-    kind: Beamline | Stem | None = None if options.orientation is None else Beamline(is_oriented=True)
+    kind: Beamline | Stem = Beamline(options.orientation is not None, is_searched, reader.orientation, known.electrons)
     if not (seen > 0).any():
         raise InputError(f"'{found.frames}' is zero or masked everywhere: the scan is all dark")
     if calibrates:
@@ -122,9 +123,9 @@ def _reader(store: Store, found: Description, options: Options) -> Reader:
     read_positions(store, found, options)
     listed = len(found.positions) if found.positions is not None else options.raster and int(np.prod(options.raster))
     source = frame_source(store, found.frames, found.axes, listed, options.frame_axis or found.frame_axis)
-    if max(source.count, math.prod(source.detector)) > _MOST:
+    if max(source.count, math.prod(source.detector)) > MOST_IN_A_FRAME:
         shape = store.arrays[found.frames].shape
-        raise InputError(f"'{found.frames}' has more than {_MOST:,} frames, or pixels in one: {shape}")
+        raise InputError(f"'{found.frames}' has more than {MOST_IN_A_FRAME:,} frames, or pixels in one: {shape}")
     if store.kind == "matlab" and found.positions is not None:  # A table's rows follow MATLAB's own order.
         source = dataclasses.replace(source, scan_shape=source.scan_shape[::-1], backwards=True)
     chosen = pair_up(found, options, source.scan_shape)

@@ -29,4 +29,22 @@ def add_patches(
     x: Shaped[Array, "slices *shape"], corners: Int[Array, "*frames axes"], patches: Shaped[Array, "..."]
 ) -> Shaped[Array, "slices *shape"]:
     """x plus the adjoint of `cut_patches`."""
+    return jax.lax.platform_dependent(x, corners, patches, cuda=_added_in_turn, default=_scattered)
+
+
+def _added_in_turn(x: Array, corners: Array, patches: Array) -> Array:
+    """Patches overlap, and on a GPU a scatter's contending additions are slow, and come in no fixed order."""
+
+    def add(total: Array, placed: tuple[Array, Array]) -> tuple[Array, None]:
+        corner, patch = placed
+        start = (jnp.zeros_like(corner[0]), *corner.clip(0))
+        return jax.lax.dynamic_update_slice(
+            total, jax.lax.dynamic_slice(total, start, patch.shape) + patch, start
+        ), None
+
+    listed = corners.reshape(-1, corners.shape[-1]), patches.reshape(-1, *patches.shape[corners.ndim - 1 :])
+    return jax.lax.scan(add, x, listed)[0]
+
+
+def _scattered(x: Array, corners: Array, patches: Array) -> Array:
     return jax.lax.scatter_add(x, corners, patches, jax.lax.ScatterDimensionNumbers(*_axes(x, corners)), mode="clip")

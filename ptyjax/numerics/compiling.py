@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..machine import cores
-from .shelf import shelved
+from .executable_cache import jit_and_keep
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -87,6 +87,8 @@ def _usable_options() -> list[str]:
 
 def brisk_options(hastily: bool = False) -> dict[str, Any]:
     """For the compiler of this machine, but for those that the user has set."""
+    if jax.default_backend() == "gpu" and jax.process_count() > 1:  # Every process must come to the same bits.
+        return {"xla_gpu_exclude_nondeterministic_ops": True}
     return {name: value for name, value in (_HASTY if hastily else _BRISK).items() if name in _usable_options()}
 
 
@@ -96,4 +98,4 @@ def compiled(function: Function, hastily: bool = False, consumes: bool = False) 
 
     Haste suits a program that spends little time in loops. One that `consumes` writes over its first argument.
     """
-    return cast(Function, shelved(function, brisk_options(hastily), consumes))
+    return cast(Function, jit_and_keep(function, brisk_options(hastily), consumes))

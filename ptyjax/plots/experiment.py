@@ -23,7 +23,7 @@ _POINTS, _SIDE = 8, 96
 def plot_experiment(first: Experiment, best: Experiment, vary: Mapping[str, Any], specimen: Any, band: Any) -> "Figure":
     """The error against each parameter, the information against frequency, and images before and after."""
     space, widths, pixel = space_of(best, vary), as_band(band, best), float(best.pixel_size)
-    ensemble, count = ensemble_of(specimen, best.detector, pixel), len(space.names)
+    ensemble, count = ensemble_of(specimen, best.detector, pixel, float(best.wavelength)), len(space.names)
     figure, (top, bottom) = new_figure(2, max(count + 1, 4), 3.4)
     own = np.array([getattr(best, name) for name in space.names], float) - space.ends[:, 0]
     own = np.r_[
@@ -38,7 +38,7 @@ def plot_experiment(first: Experiment, best: Experiment, vary: Mapping[str, Any]
         _show_curve(axes, name, values, np.where(crowding <= 1, errors, np.nan), first, best)
     predictions = {"before": predict(first, ensemble, widths), "after": predict(best, ensemble, widths)}
     _show_information(top[count], predictions, pixel)
-    phase = logarithm_of(specimen, _SIDE, pixel).imag
+    phase = logarithm_of(specimen, _SIDE, pixel, float(best.wavelength)).imag
     images = {"specimen": phase} | {f"{when}: error {p.error:.2g}": _image(phase, p) for when, p in predictions.items()}
     for axes, (title, image) in zip(bottom, images.items(), strict=False):
         show_real(axes, image - image.mean(), title, "cividis", limits=colour_limits(phase - phase.mean()))

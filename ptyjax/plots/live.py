@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..analysis.unwrap import unwrapped
+from ..io.writing.marks import MARK_KEY, Kind, Mark
 from ..solvers.result import Progress
 from .panels import colour_limits
 from .view import view_of
@@ -19,12 +20,12 @@ _SHARE, _SOONEST = 0.03, 1.0
 class Preview:
     """A listener that passes on a PNG as soon as there is an image, and then now and again."""
 
-    def __init__(self, show: Callable[[bytes], None]) -> None:
-        self._show, self._due = show, 0.0
+    def __init__(self, show: Callable[[bytes], None], mark: Mark | None = None) -> None:
+        self._show, self._mark, self._due = show, mark or Mark(Kind.PREVIEW), 0.0
 
     def __call__(self, now: Progress) -> None:
         if (began := time.monotonic()) >= self._due and (seen := now._glance()) and seen[0].ndim == 2:
-            self._show(_picture(*seen, f"pass {now.passes}, residual {now.residual:.4f}"))
+            self._show(_picture(*seen, f"pass {now.passes}, residual {now.residual:.4f}", self._mark))
             self._due = time.monotonic() + max((time.monotonic() - began) / _SHARE, _SOONEST)
 
 
@@ -38,8 +39,8 @@ class LiveView(Preview):
         super().__init__(lambda png: (display if handle is None else handle.update)(Image(png)))
 
 
-def _picture(x: np.ndarray, lit: np.ndarray, positions: np.ndarray, words: str) -> bytes:
-    from PIL import Image, ImageDraw
+def _picture(x: np.ndarray, lit: np.ndarray, positions: np.ndarray, words: str, mark: Mark) -> bytes:
+    from PIL import Image, ImageDraw, PngImagePlugin
 
     step = 1 + max(x.shape) // (2 * _SIDE)
     x, lit = np.nan_to_num(x[::step, ::step]), lit[::step, ::step]
@@ -50,5 +51,7 @@ def _picture(x: np.ndarray, lit: np.ndarray, positions: np.ndarray, words: str) 
         size = [max(round(side * _SIDE / max(greys.size)), 1) for side in greys.size]
         sheet.paste(greys.resize((size[0], size[1])), (n * (_SIDE + 8), _CAPTION))
         ImageDraw.Draw(sheet).text((n * (_SIDE + 8) + 2, 4), f"{title}, in progress: {words}")
-    sheet.save(buffer := io.BytesIO(), "png", compress_level=1)
+    texts = PngImagePlugin.PngInfo()
+    texts.add_text(MARK_KEY, mark.as_text())
+    sheet.save(buffer := io.BytesIO(), "png", compress_level=1, pnginfo=texts)
     return buffer.getvalue()

@@ -13,6 +13,7 @@ import numpy as np
 from ..analysis.resolution import Resolution
 from ..analysis.unwrap import unwrapped_phase
 from ..io.writing.atomic import replacing
+from ..io.writing.marks import MARK_KEY, Mark
 from ..solvers.result import Result
 from .fitted import fitted_panels
 from .panels import show_complex, show_object
@@ -100,7 +101,9 @@ def _show_rings(found: Resolution, axes: "Axes") -> None:
     axes.set(title=f"ring correlation: {said}", xlabel="cycles a pixel", ylim=(0, 1.05))
 
 
-def save_picture(figure: "Figure", path: Path) -> None:
-    """Write a PNG atomically."""
+def save_picture(figure: "Figure", path: Path, mark: Mark) -> None:
+    """Write a PNG atomically, under a name that has been checked."""
     with replacing(path) as file:
-        figure.savefig(file, format="png", dpi=100, pil_kwargs={"compress_level": 1})
+        figure.savefig(
+            file, format="png", dpi=100, metadata={MARK_KEY: mark.as_text()}, pil_kwargs={"compress_level": 1}
+        )

@@ -21,7 +21,7 @@ from ..numerics.elementary import divide, norm
 from ..numerics.implicit import fix_global_phase
 from .fits import flat_fit, placed, with_inputs
 from .job import Job, job_for
-from .on_frames import Outcome, solve, starts
+from .on_frames import Outcome, sign_verdict, solve, starts
 from .passes import Run, residual_of, take_rounds
 from .plan import Plan, plan_for
 from .problem import Listener, Problem
@@ -46,6 +46,7 @@ def fit_frames(problem: Problem, asked: Mapping[str, Any], start: Result | None,
     image, found = examined(job, fit, outcome and outcome.attempt.judged)
     if outcome:
         found = found._replace(convinced_at_once=outcome.convinced_at_once, gains_by_slices=outcome.gains_by_slices)
+        found = found._replace(sign_warning=sign_verdict(outcome.attempt, fit).warning)
     if is_sloped:
         traced = job_for(problem, functools.partial(plan_for, asked), eager=False)
         setting = job.setting._replace(unit=traced.setting.unit)
@@ -105,7 +106,10 @@ def judge_object(problem: Problem, x: Complex[Array, "*shape"], **more: Any) -> 
     job = job_for(held, plan_of, is_eager(held, found))
     fit = flat_fit(job, Start(job.problem.probe))
     fit = fit.with_estimate(object=placed(job, fit, jax.device_get(found)[None]))
-    result = as_result(job, *examined(job, fit, None), **more)
+    image, evidence = examined(job, fit, None)
+    if not job.is_traced:
+        evidence = evidence._replace(sign_warning=job.instrument.judge_sign(image, job.problem.scan, 0, True).warning)
+    result = as_result(job, image, evidence, **more)
     if is_concrete(problem, x):
         return result
     unit, brightness = problem.units()

@@ -20,7 +20,7 @@ from ..diagnostics.prediction import Prediction, prediction
 from ..diagnostics.survey import Survey, survey
 from ..feeding.dealing import deal
 from ..feeding.frames import Frames, TracedFrames
-from ..instruments.instrument import Image, Instrument, turned_positions
+from ..instruments.instrument import Image, Instrument, orientation_of, turned_positions
 from ..model.effect import Setting
 from ..model.forward import from_stored, masked
 from ..model.scan import Scan, with_positions
@@ -142,11 +142,20 @@ class Job:
 
     def turned(self, orientation: int) -> "Job":
         """With the scan's own positions in another orientation."""
-        scan, detector = self.problem.scan, self.problem.detector
+        scan = self.problem.scan
         if not orientation:
             return dataclasses.replace(self, setting=_setting(scan, self))
-        pixel = 1 / np.array(detector) if scan.pixel_size is None else scan.pixel_size
-        return self.at(turned_positions(scan.positions, orientation, pixel))  # type: ignore[arg-type]
+        return self.at(turned_positions(scan.positions, orientation, self._pixel))
+
+    @property
+    def orientation(self) -> int:
+        """That of its positions, against the scan's own."""
+        return orientation_of(self.setting.scan.positions, self.problem.scan.positions, self._pixel)
+
+    @property
+    def _pixel(self) -> Any:
+        pixel = self.problem.scan.pixel_size
+        return 1 / np.array(self.problem.detector) if pixel is None else pixel
 
     @property
     def part(self) -> "Job":

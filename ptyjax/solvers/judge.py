@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..descent.fit import Fit
+from ..feeding.devices import from_first_process
 from ..instruments.instrument import Start
 from ..model.effect import Effect
 from .fits import flat_fit, is_free, on_part, with_effect, without_effect
@@ -77,7 +78,7 @@ def _leaders(entries: list[_Entry], most: int, distinct: bool) -> list[_Entry]:
 
 
 def with_fitted_probe(start: Start, job: Job, fit: Fit) -> Start:
-    return start._replace(probe=job.image(job.in_gauge(fit)).fit.estimate.probe[: len(start.probe)])
+    return start._replace(probe=from_first_process(job.image(job.in_gauge(fit)).fit.estimate.probe[: len(start.probe)]))
 
 
 def choose_effects(job: Job, part: Job, whole: Run) -> Run:

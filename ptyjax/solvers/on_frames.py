@@ -12,6 +12,7 @@ from ..descent.preconditioner import NEAR_MINIMUM
 from ..diagnostics.noise import matched_likelihood
 from ..diagnostics.prediction import Prediction
 from ..instruments.instrument import Start, conjugate_twin
+from ..instruments.signs import SignVerdict
 from .fits import flat_fit, with_effect
 from .job import Job
 from .judge import CLEAR, choose_effects, race, reconsider, wins, with_fitted_probe, would_win
@@ -60,9 +61,7 @@ class Outcome(NamedTuple):
 
 def solve(job: Job, aside: Job, resumed: Attempt | None = None) -> Outcome:
     """`aside` is a part of the scan, whose passes are not those of the answer."""
-    if resumed:
-        return completed(resumed, aside)
-    best = best_attempt(job, aside)
+    best = resumed or best_attempt(job, aside)
     # A rough image can mislead about its twin, so the finished one is asked again.
     outcome = completed(likelier_twin(best, best.run.fit) or best, aside)
     return completed(twin, aside) if (twin := likelier_twin(outcome.attempt, outcome.fit)) else outcome
@@ -138,14 +137,22 @@ def unwrapped(attempt: Attempt) -> Attempt:
 
 
 def likelier_twin(attempt: Attempt, fit: Fit) -> Attempt | None:
-    """A start that turned the positions has a conjugate twin, which fits a thin specimen as well. The image decides."""
-    job, start = attempt.job, attempt.start
-    if start is None or not start.orientation or job.plan.stacks:
+    """The fit from the conjugate twin's start, if the image has the wrong sign."""
+    job = attempt.job
+    if not sign_verdict(attempt, fit).is_conjugate:
         return None
-    if not job.instrument.is_conjugate(job.image(job.in_gauge(fit))):
-        return None
+    start = attempt.start or Start(np.asarray(fit.estimate.probe)[: job.plan.modes], job.orientation)
     twin = conjugate_twin(with_fitted_probe(start, job, fit))
     return unwrapped(fit_from(job.turned(twin.orientation), twin))
+
+
+def sign_verdict(attempt: Attempt, fit: Fit) -> SignVerdict:
+    """A fixed probe, or slices, fit only one twin. An image that misses the frames shows nothing of either."""
+    job = attempt.job
+    if not job.plan.free_probe or job.plan.stacks or not attempt.judged.convinces:
+        return SignVerdict()
+    fits_given_probe = attempt.start.is_given if attempt.start else job.problem.has_probe
+    return job.instrument.judge_sign(job.image(fit), job.problem.scan, job.orientation, fits_given_probe)
 
 
 def better(holder: Attempt, rival: Attempt) -> Attempt:

@@ -10,6 +10,7 @@ from ..descent.fit import Fit
 from ..descent.misfit import add_block, is_all_kernel
 from ..descent.preconditioner import Rates
 from ..diagnostics.noise import first_likelihood
+from ..feeding.devices import from_first_process
 from .fits import with_light
 from .job import Job
 
@@ -52,7 +53,7 @@ def residual_of(sums: Float[np.ndarray, "frames 3"]) -> float:
 
 def held_out_misfits(job: Job, run: Run) -> Float[np.ndarray, " held_out"]:
     """Or those of all frames, if the scan is too small to hold any out."""
-    misfits = np.resize(run.sums[:, 0], len(job.chosen)).astype(float)
+    misfits = from_first_process(np.resize(run.sums[:, 0], len(job.chosen)).astype(float))
     return np.nan_to_num(misfits[job.held_out] if job.held_out.any() else misfits, nan=np.inf, posinf=np.inf)
 
 

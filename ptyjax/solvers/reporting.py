@@ -12,7 +12,7 @@ from ..descent.fit import Fit, has
 from ..diagnostics.noise import Noise, likelihood_words
 from ..diagnostics.prediction import Prediction
 from ..diagnostics.residuals import Residuals, add_residuals
-from ..diagnostics.status import Evidence, status_of
+from ..diagnostics.status import Evidence, Status, status_of
 from ..instruments.instrument import Image
 from ..model.effect import Waves, rows_of
 from ..model.forward import to_stored
@@ -123,7 +123,9 @@ def as_result(
             if result.solver == "Auto"
             else ()
         )
-        result = dataclasses.replace(result, choices=choices, _cause=_likeliest_cause(job, result.solver, found))
+        misses = int(without_slopes(result.status)) & Status.ABOVE_NOISE
+        cause = found.sign_warning if found.sign_warning and not misses else _likeliest_cause(job, result.solver, found)
+        result = dataclasses.replace(result, choices=choices, _cause=cause)
         result = dataclasses.replace(
             result, **job.instrument.findings(narrowed(held)) if is_finite(held := without_slopes(result)) else {}
         )

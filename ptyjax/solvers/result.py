@@ -130,8 +130,14 @@ def centred_like_a_frame(result: Result, values: np.ndarray) -> np.ndarray:
     return np.fft.fftshift(values) if result._zero_first else values
 
 
-def with_origin(result: Result, **origin: str) -> Result:
-    return dataclasses.replace(result, _origin=json.dumps(json.loads(result._origin) | origin))
+def origin_of(result: Result) -> dict[str, Any]:
+    """What a result records of how it was made: `scan`, `path`, `sources`, `arguments` and `command`, if known."""
+    return json.loads(result._origin)
+
+
+def with_origin(result: Result, **origin: Any) -> Result:
+    """The result with more such entries."""
+    return dataclasses.replace(result, _origin=json.dumps(origin_of(result) | origin))
 
 
 def slices_of(result: Result) -> Complex[Array, "slices *shape"]:

@@ -73,5 +73,5 @@ def resumed_attempt(job: Job, earlier: Result) -> Attempt:
     else:
         run = take_round(job, Run(fit, rate=0.0, rounds=1), "resuming", 1)._replace(rate=1.0)
     run = until_stalled(job, run, "small batches")
-    words = tuple(words for words in earlier.choices if words in map(job.instrument.orientation_words, range(1, 8)))
+    words = (job.instrument.orientation_words(job.orientation),) if job.orientation else ()
     return Attempt(job, run, job.predicts(run.fit), words)

@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Bool, Complex
 
 from ...descent.fit import Fit
 from ...effects.background import Background
@@ -18,9 +18,11 @@ from ...effects.varying_probe import VaryingProbe
 from ...model.effect import Setting
 from ...model.forward import from_stored
 from ...model.propagation import FarField
+from ...model.scan import Scan
 from ..gauge import recentred, without_ramp
-from ..instrument import Image, Instrument, Start, Wishes, conjugate_twin
+from ..instrument import Image, Instrument, Start, Wishes, after, conjugate_twin
 from ..lattice import without_lattice
+from ..signs import SignVerdict, sign_by_absorption, sign_of_matter, verdict_on_orientation
 from .first_probes import aimed, beams
 
 # In the far field each other orientation is the twin of one of these, or of the stated one.
@@ -29,16 +31,23 @@ _FAR_ORIENTATIONS = (1, 4, 5)
 _FEWER_PROBES = 6
 # A defocus can make up for a smaller error of the scale than this.
 _OTHER_SCALE = 0.015
+# A specimen is striped if the squared slopes of its phase along one direction are less than this share of those across.
+_STRIPED = 0.15
 
 
 class Beamline(Instrument):
     is_oriented: bool = eqx.field(static=True, default=False)
     """Whether a flag has settled the detector's orientation."""
+    is_searched: bool = eqx.field(static=True, default=False)
+    """Whether that flag was `--orientation auto`, which cannot tell twins apart."""
+    orientation: int = eqx.field(static=True, default=0)
+    """The one in which the frames were read."""
+    electrons: bool = eqx.field(static=True, default=False)
 
     def starts(self, probe: Complex[Any, "modes *window"] | None, setting: Setting) -> Iterator[list[Start]]:
         scan, far = setting.scan, isinstance(setting.scan.propagator, FarField)
         guesses = [] if probe is None else [aimed(probe, setting.mean, scan.propagator)]
-        yield [Start(guess) for guess in guesses]
+        yield [Start(guess, is_given=True) for guess in guesses]
         if probe is None or probe.shape[1:] == setting.mean.shape:
             bad = False if scan.mask is None else from_stored(scan.mask, scan)  # type: ignore[arg-type]
             own = list(beams(setting.mean, bad, scan.propagator))
@@ -59,26 +68,28 @@ class Beamline(Instrument):
         return recentred(without_lattice(image._replace(fit=without_ramp(image))), given)
 
     def twins(self, start: Start) -> list[Start]:
-        return [conjugate_twin(start)] * bool(start.orientation)
+        return [conjugate_twin(start)] * bool(start.orientation or self.is_searched)
 
-    def is_conjugate(self, image: Image) -> bool:
-        """In a specimen, what absorbs has the larger phase."""
-        (x, probe, _), lit = image.fit.estimate, image.lit
-        if not isinstance(image.fit.geometry.path.propagator, FarField):
-            return False
-        lag = max(probe.shape[1] // 16, 1)
-        steps = [np.log((np.roll(x[0], lag, a) + 1e-6) / (x[0] + 1e-6))[lit & np.roll(lit, lag, a)] for a in (0, 1)]
-        return bool(sum(np.sum((step.real - step.real.mean()) * step.imag) for step in steps if step.size) > 0)
+    def judge_sign(self, image: Image, scan: Scan, orientation: int, fits_given_probe: bool) -> SignVerdict:
+        """A probe that was given, and fits, confirms the stated geometry. A beam that is not known may be X-rays."""
+        x = np.asarray(image.fit.estimate.object[0])
+        is_stated = orientation == 0 and not self.is_searched
+        has_twin = isinstance(scan.propagator, FarField) and x.ndim == 2
+        if not has_twin or (is_stated and (fits_given_probe or scan.wavelength is None)):
+            return SignVerdict()
+        expected = -1 if scan.wavelength is None else 1 if self.electrons else sign_of_matter(float(scan.wavelength))
+        agreement = expected * sign_by_absorption(x, image.lit)
+        whole = after(self.orientation, orientation)
+        if scan.wavelength is None and agreement > 0:
+            other = f"--orientation {whole ^ 3} gives the other sign, which light and electrons have."
+            return SignVerdict(False, f"It is that of X-rays, since the wavelength is not known. {other}")
+        return verdict_on_orientation(agreement, whole, is_stated, self.is_oriented and not self.is_searched)
 
     def suspects(self, image: Image) -> bool:
-        """A probe that converges along one axis and diverges along the other mirrors the shadow image, as a mirrored
-        detector does, and so can explain most of a smooth specimen's frames with a wrong image."""
-        probe = np.asarray(image.fit.estimate.probe[0])
-        if self.is_oriented or probe.ndim != 2:
+        x, probe, _ = image.fit.estimate
+        if self.is_oriented or probe.ndim != 3:
             return False
-        places = np.indices(probe.shape) - np.average(np.indices(probe.shape), (1, 2), abs(probe) ** 2)[:, None, None]
-        currents = [(probe.conj() * np.roll(probe, -1, axis)).imag for axis in (0, 1)]
-        return bool(np.linalg.det(np.tensordot(places, currents, ((1, 2), (1, 2)))) < 0)
+        return _is_saddle(np.asarray(probe[0])) or _is_striped(np.prod(x, axis=0), image.lit)
 
     def findings(self, result: Any) -> dict[str, Any]:
         """A stage is seldom off by a common factor, but the pixel is as wrong as the distance to the detector."""
@@ -99,4 +110,26 @@ class Beamline(Instrument):
 
     def orientation_words(self, orientation: int) -> str:
         how = "mirrored" if orientation in (1, 2, 4, 7) else "turned"
-        return f"the detector is {how} against the positions (--orientation {orientation}); the image has its axes"
+        whole = after(self.orientation, orientation)
+        return f"the detector is {how} against the positions (--orientation {whole}); the image has its axes"
+
+
+def _is_saddle(probe: Complex[np.ndarray, "rows columns"]) -> bool:
+    """Whether the beam converges along one axis and diverges along the other.
+
+    That mirrors the shadow image, as a mirrored detector does, and so can explain most of a smooth specimen's frames.
+    """
+    places = np.indices(probe.shape) - np.average(np.indices(probe.shape), (1, 2), abs(probe) ** 2)[:, None, None]
+    currents = [(probe.conj() * np.roll(probe, -1, axis)).imag for axis in (0, 1)]
+    return bool(np.linalg.det(np.tensordot(places, currents, ((1, 2), (1, 2)))) < 0)
+
+
+def _is_striped(x: Complex[np.ndarray, "rows columns"], lit: Bool[np.ndarray, "rows columns"]) -> bool:
+    """Whether the phase hardly changes along some direction, as on a pillar. A mirror across that hardly shows."""
+    lag = 2
+    inside = lit & np.roll(lit, -lag, 0) & np.roll(lit, -lag, 1)
+    if inside.sum() < 3:
+        return False
+    slopes = [np.angle(np.roll(x, -lag, axis) * x.conj())[inside] for axis in (0, 1)]
+    least, most = np.linalg.eigvalsh(np.nan_to_num(np.cov(slopes)))
+    return bool(least < _STRIPED * most)

@@ -31,6 +31,8 @@ class LedArray(Instrument):
     microscope: Microscope
     may_turn: bool = eqx.field(static=True, default=True)
     """Unless a flag has settled the orientation."""
+    orientation: int = eqx.field(static=True, default=0)
+    """The one in which the LEDs were read."""
     has_pieces = True
 
     def starts(self, probe: Any, setting: Any) -> Iterator[list[Start]]:
@@ -67,7 +69,7 @@ class LedArray(Instrument):
         ):
             raise InputError("'start' is of another scan")
         (pose, orientation), mosaic = self.pose(frames), Mosaic(field, fineness)
-        found, strip = Found(pose, orientation), None
+        found, strip = Found(pose, orientation, None, not self.may_turn, self.orientation), None
         for part in (parts := parts_of(field)):
             if strip is None or strip[0] != part.corner[0]:
                 strip = part.corner[0], _cut(frames, part.pixels()[:1])

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...diagnostics.status import Status
 from ...effects.lamps import Lamps
 from ...effects.lens import Lens, lens_of
 from ...effects.stray_light import StrayLight
@@ -13,6 +14,8 @@ from ...model.scan import Scan, with_instrument, with_places
 from ...numerics.elementary import abs2
 from ...numerics.implicit import fix_global_phase
 from ..gauge import ramp_slopes
+from ..instrument import after
+from ..signs import SignVerdict, sign_by_absorption, sign_of_matter, verdict_on_orientation
 from .discs import bright_images
 from .field import Mosaic, Part, bowl_in, to_specimen, to_spectrum, without_noise
 from .focus import find_defocus
@@ -35,7 +38,10 @@ class Found:
     pose: Pose
     orientation: int
     lens: Lens | None = None
-    is_conjugate: bool | None = None
+    by_flag: bool = False
+    """Whether the user has stated the orientation."""
+    stated: int = 0
+    """The orientation in which the LEDs were read."""
 
 
 class TileFit:
@@ -60,6 +66,8 @@ class TileFit:
             images[bright].sum(axis=0).clip(0) / max(inside[bright].sum(), known.brightness[bright].max())
         )
         x = amplitude if start is None else amplitude.mean() * np.asarray(start.object)[part.pixels(self.fineness)]
+        is_twin = start is not None and int(start.effects.get("LedArray.orientation", 0)) == orientation ^ 3
+        x = x.conj() if is_twin else x
         x = x if start is None or np.mean(abs(x) > 0) > 0.9 else amplitude  # A checkpoint may not have come so far.
         spectrum = to_spectrum(x, self.zero, part, scan.object_shape(part.window))
         changed = [pose._replace(turn=pose.turn + 1e-3), pose._replace(lift=pose.lift + 1e-3)]
@@ -118,11 +126,8 @@ class TileFit:
         pose = pose_from(self.known, sines, self.first.orientation)
         pose = pose._replace(offset=pose.offset + self.at / self.known.height, aperture=self.first.pose.aperture)
         lens = lens_of(self.part.window, self.known.na * pose.aperture * self.to_pixels)
-        lens, is_conjugate = dataclasses.replace(lens, values=result.effects["Lens.values"]), self.first.is_conjugate
-        if is_conjugate is None:  # Turned by half, the LEDs give the conjugate. What absorbs has the larger phase.
-            steps = np.log((x[self.fineness :] + 1e-6) / (x[: -self.fineness] + 1e-6))
-            is_conjugate = bool(self.first.orientation and np.sum(steps.real * steps.imag) > 0)
-        return Found(pose, self.first.orientation, lens, is_conjugate), x.conj() if is_conjugate else x, sines
+        lens = dataclasses.replace(lens, values=result.effects["Lens.values"])
+        return dataclasses.replace(self.first, pose=pose, lens=lens), x, sines
 
     def keep(self, result: Any, mosaic: Mosaic) -> Found:
         """Add a finished tile to the field."""
@@ -136,15 +141,22 @@ class TileFit:
         found, x, sines = self._found(result)
         sines = sines + known.sines(found.pose, found.orientation) - known.sines(found.pose, found.orientation, self.at)
         pupil, orientation, effects = result.probe.conj(), found.orientation, dict(result.effects)
-        if found.is_conjugate:
+        x = mosaic.with_tile(self.part, x)
+        verdict = _judge_sign(x, found, orientation, float(known.wavelength))
+        if verdict.is_conjugate:
+            x, verdict = x.conj(), SignVerdict()
             sines, orientation, effects["Lens.defocus"] = -sines, orientation ^ 3, -effects["Lens.defocus"]
             pupil = np.roll(result.probe[:, ::-1, ::-1], [1 - n % 2 for n in self.part.window], (1, 2))
         effects["LedArray.orientation"] = np.array(orientation)
         effects["LedArray.na"] = known.na * self.first.pose.aperture * effects["Lens.radius"]
-        how = "exchanged" if orientation & 4 else "mirrored"
-        words = (f"the LEDs' axes are {how} against the images' (--orientation {orientation})",) * bool(orientation)
-        return {
-            "object": mosaic.with_tile(self.part, x),
+        how = "exchanged" if orientation & 4 else "turned" if orientation == 3 else "mirrored"
+        flag = f"--orientation {after(found.stated, orientation)}"
+        words = (f"the LEDs' axes are {how} against the images' ({flag})",) * bool(orientation)
+        doubts: dict[str, Any] = {}
+        if verdict.warning and not result.status:
+            doubts = {"status": np.int32(Status.AMBIGUOUS_SIGN), "_cause": verdict.warning}
+        return doubts | {
+            "object": x,
             "probe": pupil / abs(pupil).max(),
             "illumination": sines[:, 0] if sines.shape[1] == 1 else sines,
             "pixel_size": np.full(2, known.pixel_size / self.fineness),
@@ -153,3 +165,9 @@ class TileFit:
             "choices": (*result.choices[1:], *words),
             "lit": None,
         }
+
+
+def _judge_sign(x: np.ndarray, found: Found, orientation: int, wavelength: float) -> SignVerdict:
+    """Turned by half, the LEDs give the conjugate specimen."""
+    agreement = sign_of_matter(wavelength) * sign_by_absorption(x, x != 0)
+    return verdict_on_orientation(agreement, after(found.stated, orientation), orientation == 0, found.by_flag)

@@ -11,9 +11,10 @@ from ...errors import InputError
 from ...model.optics import electron_wavelength
 from ...model.stack import Stack, as_stack
 from ...units import parse_quantity
+from ..signs import sign_under_electrons
 from .aperture import steadied_mean, with_measured_light
 from .disc import Disc, Moments, descan_of, find_disc, moments
-from .microscope import ABERRATIONS, Calibration
+from .microscope import ABERRATIONS, NO_TURN, Calibration
 from .optics import Optics, fit_optics
 from .sidebands import BrightField, bright_field, single_sideband
 
@@ -21,18 +22,12 @@ from .sidebands import BrightField, bright_field, single_sideband
 _SMALLEST_RASTER = 6
 # The optics must explain this many times the noise, and fix the rotation this well.
 _CLEAR, _LOOSEST_TURN = 8.0, math.radians(20)
-# A rotation this small is taken for none.
-_NO_TURN = math.radians(10)
 # A mirrored detector with a saddle for a focus looks much like a plain one with a defocus. These weigh against both.
 _MIRRORED, _SADDLE = 0.95, 0.7
 # Radii that differ by less than this share, or by less than three standard errors, are those of a circle.
 _ROUND = 0.015
 # What is stated is contradicted when the pixel differs by this share, or the optics explain this many times less.
 _OTHER_PIXEL, _OTHER_OPTICS = 0.05, 1.3
-# A phase is plainly skewed above this many standard errors.
-_PLAIN_SKEW = 4.0
-# The skew of this many points of a specimen that has none is about 1.
-_SKEW_POINTS = 60
 
 
 class Stated(NamedTuple):
@@ -110,6 +105,7 @@ def calibrate_frames(frames: Any, cells: Int[np.ndarray, "frames 2"], stated: St
         _raster=tuple((cells.max(axis=0) + 1).tolist()),  # type: ignore[arg-type]
         _cells=cells.astype(np.float32),
         _stated=tuple(name for name in ("pixel_size", "rotation", "defocus") if getattr(stated, name) is not None),
+        _by_flag=stated.by_flag,
         _doubt=f"T{doubts[0][1:]}. Try without that flag." if doubts else "",
         _aspect=np.ones(2) * stated.aspect,
         _descans=bool(descan.any()),
@@ -168,16 +164,14 @@ def _optics(
         mirrored = False
     field, best = (field.mirrored(), fits[1]) if mirrored else (field, fits[0])
     if stated.rotation is None:
-        best = _half_turn(field, best, None if stated.defocus is None else given[1], notes)
+        best = _half_turn(field, best, None if stated.defocus is None else given[1], stated)
     else:
         free, best = best, fit_optics(field, most, stated.rotation)
         if free.explained > _OTHER_OPTICS * best.explained:
             angle = math.degrees(stated.rotation + math.remainder(free.values[0] - stated.rotation, np.pi))
             doubts.append(f"the frames contradict the stated rotation: they show {angle:.1f}°")
-        elif _skew(field, best) < -_PLAIN_SKEW:
-            doubts.append(
-                "the frames contradict the stated rotation: atoms come out dark, as they do if it is 180° off"
-            )
+        elif "rotation" not in stated.by_flag and _sign_of_matter(field, best, stated) < 0:
+            doubts.append("the frames contradict the stated rotation: matter comes out dark, as it does 180° off")
     if stated.defocus is None:
         return best, mirrored
     if abs(best.values[1] - given[1]) > 2 + 0.25 * abs(given[1]) + 3 * best.errors[1]:
@@ -199,31 +193,34 @@ def _without_optics(stated: Stated, cause: str, notes: list[str]) -> None:
     notes += [f"{said}. Zero was used"] if lacking else []
 
 
+def _sign_of_matter(field: BrightField, optics: Optics, stated: Stated) -> int:
+    """+1 if the single-sideband image gives matter the higher phase, −1 if the lower, and 0 if it does not show."""
+    light = (field.bright + field.dark).clip(0)
+    x = np.sqrt(light) * np.exp(1j * single_sideband(field, optics.values))
+    return sign_under_electrons(x, light > 0, stated.wavelength / stated.semi_angle, stated.step)
+
+
 def _skew(field: BrightField, optics: Optics) -> float:
-    """Of the sharpened phase, in rough standard errors. Unsharpened, the holes of a honeycomb look like atoms."""
+    """Of the sharpened phase. Unsharpened, the holes of a honeycomb look like atoms."""
     phase = single_sideband(field, optics.values)
     taper = np.outer(*(np.hanning(n + 2)[1:-1] for n in phase.shape)) ** 0.5
-    q = np.linalg.norm(
-        field.unit * np.stack(np.meshgrid(*map(np.fft.fftfreq, phase.shape), indexing="ij"), -1), axis=-1
-    )
+    cycles = np.stack(np.meshgrid(*map(np.fft.fftfreq, phase.shape), indexing="ij"), -1)
+    q = np.linalg.norm(field.unit * cycles, axis=-1)
     sharp = np.fft.ifft2(np.fft.fft2(taper * (phase - phase.mean())) * q * np.exp(-(q**2) / 4)).real
-    return float(np.mean(sharp**3) / (sharp.std() ** 3 + 1e-30) * (phase.size / _SKEW_POINTS) ** 0.5)
+    return float(np.mean(sharp**3))
 
 
-def _half_turn(field: BrightField, optics: Optics, defocus: float | None, notes: list[str]) -> Optics:
-    """A half turn, with the conjugate probe and object, gives the same frames. But matter advances the phase."""
+def _half_turn(field: BrightField, optics: Optics, defocus: float | None, stated: Stated) -> Optics:
+    """Choose between twins: by the stated defocus, the specimen, the raster's own axes, or else by a guess.
+
+    Matter is more often sparse than holey, so the guess is an upward skew. The fitted image is judged again.
+    """
     rotation = math.remainder(optics.values[0], np.pi)
     optics = optics if abs(math.remainder(rotation - optics.values[0], 2 * np.pi)) < 1 else _turned(optics)
     if defocus is not None and min(abs(defocus), abs(optics.values[1])) > 1:
         return optics if defocus * optics.values[1] > 0 else _turned(optics)
-    skew = _skew(field, optics)
-    if abs(skew) < _PLAIN_SKEW / 2 or (abs(skew) < _PLAIN_SKEW and abs(rotation) < _NO_TURN):
-        notes.append(
-            "the specimen does not show which of two rotations, 180° apart, is right. If matter comes out dark, give "
-            "the other with --rotation, or the sign of the defocus with --defocus"
-        )
-        skew = 1 if abs(rotation) < _NO_TURN else skew
-    return optics if skew > 0 else _turned(optics)
+    sign = _sign_of_matter(field, optics, stated) or abs(rotation) < NO_TURN or _skew(field, optics)
+    return optics if sign > 0 else _turned(optics)
 
 
 def _turned(optics: Optics) -> Optics:

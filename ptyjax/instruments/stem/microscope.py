@@ -11,6 +11,8 @@ from ...numerics.elementary import cis, sqrt
 from ...units import with_uncertainty
 
 ABERRATIONS = 5
+NO_TURN = math.radians(10)
+"""A detector that is turned by less is taken to be meant to have the raster's axes."""
 
 
 def aberration_terms(row: Any, column: Any) -> list[Any]:
@@ -56,6 +58,8 @@ class Calibration(eqx.Module):
     """Each frame's place in the raster."""
     _stated: tuple[str, ...] = eqx.field(static=True)
     """Which of the pixel, the rotation and the defocus were given."""
+    _by_flag: tuple[str, ...] = eqx.field(static=True, default=())
+    """Those of them, and the orientation, that the user gave and not the file."""
     _descans: bool = eqx.field(static=True, default=False)
     """Whether `descan` is other than zero."""
     _doubt: str = eqx.field(static=True, default="")

@@ -18,10 +18,11 @@ def refined(known: Calibration, result: Any) -> Calibration:
         pixel = known.step / np.linalg.norm(steps, axis=0)
     steps = steps * pixel
     rotation = math.atan2(steps[0, 1] - steps[1, 0], steps[0, 0] + steps[1, 1])
+    is_as_stated = "rotation" in known._stated and math.cos(rotation - known.rotation) > 0  # It may be the twin.
     found = dataclasses.replace(
         known,
         pixel_size=pixel,
-        rotation=known.rotation if "rotation" in known._stated else np.asarray(rotation),
+        rotation=known.rotation if is_as_stated else np.asarray(rotation),
         descan=np.asarray(result.effects.get("Descan.slopes", known.descan)),
     )
     probe = np.asarray(result.probe[0])

@@ -1,6 +1,7 @@
 """What a calibrated electron microscope tells the solvers."""
 
 import functools
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -20,11 +21,13 @@ from ...effects.source import Source
 from ...effects.specimen import Specimen
 from ...effects.tilt import Tilt
 from ...model.effect import Effect, Setting
+from ...model.scan import Scan
 from ...model.stack import Stack
 from ...numerics.compiling import namespace
 from ..instrument import Image, Instrument, Start, Wishes, conjugate_twin
+from ..signs import SignVerdict, sign_under_electrons
 from .flatten import flattened
-from .microscope import Calibration
+from .microscope import NO_TURN, Calibration
 from .refined import refined
 
 # The highest power of the angle in the pupil's phase, and how many detector pixels its rim may grow.
@@ -84,6 +87,24 @@ class Stem(Instrument):
     def twins(self, start: Start) -> list[Start]:
         """Thickness can mislead calibration about the rotation by 180°, but slices fit only one way round."""
         return [] if {"rotation", "defocus"} & set(self.known._stated) else [conjugate_twin(start)]
+
+    def judge_sign(self, image: Image, scan: Scan, orientation: int, fits_given_probe: bool) -> SignVerdict:
+        """A detector whose axes are nearly the raster's counts as a stated geometry."""
+        known = self.known
+        x = np.asarray(image.fit.estimate.object[0])
+        agreement = sign_under_electrons(
+            x, image.lit, float(known.wavelength / known.semi_angle), float(known.pixel_size.mean())
+        )
+        rotation = math.remainder(float(known.rotation) + np.pi * (orientation == 3), 2 * np.pi)
+        other = f"--rotation {math.degrees(math.remainder(rotation + np.pi, 2 * np.pi)):.1f}deg gives the other sign."
+        if agreement < 0:
+            flag = next((name for name in ("rotation", "defocus") if name in known._by_flag), None)
+            advice = f"Without --{flag}, the specimen chooses the sign." if flag else other
+            return SignVerdict(flag is None, f"Matter comes out with the lower phase, unlike under electrons. {advice}")
+        is_stated = abs(rotation) < NO_TURN or (orientation == 0 and bool({"rotation", "defocus"} & set(known._stated)))
+        if agreement == 0 and not is_stated:
+            return SignVerdict(False, f"The specimen does not show which of two rotations is right. {other}")
+        return SignVerdict()
 
     def doubt(self) -> str:
         return self.known._doubt

@@ -18,6 +18,7 @@ import numpy as np
 
 from ...errors import InputError
 from .folder import Parts
+from .sources import note_source
 from .store import Kind, Store, Stored, constant, held, mapped
 
 _MOST_HEADER = 2**22
@@ -59,7 +60,7 @@ def recognise(path: Path, file: IO[bytes], head: bytes, stack: contextlib.ExitSt
 
 
 def _beside(path: Path, stack: contextlib.ExitStack) -> IO[bytes]:
-    if not path.is_file():
+    if not note_source(path).is_file():
         raise InputError(f"its frames are in {path.name}, which is missing")
     return stack.enter_context(path.open("rb"))
 
@@ -105,6 +106,7 @@ def _description_of(raw: Path) -> ElementTree.Element | None:
     for path in sorted(raw.parent.glob("*.xml")):
         with contextlib.suppress(InputError, ElementTree.ParseError):
             if _raw_name(root := _xml(path)) == raw.name:
+                note_source(path)
                 return root
     return None
 
@@ -140,6 +142,7 @@ def _merlin_parts(header: Path, whole: Path, stack: contextlib.ExitStack) -> Sto
     parts = {int(match[1]): whole.with_name(match[0]) for match in found if match and not whole.exists()}
     if lost := set(range(1, max(parts, default=0))) - set(parts):
         raise InputError(f"its part {whole.stem}{min(lost)}.mib is missing")
+    note_source(whole.with_name(f"{whole.stem}{len(parts) + 1}.mib"))  # The next part may yet come.
     return _merlin(header, [_beside(path, stack) for path in [parts[n] for n in sorted(parts)] or [whole]])
 
 
@@ -152,7 +155,8 @@ def _merlin(header: Path, files: list[IO[bytes]]) -> Store:
     size = gap + rows * columns * np.dtype(_MERLIN_TYPES[kind]).itemsize
     counts = [_whole_frames(file, size) for file in files]
     count = sum(counts)
-    text = header.read_text("latin-1") if header.is_file() and header.stat().st_size < _MOST_HEADER else ""
+    has_header = note_source(header).is_file() and header.stat().st_size < _MOST_HEADER
+    text = header.read_text("latin-1") if has_header else ""
 
     def listed(*names: str) -> int:
         return next((int(m[1]) for name in names if (m := re.search(rf"^{name}[^:\n]*:\s*(\d+)", text, re.M))), 0)
@@ -209,7 +213,7 @@ def _mrc(path: Path, file: IO[bytes], head: bytes) -> Store:
 def _direct_electron(movie: Path) -> dict[str, float]:
     """What the `info.txt` beside a movie says. A scan of a region, or of other points, is no such raster."""
     path = movie.with_name(re.sub(r"movie\.\w+$", "info.txt", movie.name))
-    if path == movie or not path.is_file() or path.stat().st_size > _MOST_HEADER:
+    if path == movie or not note_source(path).is_file() or path.stat().st_size > _MOST_HEADER:
         return {}
     said = dict(re.findall(r"^(.*?)\s*=\s*(.*?)\s*$", path.read_text("latin-1"), re.M))
 

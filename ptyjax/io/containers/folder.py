@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError, naming
+from ...errors import InputError, naming, some_of
 from .store import Store, Stored
 from .tiff import TIFF_MARKS
+
+_CALIBRATION = re.compile(r"(dark|flat|flat.?field|mask|background|bg)s?(.?(frame|image|img))?[\W_]*\d*", re.IGNORECASE)
 
 
 def frame_files(folder: Path) -> list[Path]:
@@ -35,7 +37,21 @@ def frame_files(folder: Path) -> list[Path]:
             series.setdefault((suffix, "" if suffix == ".tif" else re.sub(r"\d+", "", path.stem)), []).append(path)
     if not series:
         raise InputError("is a folder with no TIFF, PNG, .npy or .mat files")
-    return series.get((".tif", "")) or max(series.values(), key=len)
+    files = series.get((".tif", "")) or max(series.values(), key=len)
+    return [path for path in files if not _is_calibration(path)] or files
+
+
+def notes_on_others(folder: Path, frames: list[Path]) -> tuple[str, ...]:
+    """Name the calibration images that lie among the frames."""
+    others = set(folder.glob(f"*{frames[0].suffix}")) - set(frames)
+    names = sorted(path.name for path in others if _is_calibration(path) and not path.name.startswith("."))
+    advice = "to use one, give it as --dark, --flat or --mask"
+    return (f"by their names these are no frames, and were left out: {some_of(names)}; {advice}",) if names else ()
+
+
+def _is_calibration(path: Path) -> bool:
+    """`dark.tif` and `flat_02.tif` are, but `dark_field_02.tif` is a frame."""
+    return bool(_CALIBRATION.fullmatch(path.stem))
 
 
 class Parts:

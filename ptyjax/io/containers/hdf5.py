@@ -9,6 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from ...errors import InputError
+from .sources import note_source
 from .store import Store, Stored, optional_module
 
 _MOST_ENTRIES, _MOST_LINKS = 20_000, 16
@@ -36,6 +37,8 @@ def open_hdf5(file: Path | IO[bytes], matlab: bool, stack: contextlib.ExitStack)
         if not waiting:
             break
         path, node, ancestors = waiting.pop(0)
+        if isinstance(file, Path):  # A link may have led into another file.
+            note_source(Path(os.fsdecode(h5py.h5f.get_name(node.id))))
         attributes: functools.partial[dict] = functools.partial(dict, node.attrs)
         if isinstance(node, h5py.Dataset) and node.shape is not None:
             source = functools.cache(functools.partial(_readable, path, node, matlab))
@@ -116,12 +119,14 @@ def _readable(key: str, dataset: Any, matlab: bool, depth: int = 0) -> Any:
             optional_module("hdf5plugin", f"'{key}' is compressed with HDF5's filter {code}, which")
         if not h5py.h5z.filter_avail(code):
             raise InputError(f"'{key}' is compressed with HDF5's filter {code}, for which there is no plugin here")
+    for name, *_ in dataset.external or ():
+        note_source(_located(name, dataset) or Path(name))
     parts = dataset.virtual_sources() if dataset.is_virtual and depth < _MOST_LINKS else ()
     for name, inner in dict.fromkeys((part.file_name, part.dset_name) for part in parts):
         if "%b" in name + inner:  # A pattern stands for as many parts as there are.
             continue
         place = None if name == "." else _located(name, dataset)
-        _require_unlocked(place)
+        _require_unlocked(place and note_source(place))
         with contextlib.nullcontext(dataset.file) if place is None else _opened(place) as file:
             if (place is None and name != ".") or file.get(inner) is None:
                 raise InputError(f"a part of '{key}' is in '{inner}' of {name}, which is missing")

@@ -7,15 +7,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
-import numpy as np
-
 from ...errors import InputError
 from . import detectors
-from .folder import Files, frame_files
+from .folder import Files, frame_files, notes_on_others
 from .gatan import is_gatan, open_gatan
 from .hdf5 import open_hdf5
 from .matlab import read_variables
 from .numpy_files import open_npy, open_npz, unpacked
+from .png import read_png
+from .sources import note_source
 from .store import Store, held, reading
 from .tiff import TIFF_MARKS, TiffStack
 
@@ -43,6 +43,12 @@ def open_store(path: Path, verify: bool = True) -> Iterator[Store]:
 
     To `verify` an uncompressed array of an `.npz` against its checksum, all of it is read when it is first used.
     """
+    with _opened(note_source(path), verify) as store:
+        yield store
+
+
+@contextlib.contextmanager
+def _opened(path: Path, verify: bool = True) -> Iterator[Store]:
     with contextlib.ExitStack() as stack:
         with reading():
             store = dataclasses.replace(_open(path, stack, verify), path=path)
@@ -55,7 +61,8 @@ def _not_read(name: str) -> InputError:
 
 def _open(path: Path, stack: contextlib.ExitStack, verify: bool) -> Store:
     if path.is_dir():
-        return Store("folder", {"data": held(Files(frame_files(path), open_store))})
+        frames = frame_files(path)
+        return Store("folder", {"data": held(Files(frames, _opened))}, notes=notes_on_others(path, frames))
     if path.exists() and not path.is_file():
         raise InputError("is not a regular file")
     file: IO[bytes] = stack.enter_context(path.open("rb"))
@@ -86,10 +93,7 @@ def _open(path: Path, stack: contextlib.ExitStack, verify: bool) -> Store:
     if head[:4] in TIFF_MARKS:
         return Store("tiff", {"data": held(TiffStack(path, stack))})
     if head.startswith(b"\x89PNG"):
-        from PIL import Image
-
-        with Image.open(file) as image:
-            return Store("png", {"data": held(np.asarray(image.convert("RGB") if image.mode == "P" else image))})
+        return Store("png", {"data": held(read_png(file))})
     if is_gatan(head):
         return open_gatan(path, file)
     if (own := detectors.recognise(path, file, head, stack)) is not None:

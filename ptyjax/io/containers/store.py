@@ -41,6 +41,8 @@ class Store:
     broken: Mapping[str, str] = dataclasses.field(default_factory=dict)
     """The links that lead nowhere, each with what is missing."""
     path: Path | None = None
+    notes: tuple[str, ...] = ()
+    """What was left out when it was opened."""
 
     def has(self, key: str) -> bool:
         """Whether there is such an array. One behind a broken link is an error, since it was meant to be there."""
@@ -61,12 +63,16 @@ class Store:
             return float(np.ravel(found)[0]) if np.isfinite(found).all() else None
         return as_text(found) or None
 
-    def read(self, key: str) -> np.ndarray:
-        """A whole array of numbers, in the machine's byte order."""
+    def shape(self, key: str) -> tuple[int, ...]:
+        """That of an array which must be there."""
         if not self.has(key):
             raise InputError(f"the key '{key}' is missing")
+        return self.arrays[key].shape
+
+    def read(self, key: str) -> np.ndarray:
+        """A whole array of numbers, in the machine's byte order."""
+        require_size(f"'{key}'", self.shape(key), self.arrays[key].dtype)
         stored = self.arrays[key]
-        require_size(f"'{key}'", stored.shape, stored.dtype)
         with reading(f"'{key}'"):
             values = np.array(stored.source()[...])
         if values.dtype.names == ("real", "imag"):  # MATLAB's complex numbers
@@ -77,7 +83,7 @@ class Store:
 
     def number(self, key: str) -> float:
         """One finite real number."""
-        values = self.read(key)
+        values = self.read(key) if math.prod(self.shape(key)) == 1 else np.zeros(0)
         if values.size != 1 or values.dtype.kind == "c" or not np.isfinite(values).all():
             raise InputError(f"'{key}' must be one finite number")
         return float(values.item())
@@ -93,6 +99,19 @@ class Store:
         """An array's attribute as a string, or ""."""
         with reading(f"'{key}'"):
             return as_text(self.arrays[key].attributes().get(name, ""))
+
+
+@dataclasses.dataclass(frozen=True)
+class Unread:
+    """An array whose shape can be checked before its values are read."""
+
+    shape: tuple[int, ...]
+    read: Callable[[], np.ndarray]
+
+
+def unread(values: np.ndarray) -> Unread:
+    """The same interface, for an array that is at hand."""
+    return Unread(values.shape, constant(values))
 
 
 def as_text(value: Any) -> str:

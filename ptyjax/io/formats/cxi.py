@@ -5,9 +5,9 @@ from jaxtyping import Float
 
 from ...errors import InputError
 from ...units import PLANCK_EV_METRES
-from ..containers.store import Store
+from ..containers.store import Store, Unread
 from ..options import Options
-from .description import Description, first_key, optional, pairs, quantity, unit_size
+from .description import Description, detector_image, first_key, optional, pairs, quantity, stored_probe, unit_size
 
 DETECTOR, SOURCE = "entry_1/instrument_1/detector_1", "entry_1/instrument_1/source_1"
 TRANSLATION = "entry_1/sample_1/geometry_1/translation"
@@ -15,6 +15,8 @@ PROBE, _BEAM = f"{SOURCE}/illumination", "entry_1/instrument_1/beam_1"
 # Our own key, for the near field: the distance from the focus to the sample, which is infinite in a parallel beam.
 FOCUS = f"{SOURCE}/ptyjax_focus_distance"
 _SLIGHT_TILT = 5.0
+# In radians. An encoder's jitter is less, and the step between two angles of a tomogram is more.
+_SLIGHT_TURN = 5e-4
 # The directions of a frame's rows and columns, as (x, y, z), unless the file gives its own.
 DEFAULT_BASIS = np.array([[0.0, -1, 0], [-1, 0, 0]])
 # This bit of the mask says that a pixel has signal; every other one marks a fault.
@@ -41,25 +43,32 @@ def describe(store: Store, options: Options) -> Description | None:
             f"the sample's surface is tilted by {tilt:.0f}° against the detector. ptyjax does not model reflection "
             "geometry: if this is one, expect a distorted image"
         )
-    mask, dark = optional(store, f"{DETECTOR}/mask"), optional(store, f"{DETECTOR}/data_dark", f"{DETECTOR}/dark")
-    probe, focus = optional(store, PROBE), optional(store, FOCUS)
+    dark = detector_image(store, f"{DETECTOR}/data_dark", f"{DETECTOR}/dark")
+    probe = stored_probe(store, PROBE)
     return Description(
         "CXI",
         frames,
         positions=_positions(store, basis),
         position_unit="m",
         centered=True,
-        mask=None if mask is None else np.nan_to_num(mask.real, nan=1).astype(np.int64) & ~_HAS_SIGNAL,
-        dark=None if dark is None or dark.ndim < 2 else dark,
-        flat=optional(store, f"{DETECTOR}/qe_mask"),
+        mask=_mask(store),
+        dark=None if dark is None or len(dark.shape) < 2 else dark,
+        flat=detector_image(store, f"{DETECTOR}/qe_mask"),
         probe=probe if probe is not None and probe.dtype.kind == "c" else None,
-        near_field=focus is not None,
+        near_field=store.has(FOCUS),
         focus_distance=quantity(store, FOCUS),
         wavelength=quantity(store, f"{SOURCE}/wavelength") or (energy and PLANCK_EV_METRES / energy),
         distance=quantity(store, f"{DETECTOR}/distance") or _corner_distance(store, basis),
         detector_pixel=pixel,
         notes=notes,
     )
+
+
+def _mask(store: Store) -> Unread | None:
+    bits = detector_image(store, f"{DETECTOR}/mask")
+    if bits is None:
+        return None
+    return Unread(bits.shape, lambda: np.nan_to_num(bits.read().real, nan=1).astype(np.int64) & ~_HAS_SIGNAL)
 
 
 def _lengths(store: Store, key: str) -> np.ndarray:
@@ -95,11 +104,23 @@ def _positions(store: Store, basis: Float[np.ndarray, "2 3"]) -> Float[np.ndarra
     return -translations @ basis[:, : translations.shape[1]].T
 
 
+def _the_same_for_all_frames(store: Store, key: str, sizes: tuple[int, ...]) -> np.ndarray | None:
+    """Direction cosines of one of these sizes, which a file may list once or for each frame."""
+    values = optional(store, key)
+    if values is None or values.size in sizes or values.ndim < 2 or not values.size:
+        return values
+    rows = values.real.reshape(len(values), -1)
+    if rows.shape[1] not in sizes and values.ndim == 2:
+        rows = rows.T
+    if np.ptp(rows, axis=0).max() > _SLIGHT_TURN:
+        raise InputError(f"'{key}' changes from frame to frame, as in tomography, so this is not one flat scan")
+    return rows[0]
+
+
 def _tilt(store: Store, basis: Float[np.ndarray, "2 3"]) -> float:
     """The angle between the sample's surface and the detector, in degrees."""
-    normal, cosines = (
-        optional(store, f"entry_1/sample_1/geometry_1/{key}") for key in ("surface_normal", "orientation")
-    )
+    normal = _the_same_for_all_frames(store, "entry_1/sample_1/geometry_1/surface_normal", (3,))
+    cosines = _the_same_for_all_frames(store, "entry_1/sample_1/geometry_1/orientation", (6, 9))
     if (normal is None or normal.size != 3) and cosines is not None and cosines.size in (6, 9):
         normal = np.cross(*cosines.real.reshape(-1, 3)[:2])
     if normal is None or normal.size != 3 or not normal.any():

@@ -8,9 +8,10 @@ import numpy as np
 from ...errors import naming
 from ..containers.folder import Parts
 from ..containers.opening import open_store
+from ..containers.sources import note_source
 from ..containers.store import Store, Stored, as_text, held, reading
 from ..options import Options
-from .description import Description, optional, positive, quantity
+from .description import Description, detector_image, positive, quantity
 
 _DETECTOR, _FRAMES, _WHOLE = "entry/instrument/detector", "entry/data/data_*", "entry/data/data"
 
@@ -37,7 +38,7 @@ def describe(store: Store, options: Options) -> Description | None:
         store.arrays[_FRAMES] = held(Parts({key: store.arrays[key] for key in keys if store.has(key)}))
     else:
         return None
-    found = Description("Dectris", _FRAMES, mask=optional(store, *masks), centered=True, notes=notes)
+    found = Description("Dectris", _FRAMES, mask=detector_image(store, *masks), centered=True, notes=notes)
     found.electrons = bool(re.search(r"\b(ARINA|ELA|QUADRO|SINGLA)\b", store.text(f"{_DETECTOR}/description").upper()))
     found.detector_pixel = quantity(store, f"{_DETECTOR}/x_pixel_size")
     if found.electrons:
@@ -50,7 +51,9 @@ def describe(store: Store, options: Options) -> Description | None:
 
 def _with_raster(found: Description, master: Path | None) -> Description:
     """The scan's controller leaves a file of its own beside the master."""
-    if master is None or (path := master.with_name(master.name.replace("_master", ""))) == master or not path.is_file():
+    if master is None or "_master" not in master.name:
+        return found
+    if not (path := note_source(master.with_name(master.name.replace("_master", "")))).is_file():
         return found
     with naming(path), open_store(path) as told:
         rows, columns = (positive(told, "STEM Metadata", f"NumPixels{axis}") for axis in "YX")

@@ -1,6 +1,8 @@
 """What a file says about its scan."""
 
 import dataclasses
+import functools
+import math
 import re
 from typing import Any
 
@@ -9,7 +11,10 @@ from jaxtyping import Float, Inexact, Int, Real
 
 from ...errors import InputError
 from ...units import UNITS, unit_name
-from ..containers.store import Store
+from ..containers.store import Store, Unread
+
+MOST_IN_A_FRAME = 2**26
+"""The most pixels in a frame, which is 8,192 × 8,192; and the most frames in a scan."""
 
 
 @dataclasses.dataclass
@@ -35,9 +40,9 @@ class Description:
     frame_axis: str | None = None
     centered: bool | None = None
     orientation: int = 0
-    mask: Real[np.ndarray, "*detector"] | None = None
-    dark: Float[np.ndarray, "*detector"] | None = None
-    flat: Float[np.ndarray, "*detector"] | None = None
+    mask: Unread | None = None
+    dark: Unread | None = None
+    flat: Unread | None = None
     """Each pixel's efficiency."""
     probe: Inexact[np.ndarray, "..."] | None = None
     wavelength: float | None = None
@@ -120,6 +125,19 @@ def optional(store: Store, *keys: str) -> np.ndarray | None:
     """The first of these arrays that the file has."""
     key = first_key(store, *keys)
     return None if key is None else store.read(key)
+
+
+def detector_image(store: Store, *keys: str) -> Unread | None:
+    """The first of these masks, dark frames or flat fields that the file has. It is read once it is known to fit."""
+    key = first_key(store, *keys)
+    return None if key is None else Unread(store.shape(key), functools.partial(store.read, key))
+
+
+def stored_probe(store: Store, key: str) -> np.ndarray | None:
+    """The probe under this key, if there is one."""
+    if store.has(key) and math.prod(store.shape(key)) > MOST_IN_A_FRAME:
+        raise InputError(f"'{key}' has shape {store.shape(key)}, above the limit of {MOST_IN_A_FRAME:,} values")
+    return optional(store, key)
 
 
 def unit_size(key: str, unit: str, kind: str, default: str) -> float:

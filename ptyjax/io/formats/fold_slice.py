@@ -4,6 +4,7 @@ import numpy as np
 
 from ...errors import InputError, naming
 from ..containers.opening import open_store
+from ..containers.sources import note_source
 from ..containers.store import Store
 from ..options import Options
 from .description import Description, quantity
@@ -19,7 +20,7 @@ def describe(store: Store, options: Options) -> Description | None:
     if "dp" not in store.arrays or store.kind != "hdf5" or store.path is None:
         return None
     path = store.path if "ppX" in store.arrays else store.path.with_name("_para".join(store.path.name.rsplit("_dp", 1)))
-    if not path.is_file():
+    if not note_source(path).is_file():
         return None
     with naming(path), open_store(path) as told:
         if "ppX" not in told.arrays:

@@ -2,21 +2,21 @@
 
 from ..containers.store import Store
 from ..options import Options
-from .description import Description, optional, pairs, quantity
+from .description import Description, detector_image, optional, pairs, quantity
 
 
 def describe(store: Store, options: Options) -> Description | None:
-    """In SI units. PtyLab has each LED where it would be if the light came from the other side."""
+    """In SI units. PtyLab's `encoder` has the sign of our `leds`."""
     if {"images", "leds"} <= set(store.arrays):
         found = Description(
-            "LED images", "images", dark=optional(store, "dark"), exposures=optional(store, "exposures")
+            "LED images", "images", dark=detector_image(store, "dark"), exposures=optional(store, "exposures")
         )
         names = {"led_height": "height", "na": "na", "magnification": "magnification"}
         found.leds, found.detector_pixel = store.read("leds"), quantity(store, "camera_pixel")
     elif {"ptychogram", "zled"} <= set(store.arrays):
         found = Description("PtyLab", "ptychogram", detector_pixel=quantity(store, "dxd"))
         names = {"led_height": "zled", "na": "NA", "magnification": "magnification"}
-        found.leds = -pairs(store.read("encoder"), "encoder")
+        found.leds = pairs(store.read("encoder"), "encoder")
     else:
         return None
     for name, key in names.items():

@@ -3,7 +3,7 @@
 from ...errors import InputError
 from ..containers.store import Store
 from ..options import Options
-from .description import Description, optional, with_stated
+from .description import Description, detector_image, optional, stored_probe, with_stated
 
 
 def describe(store: Store, options: Options) -> Description | None:
@@ -24,10 +24,10 @@ def describe(store: Store, options: Options) -> Description | None:
         positions=positions,
         position_unit="px",
         centered=_switch(store, "centered"),
-        mask=optional(store, "mask"),
-        dark=optional(store, "dark"),
-        flat=optional(store, "flat"),
-        probe=optional(store, "probe"),
+        mask=detector_image(store, "mask"),
+        dark=detector_image(store, "dark"),
+        flat=detector_image(store, "flat"),
+        probe=stored_probe(store, "probe"),
         periodic=bool(_switch(store, "periodic")),
         period=None if period is None else tuple(period.ravel().tolist()),
         truth=optional(store, "truth"),

@@ -3,7 +3,7 @@
 from ...errors import InputError
 from ..containers.store import Store
 from ..options import Options
-from .description import Description, pairs, with_stated
+from .description import Description, pairs, stored_probe, with_stated
 
 _NAMES = {"npy": "NumPy array", "npz": "NumPy archive", "hdf5": "HDF5", "matlab": "MATLAB", "tiff": "TIFF"}
 
@@ -40,7 +40,7 @@ def describe(store: Store, options: Options) -> Description:
         found.positions = pairs(store.read(tables[0]), tables[0])
         found.notes.append(f"positions are from '{tables[0]}', taken as {options.position_order or 'yx'}")
     if len(probes) == 1:
-        found.probe = store.read(probes[0])
+        found.probe = stored_probe(store, probes[0])
     return with_stated(found, store) if store.kind == "npz" and found.positions is None else found
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from ...errors import InputError
 from ..containers.store import Store
 from ..options import Options
-from .description import Description, optional, pairs, quantity
+from .description import Description, optional, pairs, quantity, stored_probe
 
 
 def describe(store: Store, options: Options) -> Description | None:
@@ -25,7 +25,7 @@ def describe(store: Store, options: Options) -> Description | None:
         frames,
         centered=True,
         orientation=int(orientation),
-        probe=optional(store, f"{at}probe"),
+        probe=stored_probe(store, f"{at}probe"),
         wavelength=quantity(store, f"{at}wavelength"),
         distance=quantity(store, f"{at}zo"),
         detector_pixel=quantity(store, f"{at}dxd"),

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...units import PLANCK_EV_METRES
 from ..containers.folder import Parts
-from ..containers.store import Store, held
+from ..containers.store import Store, Unread, held
 from ..options import Options
 from .description import Description, optional, pairs, quantity
 
@@ -31,8 +31,18 @@ def describe(store: Store, options: Options) -> Description | None:
     )
     if all(store.has(f"{chunk}/positions") for chunk in chunks):
         found.positions = np.concatenate([pairs(store.read(f"{chunk}/positions"), "positions") for chunk in chunks])
-    for key in (*(f"{chunk}/weights" for chunk in chunks), "meta/weight2d", "common/weight2d"):
-        if store.has(key) and (weights := store.read(key)).size and weights.ndim >= 2:
-            bad = (weights == 0).reshape(-1, *weights.shape[-2:]).any(axis=0)
-            found.mask = bad if found.mask is None else bad | found.mask
+    keys = (*(f"{chunk}/weights" for chunk in chunks), "meta/weight2d", "common/weight2d")
+    found.mask = _mask(store, [key for key in keys if store.has(key)])
     return found
+
+
+def _mask(store: Store, keys: list[str]) -> Unread | None:
+    keys = [key for key in keys if len(store.shape(key)) >= 2 and all(store.shape(key))]
+    if not keys:
+        return None
+    shape = max(store.shape(key)[-2:] for key in keys)
+
+    def read() -> np.ndarray:
+        return np.any([(store.read(key) == 0).reshape(-1, *shape).any(axis=0) for key in keys], axis=0)
+
+    return Unread(shape, read)

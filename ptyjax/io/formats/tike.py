@@ -2,7 +2,7 @@
 
 from ..containers.store import Store
 from ..options import Options
-from .description import Description, optional, pairs
+from .description import Description, pairs, stored_probe
 
 
 def describe(store: Store, options: Options) -> Description | None:
@@ -10,5 +10,5 @@ def describe(store: Store, options: Options) -> Description | None:
     if store.kind != "npz" or not {"data", "scan"} <= set(store.arrays):
         return None
     positions = pairs(store.read("scan"), "scan")
-    probe = optional(store, "probe")
+    probe = stored_probe(store, "probe")
     return Description("tike", "data", positions=positions, position_unit="px", centered=False, probe=probe)

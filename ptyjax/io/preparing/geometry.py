@@ -16,7 +16,8 @@ from ...model.propagation import NearField
 from ...units import PLANCK_EV_METRES, UNITS, unit_name
 from ..containers.cells import is_number
 from ..containers.opening import open_store
-from ..containers.store import Store, reading
+from ..containers.sources import note_source
+from ..containers.store import Store, Unread, reading, unread
 from ..containers.table import MOST_TABLE_BYTES, Table, parse_list, parse_table
 from ..formats.description import Description, pairs
 from ..options import Options
@@ -66,7 +67,7 @@ def read_table(source: Any, options: Options, key: str = "positions", keeps_axes
         with naming(path := Path(source)), reading():
             if path.exists() and (not path.is_file() or path.stat().st_size > MOST_TABLE_BYTES):
                 raise InputError(f"is not a file of positions, of at most {MOST_TABLE_BYTES >> 20} MiB")
-            content = path.read_bytes()
+            content = note_source(path).read_bytes()
             if not content.startswith((b"\x93NUMPY", b"PK", b"\x89HDF", b"MATLAB")):
                 return parse_table(content, options.position_columns)
     with naming(Path(source)) if isinstance(source, str | os.PathLike) else contextlib.nullcontext():
@@ -76,13 +77,31 @@ def read_table(source: Any, options: Options, key: str = "positions", keeps_axes
 
 def only_array(source: Any, key: str) -> np.ndarray:
     """A file's array of this name, or its only one; or the array that was given in its place."""
+    return unread_array(source, key).read()
+
+
+def unread_array(source: Any, key: str) -> Unread:
+    """The same, with only its shape read so far."""
     if not isinstance(source, str | os.PathLike):
         as_array(source, key)  # It refuses what is no array of numbers.
-        return np.array(source)
+        return unread(np.array(source))
     if key == "dark" and is_number(str(source)) and not Path(source).exists():
-        return np.array(float(str(source).replace(",", ".")))
+        return unread(np.array(float(str(source).replace(",", "."))))
     with naming(Path(source)), open_store(Path(source)) as store:
-        return store.read(next(iter(store.arrays)) if len(store.arrays) == 1 else key)
+        name = next(iter(store.arrays)) if len(store.arrays) == 1 else key
+        shape = store.shape(name)
+
+    def read() -> np.ndarray:
+        with naming(Path(source)), open_store(Path(source)) as store:
+            return store.read(name)
+
+    return Unread(shape, read)
+
+
+def detector_map(name: str, found: Description, options: Options) -> Unread | None:
+    """The user's mask, dark frame or flat field, or else the file's."""
+    given = getattr(options, name)
+    return getattr(found, name) if given is None else unread_array(given, name)
 
 
 def exposures_of(found: Description, options: Options, count: int) -> Float[np.ndarray, " frames"]:
@@ -90,7 +109,7 @@ def exposures_of(found: Description, options: Options, count: int) -> Float[np.n
     values = np.ones(count) if found.exposures is None else found.exposures
     if isinstance(options.exposures, str | os.PathLike) and Path(options.exposures).suffix in (".txt", ".csv", ".tsv"):
         with naming(Path(options.exposures)), reading():
-            values = parse_list(Path(options.exposures).read_bytes())
+            values = parse_list(note_source(Path(options.exposures)).read_bytes())
     elif options.exposures is not None:
         values = only_array(options.exposures, "exposures")
     if values.size != count or values.dtype.kind == "c" or not (np.isfinite(values) & (values > 0)).all():

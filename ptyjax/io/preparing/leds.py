@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,16 @@ from ...instruments.leds.building import led_array
 from ...model.scan import Scan, known_instrument, with_instrument
 from ...model.stack import Stack, in_chunks
 from ...units import UNITS
-from ..containers.store import Store
+from ..containers.store import Store, Stored, held, unread
 from ..formats.description import Description
 from ..options import Options, flag
 from .frames import frame_source
-from .geometry import exposures_of, only_array, read_table
+from .geometry import detector_map, exposures_of, read_table
 
 # The wavelengths that a colour camera's channels see best.
 _COLOURS = {"red": 620e-9, "green": 530e-9, "blue": 460e-9}
+# Three colours, and perhaps a transparency.
+_CHANNELS = (3, 4)
 
 
 def has_leds(found: Description, options: Options) -> bool:
@@ -38,37 +41,36 @@ def read_images(store: Store, found: Description, options: Options, dtype: np.dt
         raise InputError(f"an LED array needs {', '.join(lacking)}")
     if options.bin or options.probe is not None or options.positions is not None or options.step:
         raise InputError("an LED array takes no --bin, --probe, --positions or --step")
-    leds, shape = _leds(found, options), store.arrays[found.frames].shape if store.has(found.frames) else ()
-    is_colour = len(shape) == 4 and shape[-1] in (3, 4)
-    source = frame_source(store, found.frames, 2 + is_colour, len(leds), options.frame_axis)
+    leds = _leds(found, options)
+    colour = min(_COLOURS, key=lambda name: abs(_COLOURS[name] - told["wavelength"]))
+    channel = list(_COLOURS).index(colour)
+    if (grey := _in_grey(store, found.frames, len(leds), channel)) is not None:
+        store = dataclasses.replace(store, arrays={found.frames: grey})
+        found.notes.append(f"the images are in colour, and only their {colour} channel was used")
+    source = frame_source(store, found.frames, 2, len(leds), options.frame_axis)
     if source.count != len(leds):
         raise InputError(f"'{found.frames}' has {source.count} images, but there are LEDs for {len(leds)}")
-    colour = min(_COLOURS, key=lambda name: abs(_COLOURS[name] - told["wavelength"]))
-    found.notes += [f"the images are in colour, and only their {colour} channel was used"] * is_colour
-    if (options.crop or 0) > min(field := source.detector[:2]):
+    if (options.crop or 0) > min(field := source.detector):
         raise InputError(f"--crop {options.crop} does not fit images of shape {field}")
     part = [slice((side - (options.crop or side)) // 2, (side + (options.crop or side)) // 2) for side in field]
     chosen = np.sort(np.arange(len(leds))[options.frames or slice(None)])
     if not len(chosen):
         raise InputError(f"--frames picks none of the {len(leds)} images")
-    dark, mask, flat = (_image(name, found, options, field)[*part] for name in ("dark", "mask", "flat"))
+    dark, mask, flat = (_image(name, found, options, field, channel)[*part] for name in ("dark", "mask", "flat"))
 
     def raw(some: np.ndarray) -> np.ndarray:
-        chunks = (
-            chunk[..., list(_COLOURS).index(colour)] if is_colour else chunk
-            for chunk in source.chunks(chosen[some], dtype)
-        )
-        return np.concatenate([chunk[:, *part] for chunk in chunks])
+        return np.concatenate([chunk[:, *part] for chunk in source.chunks(chosen[some], dtype)])
 
     whole = Stack(raw, (len(chosen), *dark.shape), dtype)
     full = options.saturation or min(float(pile_up(np.nan_to_num(chunk))) for chunk in in_chunks(whole))
     full = full if options.saturation or full >= max(np.nanmax(chunk) for chunk in in_chunks(whole)) else math.inf
     gain = np.where(mask != 0, np.nan, np.median(flat) / flat if flat.any() else 1)
     level = float(np.nanmin((full - dark) * gain))
+    orientation = 0 if options.orientation == "auto" else int(options.orientation or 0)
     scan = led_array(
         turned_positions(
             leds[chosen].reshape(-1, 2),
-            0 if options.orientation == "auto" else int(options.orientation or 0),
+            orientation,
             np.ones(2),
         ).reshape(leds[chosen].shape),
         height=told["led_height"],
@@ -79,20 +81,61 @@ def read_images(store: Store, found: Description, options: Options, dtype: np.dt
         saturation=level if level < math.inf else None,
     )
     scan = with_instrument(
-        scan, dataclasses.replace(known_instrument(scan), may_turn=options.orientation in (None, "auto"))
+        scan,
+        dataclasses.replace(
+            known_instrument(scan), may_turn=options.orientation in (None, "auto"), orientation=orientation
+        ),
     )
     return Stack(lambda some: np.minimum((raw(some) - dark) * gain, level).astype(dtype), whole.shape, dtype), scan
 
 
+class _Channel:
+    """An array-like of one colour of an array that has several along an axis."""
+
+    def __init__(self, whole: Stored, axis: int, channel: int) -> None:
+        self._whole, self._axis, self._channel = whole, axis, channel
+        self.shape = whole.shape[:axis] + whole.shape[axis + 1 :]
+        self.dtype = whole.dtype
+
+    def __getitem__(self, index: tuple[int | slice, ...]) -> np.ndarray:
+        full = [*index, *[slice(None)] * (len(self.shape) - len(index))]
+        full.insert(self._axis, self._channel)
+        return self._whole.source()[tuple(full)]
+
+
+def _in_grey(store: Store, key: str, count: int, channel: int) -> Stored | None:
+    """One channel of so many images in colour, wherever the axis of colours is; or None if they are not in colour."""
+
+    def holds_images(shape: tuple[int, ...]) -> bool:
+        return len(shape) > 2 and count in (math.prod(shape[:-2]), math.prod(shape[2:]))
+
+    shape = store.shape(key)
+    if holds_images(shape):
+        return None
+    is_plainly_colour = len(shape) == 4 and shape[-1] in _CHANNELS  # Then a wrong count of images is reported as such.
+    axis = _colour_axis(shape, holds_images)
+    if axis is None and not is_plainly_colour:
+        return None
+    return held(_Channel(store.arrays[key], 3 if axis is None else axis, channel))
+
+
+def _colour_axis(shape: tuple[int, ...], fits: Callable[[tuple[int, ...]], bool]) -> int | None:
+    """The last axis that could hold colours, and without which the shape fits."""
+    axes = [axis for axis, side in enumerate(shape) if side in _CHANNELS and fits(shape[:axis] + shape[axis + 1 :])]
+    return max(axes, default=None)
+
+
 def _image(
-    name: str, found: Description, options: Options, field: tuple[int, ...]
+    name: str, found: Description, options: Options, field: tuple[int, ...], channel: int
 ) -> Float[np.ndarray, "rows columns"]:
-    given = getattr(options, name)
-    values = (
-        np.asarray(0 if (own := getattr(found, name)) is None else own) if given is None else only_array(given, name)
-    )
-    if values.size > 1 and values.shape[-2:] != field:
-        raise InputError(f"'{name}' has shape {values.shape}, but the images have {field}")
+    stored = detector_map(name, found, options) or unread(np.zeros(()))
+    if math.prod(stored.shape) > 1 and stored.shape[-2:] != field:
+        axis = _colour_axis(stored.shape, lambda shape: shape[-2:] == field)
+        if axis is None:
+            raise InputError(f"'{name}' has shape {stored.shape}, but the images have {field}")
+        values = stored.read().take(channel, axis)
+    else:
+        values = stored.read()
     return np.broadcast_to(values.reshape(-1, *(field if values.size > 1 else (1, 1))).mean(axis=0), field)
 
 

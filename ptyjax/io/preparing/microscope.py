@@ -34,6 +34,7 @@ def calibration_of(
     flags = {
         "pixel_size": options.pixel_size or options.pixel_angle or options.distance or options.detector_pixel,
         "rotation": options.rotation,
+        "defocus": options.defocus,
         "orientation": options.orientation,
     }
     by_flag = tuple(name for name, value in flags.items() if value is not None)

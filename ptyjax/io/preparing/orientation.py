@@ -20,13 +20,14 @@ def best_orientation(read: Callable[[int], Dataset]) -> Dataset:
         except InputError:
             if code < 4:  # Only a transposed frame can fail to match the probe.
                 raise
-    best, second, *_ = sorted(residuals, key=residuals.__getitem__)
+    best, *others = sorted(residuals, key=residuals.__getitem__)
+    second = next(code for code in others if code != best ^ 3)  # The solver chooses between twins.
     margin = residuals[second] / residuals[best] - 1
     note = (
         f"orientation {best} fits best, with residual {residuals[best]:.4f}; the next, {second}, is {margin:.1%} worse"
     )
     if margin < _DOUBTFUL:
-        note += ". That is too close to trust: compare the pictures. Without a probe, a half turn fits equally well"
+        note += ". That is too close to trust: compare the pictures"
     data = read(best)
     return dataclasses.replace(data, notes=(*data.notes, note))
 

@@ -12,7 +12,7 @@ from ...errors import InputError, naming
 from ...model.optics import aperture_probe, focused_probe, resampled
 from ...units import format_length
 from ..containers.opening import open_store
-from ..formats.description import Description, optional
+from ..formats.description import Description, optional, stored_probe
 from ..options import Options
 from .geometry import Instrument, only_array
 from .resample import Resampling
@@ -75,7 +75,8 @@ def _read(source: Any) -> Earlier:
         named = [key for key in store.arrays if key.rsplit("/", 1)[-1].lower() in ("probe", "probes", "illumination")]
         key = min(named, key=len) if named else next(iter(store.arrays)) if len(store.arrays) == 1 else "probe"
         if not {"format_version", "detector"} <= set(store.arrays):
-            return Earlier(store.read(key))
+            store.shape(key)  # It must be there.
+            return Earlier(np.asarray(stored_probe(store, key)))
         return Earlier(store.read(key), optional(store, "pixel_size"), tuple(store.read("detector").tolist()))
 
 

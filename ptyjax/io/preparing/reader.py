@@ -13,7 +13,7 @@ from ..options import Options
 from .ceiling import Ceiling, ceiling_of
 from .centre import centred_by_light
 from .frames import FrameSource, find_faults, find_gaps
-from .geometry import Instrument, exposures_of, is_near_field, only_array
+from .geometry import Instrument, detector_map, exposures_of, is_near_field
 from .mishaps import rows_of_counts, screen_for
 from .resample import orient, plan_resampling
 
@@ -81,26 +81,29 @@ class Reader:
             detector_pixel=None if known.detector_pixel is None else known.detector_pixel * factor,
         )
 
-    def _map(self, name: str, own: np.ndarray | None, options: Options) -> np.ndarray | None:
-        """The user's image of the detector or else the file's, as the mean of as many as there are."""
-        given, shape = getattr(options, name), self.source.detector
-        values = own if given is None else only_array(given, name)
-        if values is None:
+    def _map(self, name: str, found: Description, options: Options) -> np.ndarray | None:
+        """The mask, dark frame or flat field: the mean of as many as there are."""
+        stored = detector_map(name, found, options)
+        if stored is None:
             return None
-        kept, values = (
-            np.empty(shape, bool)[self.rows].shape,
-            np.broadcast_to(values, shape) if not values.ndim else values,
-        )
-        values = np.moveaxis(values, -1, 0) if values.shape[:-1] == shape != values.shape[1:] else values
-        values = values if values.shape[-len(shape) :] in (shape, kept) else np.squeeze(values)
-        if (last := values.shape[-len(shape) :]) not in (shape, kept) or not values.size:
-            raise InputError(f"'{name}' has shape {values.shape}, but the frames have {shape}")
-        values = (values != 0 if name == "mask" else values.real).reshape(-1, *last).mean(axis=0).astype(self.dtype)
-        return values if last == kept else values[self.rows]
+        whole = self.source.detector
+        kept = np.empty(whole, bool)[self.rows].shape
+        if not stored.shape:
+            return np.full(kept, stored.read().real, self.dtype)
+        lists_last = stored.shape[:-1] == whole != stored.shape[1:]
+        squeezed = tuple(side for side in stored.shape if side != 1)
+        candidates = [whole] if lists_last else [stored.shape[-len(whole) :], squeezed[-len(whole) :]]
+        shape = next((shape for shape in candidates if shape in (whole, kept)), None)
+        if shape is None or 0 in stored.shape:
+            raise InputError(f"'{name}' has shape {stored.shape}, but the frames have {whole}")
+        values = np.moveaxis(stored.read(), -1, 0) if lists_last else stored.read()
+        values = values != 0 if name == "mask" else values.real
+        mean = values.reshape(-1, *shape).mean(axis=0).astype(self.dtype)
+        return mean if shape == kept else mean[self.rows]
 
     def _mark(self, sample: Float[np.ndarray, "n *stored"], found: Description, options: Options) -> None:
         """Settle the bad pixels, the dark frame and the flat field."""
-        mask, self.dark, flat = (self._map(name, getattr(found, name), options) for name in ("mask", "dark", "flat"))
+        mask, self.dark, flat = (self._map(name, found, options) for name in ("mask", "dark", "flat"))
         masked = np.zeros(sample.shape[1:], bool) if mask is None else mask != 0
         if masked.all():
             raise InputError("'mask' marks every pixel as bad: it must be true on the bad pixels only")

@@ -3,10 +3,9 @@
 import contextlib
 import os
 import shutil
-import tempfile
 import threading
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
@@ -71,24 +70,3 @@ def _give_name(file: IO[bytes], name: Path) -> None:
             shutil.copyfileobj(file, copy)
             copy.flush()
             os.fsync(copy.fileno())
-
-
-def require_writable(outputs: Iterable[Path], inputs: Iterable[Path] = (), size: int = 2**20) -> None:
-    """Find out before any work whether outputs of this size in all can be written, and that none is an input."""
-    inputs = [path for path in inputs if path.exists()]
-    for path in outputs:
-        try:
-            if path.is_dir():
-                raise InputError(f"{path}: is a folder; the output needs a file name")
-            if path.exists() and any(path.samefile(source) for source in inputs):
-                raise InputError(f"{path}: is an input, and would be overwritten; choose another output")
-            if path.suffix.lower().startswith(".tif") and any(path.parent.samefile(source) for source in inputs):
-                raise InputError(f"{path}: would be read as a frame of the scan in that folder; choose another")
-            tempfile.TemporaryFile(dir=path.parent).close()
-            free = shutil.disk_usage(path.parent).free
-        except OSError as error:
-            raise InputError(f"{path}: cannot be written: {error.strerror}") from None
-        if free < size:
-            raise InputError(
-                f"{path}: the disk is full: {free / 1e6:.1f} MB are free, and {size / 1e6:.1f} MB are needed"
-            )

@@ -16,13 +16,21 @@ from ...units import JOULES_PER_EV, PLANCK_EV_METRES
 from ..dataset import Dataset
 from ..formats import cxi
 from .atomic import replacing
-from .results import hdf5_bytes
+from .marks import CXI_MARK, MARK_KEY, Kind, mark_for
+from .names import require_replaceable
+from .results import files_behind, hdf5_bytes
+
+EXPORTS = {".cxi": Kind.CXI, ".tif": Kind.TIFF, ".tiff": Kind.TIFF}
 
 
 def export(result: Result, path: str | os.PathLike, data: Dataset | None = None) -> None:
-    """Write `.tif` (amplitude, then unwrapped phase, of each slice), or `.cxi`, which holds the scan `data` too."""
+    """Write `.tif` (amplitude, then unwrapped phase, of each slice), or `.cxi`, which holds the scan `data` too.
+
+    It replaces an earlier export, but no other file, and none that the result or the scan was read from.
+    """
     path = Path(path)
     require_exportable(path, result.object.ndim, data)
+    require_replaceable(path, export_kind(path), [*files_behind(result), *(data._sources if data else ())])
     with replacing(path) as file:
         if data is not None and path.suffix.lower() == ".cxi":
             _write_cxi(file, result, data)
@@ -30,13 +38,19 @@ def export(result: Result, path: str | os.PathLike, data: Dataset | None = None)
             file.write(_tiff(result))
 
 
+def export_kind(path: Path) -> Kind:
+    """The kind of export that a name asks for."""
+    if path.suffix.lower() not in EXPORTS:
+        raise InputError(f"{path}: an export's name must end in .cxi, .tif or .tiff")
+    return EXPORTS[path.suffix.lower()]
+
+
 def require_exportable(path: Path, axes: int, data: Dataset | None) -> None:
     """Refuse an export that cannot be made."""
-    if path.suffix.lower() not in (".cxi", ".tif", ".tiff"):
-        raise InputError(f"{path}: an export's name must end in .cxi, .tif or .tiff")
+    kind = export_kind(path)
     if axes != 2:
         raise InputError(f"{path}: only an object with two axes can be exported")
-    if path.suffix.lower() == ".cxi":
+    if kind is Kind.CXI:
         if data is None or data._instrument is None:
             raise InputError(f"{path}: a CXI file holds the scan too, so pass the `data` that `load` returned")
         data._instrument.require_pixel_size(f"{path}: CXI")
@@ -49,6 +63,7 @@ def _tiff(result: Result) -> memoryview:
 
     pages = np.stack([np.abs(result.object), unwrapped_phase(result)]).astype(np.float32)
     metadata: dict[str, Any] = {"axes": "CYX", "Labels": ["amplitude", "phase (rad)"]}
+    metadata[MARK_KEY] = mark_for(Kind.TIFF, result).as_text()
     resolution = None
     if result.pixel_size is not None:
         metadata["unit"], resolution = "um", tuple(1e-6 / np.asarray(result.pixel_size, float)[::-1])
@@ -78,15 +93,21 @@ def _write_cxi(file: IO[bytes], result: Result, data: Dataset) -> None:
 
     bad = np.zeros(frames.shape[1:], bool) if scan.mask is None else scan.mask
     translation = -(np.asarray(result.positions, float) * known.pixel_size) @ cxi.DEFAULT_BASIS
+    basis = cxi.DEFAULT_BASIS * pitch[:, None]
+    # The beam runs along z, and meets the middle of the pixel that holds zero frequency.
+    corner = np.array([0, 0, distance]) - (np.array(frames.shape[1:]) // 2 + 0.5) @ basis
     entries = {
         "cxi_version": 160,
         "number_of_entries": 1,
+        "entry_1/process_1/program": "ptyjax",
+        CXI_MARK: mark_for(Kind.CXI, result).as_text(),
         f"{cxi.SOURCE}/wavelength": known.wavelength,
         f"{cxi.SOURCE}/energy": PLANCK_EV_METRES / known.wavelength * JOULES_PER_EV,
         cxi.PROBE: np.asarray(narrowed(result).probe),
         f"{cxi.DETECTOR}/mask": centred(bad).astype(np.uint32),
         f"{cxi.DETECTOR}/distance": distance,
-        f"{cxi.DETECTOR}/basis_vectors": (cxi.DEFAULT_BASIS * pitch[:, None]).T,
+        f"{cxi.DETECTOR}/basis_vectors": basis,
+        f"{cxi.DETECTOR}/corner_position": corner,
         f"{cxi.DETECTOR}/y_pixel_size": pitch[0],
         f"{cxi.DETECTOR}/x_pixel_size": pitch[1],
         cxi.TRANSLATION: translation,

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...errors import printable
 from ...units import length_unit
 
 _NAMES = {"µm": "um", "Å": "angstrom"}
@@ -17,7 +18,9 @@ def add_nexus(root: Any, entries: Mapping[str, Any]) -> None:
     for key, unit in json.loads(entries["units"]).items():
         if key in root:
             root[key].attrs["units"] = unit
-    entry, origin = _group(root, "entry", "NXentry", default="phase"), json.loads(entries["origin"])
+    entry = _group(root, "entry", "NXentry", default="phase")
+    # HDF5's text is UTF-8, which a file's name need not be. The entry `origin` keeps it exactly.
+    origin = {key: printable(text) for key, text in json.loads(entries["origin"]).items() if isinstance(text, str)}
     entry["title"] = origin.get("scan", "a ptychographic reconstruction")
     process = _group(entry, "reconstruction", "NXprocess")
     process.update(program="ptyjax", version=entries["ptyjax_version"], **origin)

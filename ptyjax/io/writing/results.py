@@ -15,10 +15,13 @@ from ... import __version__
 from ...analysis.resolution import Resolution
 from ...analysis.unwrap import unwrapped_phase
 from ...errors import InputError, naming
-from ...solvers.result import Result, state_entries, state_from
+from ...solvers.result import Result, origin_of, state_entries, state_from
 from ..containers.opening import open_store
+from ..containers.sources import are_unchanged
 from ..containers.store import reading
 from .atomic import replacing
+from .marks import Kind
+from .names import require_replaceable
 from .nexus import add_nexus
 
 FORMAT_VERSION = 1
@@ -41,6 +44,7 @@ _TEXTS = ("solver", "choices", "settings", "likeliest_cause", "origin")
 _REQUIRED = (*_ALWAYS, *_TEXTS[:3], "detector", "positions_refined", "short_lag_stages_left")
 _KEYS = (*_ARRAYS, *_REQUIRED, *_TEXTS, "in_small_batches", "zero_frequency_first")
 _EFFECT = "effect."
+_RESOLUTION = "resolution_"
 _UNITS = {"positions": "pixel", "pixel_size": "m", "phase": "rad", "probe": "sqrt(count)", "background": "count"}
 _UNITS |= {"slice_spacing": "m", "rotation": "rad", "defocus": "m", "wavelength": "m"}
 
@@ -58,9 +62,24 @@ def save_result(
     *,
     resolution: Resolution | None = None,
 ) -> None:
-    """Write a result atomically, as HDF5 or `.npz` according to the name, with any settings worth recording."""
+    """Write a result atomically, as HDF5 or `.npz` according to the name, with any settings worth recording.
+
+    It replaces an earlier result, but no other file, and none that this result was made from.
+    """
     path = Path(path)
     require_result_name(path)
+    require_replaceable(path, Kind.RESULT, files_behind(result))
+    write_result(result, path, settings, resolution)
+
+
+def files_behind(result: Result) -> list[str]:
+    """The files that a result was made from, and that are still as they were."""
+    sources = origin_of(result).get("sources", {})
+    return [name for name, stamp in sources.items() if are_unchanged({name: stamp})]
+
+
+def write_result(result: Result, path: Path, settings: Mapping[str, Any] | None, resolution: Resolution | None) -> None:
+    """Write a result under a name that has been checked."""
     entries: dict[str, Any] = {name: getattr(result, name) for name in _ARRAYS} | {
         "phase": unwrapped_phase(result),
         **state_entries(result),
@@ -74,7 +93,7 @@ def save_result(
     }
     entries |= {_EFFECT + name: values for name, values in result.effects.items()}
     if resolution is not None:
-        entries |= {f"resolution_{name}": value for name, value in dataclasses.asdict(resolution).items()}
+        entries |= {_RESOLUTION + name: value for name, value in dataclasses.asdict(resolution).items()}
     entries = {key: v if isinstance(v, str) else np.asarray(v) for key, v in entries.items() if v is not None}
     with replacing(path) as file:
         if path.suffix.lower() == ".npz":
@@ -114,7 +133,7 @@ def read_entries(path: Path) -> dict[str, Any]:
             raise InputError(
                 f"has 'format_version' {version:g}, and this ptyjax reads up to {FORMAT_VERSION}: upgrade it"
             )
-        known = [key for key in store.arrays if key in _KEYS or key.startswith(_EFFECT)]
+        known = [key for key in store.arrays if key in _KEYS or key.startswith((_EFFECT, _RESOLUTION))]
         return {key: store.text(key) if key in _TEXTS else store.read(key) for key in known}
 
 
@@ -130,3 +149,12 @@ def result_from(entries: Mapping[str, Any]) -> Result:
         effects={key.removeprefix(_EFFECT): jnp.asarray(v) for key, v in entries.items() if key.startswith(_EFFECT)},
         **state_from(entries),
     )
+
+
+def resolution_from(entries: Mapping[str, Any]) -> Resolution | None:
+    """The resolution that `read_entries` found, if one was measured."""
+    found = {key.removeprefix(_RESOLUTION): value for key, value in entries.items() if key.startswith(_RESOLUTION)}
+    if not found:
+        return None
+    metres = float(found["metres"]) if "metres" in found else None
+    return Resolution(float(found["pixels"]), metres, found["frequencies"], found["correlation"], found["threshold"])
