@@ -6,7 +6,7 @@ The public names are those in `__all__`. They load when first used, so that `pty
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _EXPORTS = {
     "errors": ["InputError"],

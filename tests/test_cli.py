@@ -138,7 +138,7 @@ def test_running_out_of_memory_gets_one_line(monkeypatch, capsys, command, error
 
 
 def test_an_allocation_that_really_fails_gets_one_line(monkeypatch, capsys):
-    monkeypatch.setattr("ptyjax.cli.demo.run", lambda _: jax.numpy.ones((2**28, 2**28)).block_until_ready())
+    monkeypatch.setattr("ptyjax.cli.demo.run", lambda _: jax.numpy.ones((2**23, 2**23)).block_until_ready())
     assert main(["demo"]) == 1
     assert "ptyjax: the device is out of memory" in capsys.readouterr().err
 

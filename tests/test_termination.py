@@ -42,8 +42,8 @@ def launch(tmp_path_factory):
 
 
 def at_pass_3(monkeypatch, action):
-    def listening(path, interval, settings, _):
-        return checkpoint.checkpoints(path, interval, settings, lambda now: now.passes == 3 and action())
+    def listening(*given):
+        return checkpoint.checkpoints(*given[:-1], lambda now: now.passes == 3 and action())
 
     monkeypatch.setattr(solving, "checkpoints", listening)
 
@@ -64,7 +64,8 @@ def test_a_fit_is_saved_even_if_the_signal_comes_twice(monkeypatch, capsys):
 
 
 def test_a_signal_after_the_last_pass_waits_for_the_result(monkeypatch, capsys):
-    monkeypatch.setattr(solving, "save_result", lambda *given: (terminate(), pj.save_result(*given)))
+    write = solving.write_result
+    monkeypatch.setattr(solving, "write_result", lambda *given: (terminate(), write(*given)))
     assert main([*COMMAND, "--resolution"]) == 143
     assert "its result is written" in capsys.readouterr().err
     assert sorted(os.listdir()) == ["result.h5", "scan.npz"] and pj.load_result("result.h5").status == 0
@@ -113,12 +114,12 @@ def stage(arguments):
         if now.passes == 3 and arguments.process == 1:
             terminate()
 
-    save = checkpoint.save_result
-    checkpoint.save_result = lambda *given: (print("saving", file=sys.stderr), terminate(), save(*given))
+    save = checkpoint.write_result
+    checkpoint.write_result = lambda *given: (print("saving", file=sys.stderr), terminate(), save(*given))
     solving.checkpoints = lambda *given: checkpoint.checkpoints(*given[:-1], heard)
 
-keep = main._keep_compilations
-main._keep_compilations = lambda: (keep(), stage(main.build_parser().parse_args()))
+keep = main.open_cache
+main.open_cache = lambda: (keep(), stage(main.build_parser().parse_args()))
 sys.exit(main.program())
 """
 
