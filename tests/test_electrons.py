@@ -10,8 +10,8 @@ import reference as ref
 import ptyjax as pj
 from benchmarks.cases import mishap_cases, scoring
 from ptyjax.cli.main import main
+from ptyjax.data.stack import as_stack
 from ptyjax.instruments.stem.pictures import first_pictures
-from ptyjax.model.stack import as_stack
 
 WAVELENGTH, PIXEL, STEP, SIDE = 4.1757e-12, 3e-11, 4e-11, 32
 KNOWN = dict(voltage="80kV", semi_angle="25mrad", step="0.4A")

@@ -8,7 +8,7 @@ import pytest
 import reference as ref
 
 import ptyjax as pj
-from ptyjax.model.likelihood import Comparison, Likelihood
+from ptyjax.model.likelihood import Distance, Likelihood
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -88,6 +88,6 @@ def test_poisson_noise_has_the_derivative_of_its_variance():
 
 def test_the_misfits_slope_has_a_derivative_at_negative_counts():
     def slope(counts):
-        return Likelihood(Comparison.POISSON, 0.1, np.inf).compare(jnp.ones((1, 2)), counts, jnp.arange(1))[1].sum()
+        return Likelihood(Distance.POISSON, 0.1, np.inf).compare(jnp.ones((1, 2)), counts, jnp.arange(1))[1].sum()
 
     np.testing.assert_allclose(jax.grad(slope)(jnp.array([[-1.0, 2.0]])), -0.5 / 1.1)

@@ -1,10 +1,12 @@
 """The CPU kernel against XLA. With PTYJAX_NEEDS_KERNEL=1, as in CI, its absence is a failure."""
 
+import dataclasses
 import json
 import os
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +17,7 @@ import ptyjax as pj
 from ptyjax.cli.main import main
 from ptyjax.kernel import calls
 from ptyjax.model import kernel_check
-from ptyjax.model.backends import BeamPath, Scene, expected_frames, misfit_and_slopes, runs_on_kernel
+from ptyjax.model.backends import Scene, Wanted, expected_frames, misfit_and_gradients, suits_kernel
 from ptyjax.model.exposure import Exposure
 from ptyjax.model.likelihood import Batch, Likelihood
 from ptyjax.numerics.pairs import as_pairs
@@ -40,14 +42,14 @@ def random_case(seed):
     """Each feature is present in about half of the cases."""
     rng = np.random.default_rng(seed)
     window = tuple(rng.choice(SIDES[2 * (seed > 0) :], 2).tolist())
-    frames, modes, slices, places, each = rng.integers(1, [24, 4, 4, 3, 3]).tolist()
+    frames, modes, slices, beams, each = rng.integers(1, [24, 4, 4, 3, 3]).tolist()
     near, padded = seed % 3 == 1, seed % 6 == 2
     detector, slices = (tuple(2 * n for n in window), 1) if padded else (window, slices)
 
     def maybe(size, *shape, always=False):
         return size * rng.normal(size=shape) if always or (rng.random() < 0.6 and not padded) else None
 
-    shots, room = (frames, places * each), rng.integers(0, 9, 2)
+    shots, room = (frames, beams * each), rng.integers(0, 9, 2)
     exposure = Exposure(
         ref.white(rng, (modes, *window)) * (np.arange(modes) < 2)[:, None, None],
         rng.uniform(0.5, 1.5, shots) * ((rng.random(shots) < 0.8) | (np.arange(shots[1]) == 0)),
@@ -61,24 +63,25 @@ def random_case(seed):
     counts[rng.random(counts.shape) < 0.1] = np.nan
     batch = Batch(counts, rng.integers(-1, frames + 2, frames).clip(np.arange(frames) * -1), np.arange(frames) * 7)
     likelihood = Likelihood(seed // 2 % 3, 0.1, rng.choice([3.0, np.inf]))
-    x, corners = ref.white(rng, (slices, *(window + room))), rng.integers(-2, room + 3, (frames, places, 2))
-    scene = Scene(exposure, [DeadTime(np.array(0.05))] * (seed % 4 == 3))
+    x, corners = ref.white(rng, (slices, *(window + room))), rng.integers(-2, room + 3, (frames, beams, 2))
     propagator = pj.NearField(1.0, 3.0, np.array([1.0, 1.3])) if near else pj.FarField()
-    arrays = jax.tree.map(jnp.asarray, (as_pairs(x), corners, scene, likelihood, batch))
-    return arrays, [BeamPath(propagator, detector, has_kernel) for has_kernel in (True, False)]
+    scene = Scene(exposure, propagator, detector, [DeadTime(np.array(0.05))] * (seed % 4 == 3))
+    return jax.tree.map(jnp.asarray, (as_pairs(x), corners, scene, likelihood, batch))
 
 
-@jax.jit
-def everything(x, corners, scene, likelihood, batch, path):
-    return expected_frames(x, corners, scene, path), misfit_and_slopes(x, corners, scene, path, likelihood, batch, x)
+@eqx.filter_jit
+def everything(x, corners, scene, likelihood, batch, has_kernel):
+    gradients = misfit_and_gradients(x, corners, scene, has_kernel, likelihood, batch, x, Wanted())
+    sums, in_object, in_scene = gradients
+    return expected_frames(x, corners, scene, has_kernel), sums, in_object, in_scene.exposure, in_scene.effects
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("PTYJAX_KERNEL_CASES", 12))))
-def test_values_and_slopes_are_those_of_xla(seed):
-    arrays, paths = random_case(seed)
-    assert [runs_on_kernel(arrays[2], path) for path in paths] == [True, False]
-    own, other = (jax.tree.leaves_with_path(everything(*arrays, path)) for path in paths)
-    size = max(np.abs(values).max() for _, values in other[2:])  # A slope that cancels is left with their rounding.
+def test_values_and_gradients_are_those_of_xla(seed):
+    arrays = random_case(seed)
+    assert suits_kernel(arrays[2])
+    own, other = (jax.tree.leaves_with_path(everything(*arrays, has_kernel)) for has_kernel in (True, False))
+    size = max(np.abs(values).max() for _, values in other[2:])  # A gradient that cancels is left with their rounding.
     for (name, found), (_, expected) in zip(own, other, strict=True):
         assert np.abs(found - expected).max() <= 1e-4 * np.abs(expected).max() + 1e-5 * size, name
 
@@ -92,10 +95,12 @@ def test_sides_with_other_prime_factors(rng, shape):
     assert calls.takes(shape) and not calls.takes((131, 8))
 
 
-def test_slopes_that_are_not_wanted_change_no_other():
-    (x, corners, scene, likelihood, batch), (path, _) = random_case(0)
-    scene = Scene(scene.exposure._replace(shift=None, focus=None))
-    whole, bare = (misfit_and_slopes(x, corners, scene, path, likelihood, batch, x, (w, w)) for w in (True, False))
+def test_gradients_that_are_not_wanted_change_no_other():
+    x, corners, scene, likelihood, batch = random_case(0)
+    scene = dataclasses.replace(scene, exposure=scene.exposure._replace(shift=None, focus=None))
+    whole, bare = (
+        misfit_and_gradients(x, corners, scene, True, likelihood, batch, x, Wanted(w, w)) for w in (True, False)
+    )
     for found, expected in zip(jax.tree.leaves(bare[:2]), jax.tree.leaves(whole[:2]), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
 
@@ -106,13 +111,13 @@ def test_wild_positions_stay_inside_and_wrong_shapes_are_refused():
     optics = calls.Optics(probe, shots, jnp.zeros((2, 7)), jnp.zeros((2, 3)), jnp.zeros((6, 6)), jnp.ones(3))
     corners = jnp.array([[[-(2**31), 2**31 - 1]], [[2**31 - 1, -5]], [[0, 0]]], np.int32)
 
-    def slopes(x=x, corners=corners, optics=optics, rows=(0, 0, -1), comparison=0):
+    def gradients(x=x, corners=corners, optics=optics, rows=(0, 0, -1), distance=0):
         data = jnp.zeros((1, 6, 6)), jnp.array(rows), jnp.zeros(3)
         return np.asarray(
-            calls.slopes(x, corners, optics, False, data, (1, 9e9), (comparison, 1, 1), as_pairs(0j * x.re))[1].re
+            calls.gradients(x, corners, optics, False, data, (1, 9e9), (distance, 1, 1), as_pairs(0j * x.re))[1].re
         )
 
-    lit = np.abs(slopes()[0]) > 0.1
+    lit = np.abs(gradients()[0]) > 0.1
     assert lit[:6, 3:].all() and lit[3:, :6].all() and not lit[:3, :3].any()
     assert np.isnan(calls.frames(x, corners, optics, False)).any(axis=(1, 2)).tolist() == [False, False, True]
     for wrong in (
@@ -122,10 +127,10 @@ def test_wild_positions_stay_inside_and_wrong_shapes_are_refused():
         dict(optics=optics._replace(probe=as_pairs(jnp.ones((1, 7, 6), np.complex64)))),
         dict(optics=optics._replace(haze=jnp.ones(2))),
         dict(rows=(0, 1, 0)),
-        dict(comparison=4),
+        dict(distance=4),
     ):
         with pytest.raises((RuntimeError, ValueError), match="do not agree"):
-            slopes(**wrong)
+            gradients(**wrong)
 
 
 DIGEST = """
@@ -134,8 +139,7 @@ if sys.argv[1] == "one":
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 import jax, numpy as np, test_kernel as own
 own.kernel_check.obstacle()
-arrays, (path, _) = own.random_case(5)
-found = jax.tree.leaves(own.everything(*arrays, path))
+found = jax.tree.leaves(own.everything(*own.random_case(5), True))
 print(own.kernel_check.back_end(), [zlib.crc32(np.asarray(v).tobytes()) for v in found])
 """
 

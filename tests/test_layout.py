@@ -27,8 +27,10 @@ def test_no_folder_imports_one_that_imports_it():
     for own, other, _ in imports():
         below[own].add(other)
     order = list(graphlib.TopologicalSorter(below).static_order())
-    assert order.index("model") < order.index("descent") < order.index("instruments") < order.index("solvers")
-    assert not below["descent"] & {"effects", "diagnostics"} and not below["effects"] & {"descent", "diagnostics"}
+    assert order.index("model") < order.index("optimize") < order.index("solvers") < order.index("auto")
+    assert not below["optimize"] & {"effects", "priors", "instruments"}
+    assert not (below["effects"] | below["priors"] | below["instruments"]) & {"optimize", "solvers"}
+    assert not below["auto"] & {"effects", "priors"}
 
 
 def test_no_folder_imports_a_private_name_of_another():

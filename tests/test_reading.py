@@ -9,9 +9,9 @@ import reference as ref
 import writers as w
 
 import ptyjax as pj
+from ptyjax.data.stack import sample_of
 from ptyjax.io.containers.table import parse_table
 from ptyjax.io.preparing.frames import FrameSource
-from ptyjax.model.stack import sample_of
 from ptyjax.solvers.problem import pose
 
 FIXED = pj.Auto(fixed_probe=True)
@@ -275,7 +275,7 @@ def test_the_sample_of_a_streamed_scan_is_read_once(path, rng, monkeypatch, opti
     w.native(path, rng.integers(1, 99, (200, 16, 16)), positions=rng.integers(0, 9, (200, 2)))
     whole, asked, chunks = pj.load(path, **options).intensities, [], FrameSource.chunks
     monkeypatch.setattr("ptyjax.io.load.room_for_frames", lambda: 0)
-    monkeypatch.setattr("ptyjax.model.stack._SAMPLE_PIXELS", 16 * 256 if "crop" in options else 64 * 256)
+    monkeypatch.setattr("ptyjax.data.stack._SAMPLE_PIXELS", 16 * 256 if "crop" in options else 64 * 256)
     monkeypatch.setattr(FrameSource, "chunks", lambda *given: asked.append(len(given[1])) or chunks(*given))
     data = pj.load(path, **options)
     sample = sample_of(data.intensities.shape)

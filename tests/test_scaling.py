@@ -14,12 +14,15 @@ import jax
 import numpy as np
 import pytest
 import reference as ref
+from scans import small_scan
 
 import ptyjax as pj
 from ptyjax.cli.main import main
-from ptyjax.feeding import frames as feeding
-from ptyjax.feeding.dealing import deal
-from ptyjax.model.stack import Stack
+from ptyjax.data import devices
+from ptyjax.data import frames as data_frames
+from ptyjax.data.minibatches import sample_minibatches
+from ptyjax.data.stack import Stack
+from ptyjax.numerics.compiling import compiled
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +53,7 @@ def expected(scan_file):
 
 @pytest.fixture
 def no_room(monkeypatch):
-    for module in ("ptyjax.io.load", "ptyjax.feeding.frames"):
+    for module in ("ptyjax.io.load", "ptyjax.data.frames"):
         monkeypatch.setattr(sys.modules[module], "room_for_frames", lambda: 0)
 
 
@@ -103,8 +106,8 @@ def test_a_large_scan_is_not_read_whole(tmp_path):
     assert peak < data.intensities.nbytes / 3 and data.intensities[39_999].sum() == 7 * 16
 
 
-def start(scan_file, output, *flags, devices=1):
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "XDG_CACHE_HOME": str(scan_file.parent)}
+def start(scan_file, output, *flags, count=1):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(count), "XDG_CACHE_HOME": str(scan_file.parent)}
     words = [sys.executable, "-m", "ptyjax", "reconstruct", scan_file, "-o", output, "--fixed-probe", *flags]
     return subprocess.Popen(words, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
 
@@ -117,7 +120,7 @@ def start_two(scan_file):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             meeting = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", "2"]
-        running.extend(start(scan_file, output, *meeting, "--process", own, *flags, devices=2) for own in "01")
+        running.extend(start(scan_file, output, *meeting, "--process", own, *flags, count=2) for own in "01")
         return running
 
     yield both
@@ -127,7 +130,7 @@ def start_two(scan_file):
 
 
 def test_three_devices(scan_file, expected, tmp_path):
-    process = start(scan_file, tmp_path / "r.h5", devices=3)
+    process = start(scan_file, tmp_path / "r.h5", count=3)
     assert "3 devices" in process.communicate()[0] and process.returncode == 0
     assert_same(pj.load_result(tmp_path / "r.h5"), expected)
 
@@ -156,22 +159,22 @@ def test_a_lost_process_leaves_a_checkpoint(start_two, scan_file, expected, tmp_
 
 
 def test_every_device_has_its_share_of_every_step(monkeypatch):
-    monkeypatch.setattr(feeding, "whole_mesh", lambda: SimpleNamespace(size=4, devices=np.zeros((2, 2))))
-    stack, dealt, shares = (
+    monkeypatch.setattr(data_frames, "whole_mesh", lambda: SimpleNamespace(size=4, count=np.zeros((2, 2))))
+    stack, minibatches, shares = (
         Stack(None, (4000, 64, 64), np.dtype("f4")),
-        deal(np.zeros(4000, bool), 4096, 64**2, 100**2, 0),
+        sample_minibatches(np.zeros(4000, bool), 4096, 64**2, 100**2, 0),
         [],
     )
     for process in range(2):
         monkeypatch.setattr(jax, "process_index", lambda process=process: process)
-        shares += list(feeding.Frames(stack, dealt).own_shares(dealt.shuffled(1)))
+        shares += list(data_frames.Frames(stack, minibatches).own_shards(minibatches.shuffled(1)))
     assert np.concatenate([np.sort(share[share >= 0]) for share in shares]).tolist() == list(range(4000))
-    each = (np.array(shares)[:, : dealt.steps] >= 0).sum(axis=2)
+    each = (np.array(shares)[:, : minibatches.steps] >= 0).sum(axis=2)
     assert each.min() > 0 and np.median(each.max(axis=0) / each.mean(axis=0)) < 1.1
 
 
 def test_a_full_device_gets_smaller_batches_and_then_an_error(scan_file, expected, monkeypatch):
-    on_devices, limit = feeding.on_devices, 40
+    on_devices, limit = data_frames.on_devices, 40
 
     def limited(program, *how):
         def call(state, block, *context):
@@ -181,7 +184,7 @@ def test_a_full_device_gets_smaller_batches_and_then_an_error(scan_file, expecte
 
         return call
 
-    monkeypatch.setattr(feeding, "on_devices", limited)
+    monkeypatch.setattr(data_frames, "on_devices", limited)
     assert_same(pj.load(scan_file).reconstruct(pj.Auto(fixed_probe=True)), expected)
     limit = 0
     with pytest.raises(MemoryError, match="even one frame"):
@@ -218,3 +221,29 @@ def test_every_solver_lowers_for_accelerators(rng, name):
     solve = jax.jit(lambda y, window: pj.reconstruct(y, window, solver, scan=scan).object)
     text = jax.export.export(solve, platforms=["cuda", "tpu"])(y, window).mlir_module()
     assert "stablehlo.fft" in text and not re.search(r"f64>|callback", text)
+
+
+@pytest.mark.parametrize("job", ["default solver", "fit"])
+def test_the_programs_that_an_accelerator_runs_one_by_one_lower_for_it(monkeypatch, job):
+    """Outside `jax.jit` the solver is a loop on the host over other programs, which here are caught as they run."""
+    lowered = {}
+
+    def catching(program, *_):
+        def call(*arguments):
+            if (key := (program.__name__, jax.tree.structure(arguments))) not in lowered:
+                lowered[key] = jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+            return compiled(program)(*arguments)
+
+        return call
+
+    for module in (data_frames, devices):
+        monkeypatch.setattr(module, "compiled", catching)
+    monkeypatch.setattr(sys.modules["ptyjax.model.model"], "kernel_serves", lambda *_: False)
+    x, probe, scan, counts = small_scan()
+    if job == "fit":
+        pj.fit(lambda x: pj.Model(x, probe, scan), np.ones_like(x), counts, passes=3)
+    else:
+        off = dict.fromkeys(("motion", "varying_probe", "blur"), False)
+        pj.reconstruct(counts, probe, pj.Auto(modes=1, refine_positions=True, **off), scan=scan)
+    assert {"take_steps", "add_block", "_advance", "predicted"} <= {name for name, _ in lowered}
+    assert not [name for (name, _), text in lowered.items() if re.search(r"f64>|callback|ptyjax_", text)]

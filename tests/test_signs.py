@@ -10,7 +10,7 @@ import ptyjax as pj
 from benchmarks.cases import cases, mishap_cases, report_cases
 from ptyjax.cli.main import main
 from ptyjax.design.rehearsal import rehearse
-from ptyjax.instruments.instrument import after
+from ptyjax.instruments.orientation import after
 from ptyjax.instruments.signs import sign_by_absorption
 from ptyjax.io.preparing.resample import orient
 

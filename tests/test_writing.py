@@ -16,7 +16,7 @@ import writers as w
 import ptyjax as pj
 from ptyjax.cli import checkpoint
 from ptyjax.cli.main import main
-from ptyjax.model.stack import Stack
+from ptyjax.data.stack import Stack
 
 COMMAND = "reconstruct scan.cxi -o result.h5 --probe probe.npy --fixed-probe -q".split()
 
@@ -125,14 +125,14 @@ def long_scan(monkeypatch):
     frames = Stack(
         lambda some: (w.FRAMES[some % 30] + some[:, None, None]).astype("f4"), (30_000, 16, 16), np.dtype("f4")
     )
-    monkeypatch.setattr("ptyjax.model.stack._CHUNK_PIXELS", 2**16)
+    monkeypatch.setattr("ptyjax.data.stack._CHUNK_PIXELS", 2**16)
     return result, dataclasses.replace(data, intensities=frames, scan=pj.Scan(w.POSITIONS, centered=False))
 
 
 def test_a_cxi_export_streams_its_frames(long_scan, monkeypatch):
     result, data = long_scan
     expected = np.fft.fftshift(data.intensities[:], (1, 2))
-    monkeypatch.setattr("ptyjax.model.stack.MOST_BYTES", 2**20)
+    monkeypatch.setattr("ptyjax.data.stack.MOST_BYTES", 2**20)
     tracemalloc.start()
     pj.export(result, "out.cxi", data)
     peak = tracemalloc.get_traced_memory()[1]

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 import ptyjax as pj
 from benchmarks.cases import cache, scoring
 from benchmarks.runs.common import PICTURES, arrays, check, command, fourth, run, skip
+from ptyjax.data.stack import as_stack
 from ptyjax.instruments.stem.pictures import first_pictures
-from ptyjax.model.stack import as_stack
 
 MOST = {"in-focus": 0.044, "low-dose": 0.223, "aberrated": 0.12}
 _FOLDER = tempfile.TemporaryDirectory()

@@ -7,7 +7,7 @@ from benchmarks.cases import cache, scans
 from benchmarks.runs import status
 from benchmarks.runs.common import PICTURES, check, run
 from ptyjax.plots.panels import new_figure, show_object, show_real
-from ptyjax.plots.result import view_for
+from ptyjax.plots.view import view_for
 
 
 def star():
@@ -18,8 +18,8 @@ def blood():
     data = pj.load(scans.find(scans.BLOOD))
     result, (figure, (row,)) = data.reconstruct(), new_figure(1, 3, 3.6)
     check(f"The blood smear, with a residual of {result.residual:.4f}: its status", result.status, 0)
-    fineness = len(result.object) // data.intensities.shape[1]
-    middle = (slice(40 * fineness, 88 * fineness),) * 2
+    upsampling = len(result.object) // data.intensities.shape[1]
+    middle = (slice(40 * upsampling, 88 * upsampling),) * 2
     show_real(row[0], data.intensities[0, 40:88, 40:88], "the middle LED's image")
     show_real(row[1], abs(np.asarray(result.object))[middle], "amplitude")
     show_real(row[2], np.angle(result.object)[middle], "phase (rad)")

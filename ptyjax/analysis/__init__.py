@@ -1,1 +1,1 @@
-"""What a scientist does with a result: unwrap its phase, and measure its resolution."""
+"""What a scientist does with results: unwrap the phase, measure its resolution and its uncertainty, and compare."""

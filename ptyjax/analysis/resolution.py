@@ -8,13 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Complex, Float, Int
 
+from ..auto.auto import Auto
+from ..auto.reconstruct import reconstruct
+from ..data.stack import Stack, as_stack
 from ..errors import InputError
+from ..instruments.instrument import Instrument
 from ..model.effect import rows_of
 from ..model.scan import Scan, with_positions
-from ..model.stack import Stack, as_stack
-from ..solvers.auto import Auto, reconstruct
-from ..solvers.problem import Listener, instrument_of
-from ..solvers.result import Result, narrowed, slices_of
+from ..progress import Listener
+from ..result.result import Result, narrowed, slices_of
+from ..solvers.problem import instrument_of
 
 # The lit region fades out over this share of its side, so that its edge does not correlate with itself.
 _TAPER = 0.06
@@ -66,13 +69,15 @@ def resolution(
 def _like(result: Result, scan: Scan, chosen: Int[np.ndarray, " frames"]) -> Auto:
     """A solver for some of the frames, with the result's slices, and what is known of the instrument."""
     count = len(slices_of(result))
+    instrument = instrument_of(scan)
+    known = instrument.known_effects(1.0) if isinstance(instrument, Instrument) else ()
     return Auto(
         fixed_probe=True,
         background=result.background is not None,
         frame_scale=result.frame_scale is not None,
         slices=count,
         thickness=None if result.slice_spacing is None else count * result.slice_spacing,
-        effects=[rows_of(effect, chosen) for effect in instrument_of(scan).known_effects(1.0) if effect.per_frame],
+        effects=[rows_of(effect, chosen) for effect in known if effect.per_frame],
     )
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ..solvers.result import Result
+from ..result.result import Result
 
 _MOST_STEPS, _TOLERANCE = 60, 1e-3
 # Unlit pixels weigh this little, which still carries the phase across them.

@@ -6,12 +6,13 @@ from argparse import Namespace
 
 import numpy as np
 
+from ..auto.auto import Auto
 from ..errors import InputError
 from ..io.dataset import Dataset
 from ..io.preparing.probe import Earlier, to_scan
-from ..solvers.auto import Auto
-from ..solvers.problem import Listener, Solver
-from ..solvers.result import Result, detector_of, narrowed
+from ..progress import Listener
+from ..result.result import Result, detector_of, narrowed
+from ..solvers.solver import Solver
 from .reading import read
 
 

@@ -12,11 +12,11 @@ from typing import Any
 
 import jax
 
+from ..data.devices import in_any_process
 from ..errors import InputError, LostProcessError, naming
-from ..feeding.devices import in_any_process
 from ..io.writing.results import read_entries, result_from, write_result
-from ..solvers.problem import Listener
-from ..solvers.result import Progress, Result, is_finite, with_origin
+from ..progress import Listener, Progress
+from ..result.result import Result, is_finite, with_origin
 from .failure import Terminated
 
 

@@ -18,10 +18,11 @@ from ..model.scan import full_scan
 from ..model.windows import gaussian_window
 from ..plots.comparison import show_phases
 from ..plots.panels import new_figure, show_complex, show_object
-from ..plots.result import save_picture, view_for
+from ..plots.result import save_picture
+from ..plots.view import view_for
 from ..solvers.direct import SubspaceCompletion
 from ..solvers.wirtinger import WirtingerFlow
-from .compare import compare
+from .compare import print_comparison
 from .progress import progress
 from .report import describe_scan, print_lines, summary
 
@@ -37,7 +38,7 @@ def run(arguments: Namespace) -> None:
     y = np.asarray(add_gaussian_noise(jax.random.key(0), measure(x, window), snr=60))
     data = Dataset(y.reshape(-1, *y.shape[2:]), window, full_scan(x.shape), x)
     print(f"The paper's setting: {describe_scan(data)}, with a known Gaussian window, at 60 dB.")
-    show_phases(list(top), compare(data, [SubspaceCompletion(1e-3), WirtingerFlow(steps=200)]))
+    show_phases(list(top), print_comparison(data, [SubspaceCompletion(1e-3), WirtingerFlow(steps=200)]))
 
     optics = {"energy": "8keV", "pixel_size": "20nm", "semi_angle": "1.35mrad", "defocus": "200um"}
     experiment = Experiment(**optics, detector=64, step="160nm", field="4um", dose="100/nm2", spiral=True)  # type: ignore[arg-type]

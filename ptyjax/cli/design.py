@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..auto.auto import Auto
 from ..design.trials import Objective, Objects, Trials
 from ..design.tuning import design_window
 from ..errors import InputError, naming
@@ -20,7 +21,6 @@ from ..model.objects import random_object
 from ..model.windows import gaussian_window
 from ..plots.design import plot_design
 from ..plots.result import save_picture
-from ..solvers.auto import Auto
 from . import experiment
 from .arguments import INSTRUMENT
 from .report import print_lines

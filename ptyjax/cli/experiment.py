@@ -24,7 +24,7 @@ from ..io.writing.names import output_name, picture_beside, require_replaceable
 from ..io.writing.results import load_result, read_entries
 from ..plots.experiment import plot_experiment
 from ..plots.result import save_picture
-from ..solvers.result import Result
+from ..result.result import Result
 from ..units import format_length, length_unit
 from .arguments import INSTRUMENT
 from .report import dimensions, print_lines

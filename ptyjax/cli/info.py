@@ -5,6 +5,7 @@ from argparse import Namespace
 
 import numpy as np
 
+from ..auto.fitting import first_overlap
 from ..errors import InputError, naming
 from ..io.containers.opening import open_store
 from ..io.dataset import Dataset
@@ -14,7 +15,6 @@ from ..io.writing.marks import Kind, Mark
 from ..io.writing.names import require_replaceable
 from ..plots.result import save_picture
 from ..plots.scan import Census, census, plot_scan
-from ..solvers.fitting import first_overlap
 from ..solvers.problem import instrument_of, pose
 from ..units import format_length
 from .reading import input_files, read
@@ -45,7 +45,7 @@ def _lines(data: Dataset, counted: Census) -> list[tuple[str, str]]:
     frames, scan, known = data.intensities, data.scan, data._instrument
     if known is None:
         dose = f"{counted.totals.min():.4g} to {counted.totals.max():.4g} counts an image"
-        lines = [("format", data.source), ("scan", describe_scan(data)), *instrument_of(scan).lines(), ("dose", dose)]
+        lines = [("format", data.source), ("scan", describe_scan(data)), *instrument_of(scan).summary(), ("dose", dose)]
         return lines + [("note", note) for note in data.notes]
     lengths = {
         "wavelength": known.wavelength,
@@ -58,7 +58,7 @@ def _lines(data: Dataset, counted: Census) -> list[tuple[str, str]]:
     pixel = "not known" if known.pixel_size is None else " x ".join(map(format_length, known.pixel_size))
     totals = counted.totals
     masked = 0 if scan.mask is None else int(scan.mask.sum())
-    strays = counted.missing - masked * len(frames)
+    missing = counted.missing - masked * len(frames)
     offset = beam_centre(counted.mean) - np.array(frames.shape[1:]) // 2
     negative = counted.negative / frames.size
     shared = first_overlap(pose(frames, data.probe, scan))
@@ -67,7 +67,7 @@ def _lines(data: Dataset, counted: Census) -> list[tuple[str, str]]:
         ("scan", describe_scan(data)),
         ("geometry", ", ".join(geometry)),
         ("pixel", pixel),
-        *instrument_of(scan).lines(),
+        *instrument_of(scan).summary(),
         ("span", f"{dimensions(tuple(math.ceil(v) for v in np.ptp(scan.positions, axis=0)))} pixels"),
         ("probe", "none; it will be estimated" if data.probe is None else dimensions(data.probe.shape)),
         ("overlap", f"{shared:.3g} frames share a typical pixel"),
@@ -78,7 +78,7 @@ def _lines(data: Dataset, counted: Census) -> list[tuple[str, str]]:
         ("beam", f"({', '.join(f'{v:+.2f}' for v in offset)}) pixels off the centre"),
         (
             "bad",
-            f"{masked} masked pixel(s), and {strays} stray value(s); {negative:.1%} are negative",
+            f"{masked} masked pixel(s), and {missing} missing value(s); {negative:.1%} are negative",
         ),
         *(("note", note) for note in data._notes_so_far()),
     ]

@@ -11,7 +11,7 @@ from ..io.writing.export import export
 from ..io.writing.marks import Kind, Mark, mark_for, mark_of
 from ..io.writing.names import Inputs, made_up_name, picture_beside, with_ending
 from ..plots.result import plot, save_picture
-from ..solvers.result import Result
+from ..result.result import Result
 
 
 @dataclasses.dataclass(frozen=True)

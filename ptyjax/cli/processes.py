@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import jax
 
+from ..data.devices import in_any_process
 from ..errors import InputError
-from ..feeding.devices import in_any_process
 from .failure import explain, report_failure
 
 

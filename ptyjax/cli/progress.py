@@ -15,15 +15,14 @@ from ..errors import InputError
 from ..io.writing.atomic import replacing
 from ..io.writing.marks import Mark
 from ..plots.live import Preview
-from ..solvers.problem import Listener
-from ..solvers.result import Progress
+from ..progress import Listener, Progress, Stage
 
 # The steps of a fit, the stages that belong to each, and their usual passes.
 _STEPS = {
-    "choosing a start": (("racing starts", "resuming"), 60),
-    "fitting": (("short lags", "small batches"), 14),
-    "trying effects": (("trying effects", "checking frames"), 40),
-    "finishing": (("all frames",), 25),
+    "choosing a start": ((Stage.MULTI_START, Stage.RESUMING), 60),
+    "fitting": ((Stage.CONTINUATION, Stage.MINIBATCHES), 14),
+    "trying effects": ((Stage.TRIALS, Stage.OUTLIERS), 40),
+    "finishing": ((Stage.FULL_BATCH,), 25),
 }
 # In a log file, one line for this many passes.
 _PASSES_A_LINE = 25

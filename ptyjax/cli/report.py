@@ -7,14 +7,13 @@ import jax
 import numpy as np
 
 from ..analysis.resolution import Resolution
-from ..diagnostics.status import Status
 from ..errors import printable
 from ..io.dataset import Dataset
-from ..model.metrics import relative_error
 from ..model.propagation import depth_of_field
 from ..model.scan import depth_unit
+from ..result.result import Result, slices_of
 from ..solvers.problem import instrument_of
-from ..solvers.result import Result, slices_of
+from ..status import Status
 from ..units import format_length
 
 _FIGURES = ("residual", "held_out", "misfit", "noise_ratio", "unexplained", "epsilon", "pixel_size", "wavelength")
@@ -40,26 +39,29 @@ def describe_resolution(rings: Resolution) -> str:
     return f"{rings.pixels:.2f} pixels{length} (half-period, by ring correlation)"
 
 
-def error_against_truth(result: Result, data: Dataset) -> float | None:
-    """The error on the lit pixels, if the scan was simulated."""
-    if data.truth is None or data.truth.shape != result.object.shape or data.truth.dtype.kind not in "fc":
-        return None
-    return float(relative_error(result.object, data.truth, result.lit))
-
-
 def summary(result: Result, data: Dataset) -> list[tuple[str, str]]:
     """What was done and how well it fits, as labelled lines."""
     solver = result.solver + ("" if result.epsilon is None else f", epsilon {float(result.epsilon):.3g}")
     fit = f"misfit {float(result.misfit):.3g}" if result.residual is None else f"residual {float(result.residual):.4f}"
     lines = [("scan", describe_scan(data)), *(("note", note) for note in data._notes_so_far())]
-    lines += [("solver", f"{solver}, {np.isfinite(result.history).sum()} step(s)")]
+    lines += [("solver", f"{solver}, {len(result.history)} step(s)")]
     lines += [("chose", ", ".join(result.choices))] if result.choices else []
     pixel = "" if result.pixel_size is None else f" pixels of {format_length(float(result.pixel_size.max()))}"
     lines += [("object", dimensions(result.object.shape) + pixel)]
-    lines += instrument_of(data.scan).lines(result)
+    lines += instrument_of(data.scan).summary(result)
     lines += [] if result.slices is None else [("depth", _describe_depth(result, data))]
     lines += [("fit", f"{fit}, {float(result.noise_ratio):.2f} times the noise")]
+    lines += [] if result.uncertainty is None else [("phase", _describe_uncertainty(result))]
     return lines + [("warning", result.message) if int(result.status) else ("status", f"OK. {result.message}")]
+
+
+def _describe_uncertainty(result: Result) -> str:
+    lit = slice(None) if result.lit is None else np.asarray(result.lit)
+    typical = np.sqrt(np.mean(np.asarray(result.uncertainty)[lit] ** 2))
+    said = f"uncertain by {typical:.2g} rad RMS where it is lit, from the noise"
+    if "probe refined" in result.choices:
+        return f"{said}. That leaves out errors of the probe and the positions, and a ramp of the phase"
+    return said
 
 
 def _describe_depth(result: Result, data: Dataset) -> str:

@@ -13,7 +13,6 @@ from typing import Any
 
 import jax
 
-from ..diagnostics.status import Status
 from ..errors import InputError, SeriesError, printable
 from ..io.containers.sources import are_unchanged
 from ..io.dataset import Dataset
@@ -21,7 +20,8 @@ from ..io.writing.export import EXPORTS, export_kind
 from ..io.writing.marks import Kind, Mark
 from ..io.writing.names import made_up_name
 from ..io.writing.results import SUFFIXES, read_entries, resolution_from, result_from
-from ..solvers.result import Result
+from ..result.result import Result
+from ..status import Status
 from .carrying import Carried
 from .failure import explain
 from .outputs import Outputs, outputs_beside, shows, write_exports, write_picture
@@ -62,6 +62,8 @@ def _finished(arguments: Namespace, name: str, carried: Carried) -> Result | Non
     outputs = _outputs(arguments, name, None)
     entries = _current_entries(outputs.result, arguments)
     if entries is None or (arguments.resolution and resolution_from(entries) is None):
+        return None
+    if arguments.uncertainty and "uncertainty" not in entries:
         return None
     result, rings = result_from(entries), resolution_from(entries)
     if not shows(outputs.picture, result):

@@ -15,19 +15,22 @@ import equinox as eqx
 import jax
 
 from ..analysis.resolution import resolution
+from ..analysis.uncertainty import uncertainty
+from ..auto.auto import Auto
 from ..design.bound import estimate_error
-from ..diagnostics.status import Status
 from ..errors import InputError, NotFiniteError, naming
+from ..instruments.instrument import TiledInstrument
 from ..io.dataset import Dataset
 from ..io.writing.export import export_kind, require_exportable
 from ..io.writing.marks import Kind, Mark
 from ..io.writing.names import require_replaceable, require_room
 from ..io.writing.results import load_result, require_result_name, write_result
 from ..model.kernel_check import back_end, obstacle
-from ..solvers.auto import Auto
+from ..result.result import Result, is_finite, with_origin
 from ..solvers.direct import BlockPR, SubspaceCompletion
-from ..solvers.problem import Solver, instrument_of
-from ..solvers.result import Result, is_finite, with_origin
+from ..solvers.problem import instrument_of
+from ..solvers.solver import Solver
+from ..status import Status
 from .checkpoint import checkpoints, read_checkpoint
 from .outputs import Outputs, outputs_beside, write_exports, write_picture
 from .progress import previews, progress
@@ -36,7 +39,8 @@ from .report import describe_resolution, print_json, print_lines, summary
 
 _UNRECORDED = ("more", "to_folder", "typed", "json")
 # These flags do not change a result.
-_INCIDENTAL = ("scan", "output", "export", "quiet", "resume", "checkpoint_every", "resolution", "estimate_error")
+_ANALYSES = ("resolution", "uncertainty", "estimate_error")
+_INCIDENTAL = ("scan", "output", "export", "quiet", "resume", "checkpoint_every", *_ANALYSES)
 
 
 def reconstruct_one(arguments: Namespace) -> None:
@@ -69,8 +73,8 @@ def solve_and_write(
     """
     outputs = name_outputs()
     solver = choose_solver(arguments.solver, arguments.epsilon, auto_from(arguments))
-    if instrument_of(data.scan).has_pieces and (arguments.resolution or arguments.estimate_error):
-        raise InputError("an LED array has no --resolution or --estimate-error")
+    if isinstance(instrument_of(data.scan), TiledInstrument) and any(getattr(arguments, name) for name in _ANALYSES):
+        raise InputError("an LED array has no --resolution, --uncertainty or --estimate-error")
     for path in outputs.exports:
         require_exportable(path, len(data.scan.origin), data)
     for path in (outputs.result, *outputs.exports):
@@ -96,6 +100,8 @@ def solve_and_write(
                 for outdated in (outputs.picture, preview, checkpoint):
                     outdated.unlink(missing_ok=True)
         rings = resolution(data.intensities, result, data.scan, progress=shown) if arguments.resolution else None
+        if arguments.uncertainty:
+            result = dataclasses.replace(result, uncertainty=uncertainty(data.intensities, result))
     if not leads:
         return result
 
@@ -104,8 +110,9 @@ def solve_and_write(
         lines.append(("back end", back_end()))
     if jax.device_count() > 1:
         lines.append(("machine", f"{jax.device_count()} devices in {jax.process_count()} process(es)"))
-    if rings:
+    if rings or arguments.uncertainty:
         write_result(result, outputs.result, settings, rings)
+    if rings:
         lines.append(("resolution", describe_resolution(rings)))
     if error := float(estimate_error(result, data.scan)) if arguments.estimate_error else None:
         lines.append(("error", f"{error:.3g} or more, by the Cramér–Rao bound"))

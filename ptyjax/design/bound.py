@@ -8,15 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 
-from ..descent.coverage import probe_width, scan_dose
 from ..errors import InputError
-from ..model.forward import from_stored, prepare_exposure, simulate_frames
+from ..model.coverage import dose_map, probe_width
+from ..model.forward import measured_model
+from ..model.model import Model, model_on, placed, predicted, zero_first
 from ..model.noise import noise_level, require_one_noise
 from ..model.propagation import Shape
 from ..model.scan import Scan, full_scan
+from ..model.units import in_unit
+from ..numerics.arrays import Scalar
 from ..numerics.elementary import abs2, divide, dot, filtered, norm, plane_wave_phase, sqrt, squared_frequency
 from ..numerics.implicit import Operator, solve_across_phase
-from ..solvers.result import Result, detector_of, narrowed
+from ..result.result import Result
 from ..stages.inversion import transfer_function
 from ..stages.misfit import LiftedMisfit
 
@@ -56,29 +59,26 @@ def cramer_rao(
         slice_spacing: As for `measure`. The bound is then on the product of the slices, all of which are unknown.
     """
     require_one_noise(snr=snr, noise=noise, dose=dose)
-    x, probe, detector, spacing = prepare_exposure(x, window, scan, frequencies, slice_spacing)
-    if where is not None and np.shape(where) != (shape := x.shape[-len(detector) :]):
-        raise InputError(f"'where' has shape {np.shape(where)}, but the object has {shape}")
-    levels = [None if level is None else jnp.asarray(level, x.real.dtype) for level in (snr, noise, dose)]
-    return _from_noise(x, probe, scan, detector, where, spacing, *levels)
+    model = measured_model(x, window, scan, frequencies, slice_spacing)
+    if where is not None and np.shape(where) != model.shape:
+        raise InputError(f"'where' has shape {np.shape(where)}, but the object has {model.shape}")
+    snr, noise, dose = (None if level is None else jnp.asarray(level, model.real_type) for level in (snr, noise, dose))
+    return _from_noise(model, scan, where, snr, noise, dose)
 
 
 @eqx.filter_jit
 def _from_noise(
-    x: Array, probe: Array, scan: Scan | None, detector: Shape, where: ArrayLike | None, *levels: Array | None
+    model: Model, scan: Scan | None, where: ArrayLike | None, snr: Array | None, noise: Array | None, dose: Array | None
 ) -> Array:
-    spacing, snr, noise, dose = levels
-    if scan is None:
-        scan = full_scan(x.shape)
-    else:
-        covered = tuple(map(slice, scan.object_shape(probe.shape[1:])))
-        x, where = jax.tree.map(
-            lambda v: jnp.roll(v, -scan.origin, range(-len(detector), 0))[..., *covered], (x, where)
-        )
+    if scan is not None:  # The frames say nothing of the rest of the object.
+        covered = tuple(map(slice, scan.object_shape(model.window)))
+        axes = range(-model.axes, 0)
+        x, where = jax.tree.map(lambda v: jnp.roll(v, -scan.origin, axes)[..., *covered], (model.object, where))
+        model = model_on(scan, x, model.probe, model.detector, spacing=model.spacing)
+        model = model.replace(mask=scan.mask, centered=scan.centered)
     if snr is not None:
-        noise = noise_level(simulate_frames(x, probe, scan, detector, spacing), snr)
-    read_noise, gain = 0.0 if noise is None else noise, 0.0 if dose is None else 1 / dose
-    return _bound(x, probe, scan, detector, where, read_noise, gain, spacing)
+        noise = noise_level(predicted(model, slice(None)), snr)
+    return _bound(model, where, 0.0 if noise is None else noise, 0.0 if dose is None else 1 / dose)
 
 
 def estimate_error(result: Result, scan: Scan | None = None) -> Float[Array, ""]:
@@ -89,40 +89,31 @@ def estimate_error(result: Result, scan: Scan | None = None) -> Float[Array, ""]
     """
     if scan is None and (result.lit is not None or len(result.positions) != result.object.size):
         raise InputError("'scan' is missing: this result is not of the paper's scan, so pass the one it was made from")
-    return _estimate_error(narrowed(result), scan)
+    model = placed(result.model_on(full_scan(result.object.shape) if scan is None else scan))
+    if result.gain is None or result.read_noise is None:
+        return _bound(model, result.lit, result.noise, 0.0)
+    return _bound(model, result.lit, result.read_noise, result.gain)
 
 
 @eqx.filter_jit
-def _estimate_error(result: Result, scan: Scan | None) -> Array:
-    scan = full_scan(result.object.shape) if scan is None else scan
-    if result.gain is None or result.read_noise is None:
-        return _bound(result.object, result.probe, scan, detector_of(result), result.lit, result.noise, 0.0)
-    x, noise = result.object if result.slices is None else result.slices, (result.read_noise, result.gain)
-    return _bound(x, result.probe, scan, detector_of(result), result.lit, *noise, result.slice_spacing)
-
-
-def _bound(
-    x: Complex[Array, "*shape"],
-    probe: Complex[Array, "modes *window"],
-    scan: Scan,
-    detector: Shape,
-    where: Bool[ArrayLike, "*shape"] | None,
-    read_noise: Float[Array, ""] | float,
-    gain: Float[Array, ""] | float,
-    spacing: Float[Array, ""] | None = None,
-) -> Float[Array, ""]:
-    """The bound when a measurement y has the variance read_noise² + gain·y. With a spacing, `x` has slices."""
-    size, brightness = jax.lax.stop_gradient((jnp.abs(x).mean(), jnp.abs(probe).max()))
-    x, probe, unit = x / size, probe * (1 / brightness), (size ** (1 if spacing is None else len(x)) * brightness) ** 2
-    y, jacobian = jax.linearize(lambda v: simulate_frames(v, probe, scan, detector, spacing), x)
+def _bound(model: Model, where: Bool[ArrayLike, "*shape"] | None, read_noise: Scalar, gain: Scalar) -> Float[Array, ""]:
+    """The bound on a placed model's object, when a measurement y has the variance read_noise² + gain·y."""
+    slices, probe = model.waves
+    size, brightness = jax.lax.stop_gradient((jnp.abs(slices).mean(), jnp.abs(probe).max()))
+    unit = (size ** len(slices) * brightness) ** 2
+    x = jnp.asarray(model.object / size)
+    background = None if model.background is None else model.background / unit
+    effects = in_unit(model.effects, 1 / unit)
+    model = model.replace(object=x, probe=probe * (1 / brightness), background=background, effects=effects)
+    y, jacobian = jax.linearize(lambda v: predicted(model.replace(object=v), slice(None)), x)
     variance = (read_noise / unit) ** 2 + gain / unit * (y + 1e-9 * y.mean())
     typical = variance.mean()
     weights = divide(typical, variance) + (typical == 0)
-    weights = weights if scan.mask is None else jnp.where(from_stored(jnp.asarray(scan.mask), scan), 0, weights)
+    weights = weights if model.mask is None else jnp.where(zero_first(model.mask, model), 0, weights)
     transpose = jax.linear_transpose(jacobian, x)
-    precondition = _preconditioner(*jax.lax.stop_gradient((x, probe)), scan, detector)
-    whole = x if spacing is None else x.prod(axis=0)
-    others = 1 if spacing is None else jnp.stack([jnp.delete(x, n, 0).prod(axis=0) for n in range(len(x))])
+    precondition = _preconditioner(jax.lax.stop_gradient(model))
+    whole = x if model.spacing is None else x.prod(axis=0)
+    others = 1 if model.spacing is None else jnp.stack([jnp.delete(x, n, 0).prod(axis=0) for n in range(len(x))])
     counted = whole if where is None else jnp.where(where, whole, 0)
     tolerance = _SINGLE_TOLERANCE if x.dtype == jnp.complex64 else None
 
@@ -140,13 +131,13 @@ def _bound(
     return sqrt(typical * jax.lax.map(variance_along, vectors, batch_size=batch).sum()) / norm(counted)
 
 
-def _preconditioner(x: Array, probe: Array, scan: Scan, detector: Shape) -> Operator:
-    if not scan.periodic or len(scan.positions) != x.size or x.ndim > len(detector):
-        stack = x.reshape(-1, *x.shape[-len(detector) :])
-        on_slices = _by_dose(stack, probe, scan_dose(probe, scan))
-        return lambda g: on_slices(g.reshape(stack.shape)).reshape(x.shape)
-    gain = transfer_function(probe[0], x.shape)
-    return LiftedMisfit(gain, gain, probe.shape[1:]).preconditioner(x)
+def _preconditioner(model: Model) -> Operator:
+    slices, probe = map(jnp.asarray, model.waves)
+    if model.periodic and len(model.corners) == slices.size:
+        gain = transfer_function(probe[0], model.shape)
+        return LiftedMisfit(gain, gain, model.window).preconditioner(slices[0])
+    on_slices = _by_dose(slices, probe, dose_map(model))
+    return lambda g: on_slices(g.reshape(slices.shape)).reshape(g.shape)
 
 
 def _by_dose(x: Complex[Array, "slices *shape"], probe: Array, dose: Float[Array, "*shape"]) -> Operator:

@@ -8,7 +8,8 @@ from jaxtyping import Complex, Float
 
 from ..errors import InputError
 from ..model.optics import electron_voltage
-from ..solvers.result import Result, detector_of, narrowed
+from ..numerics.surfaces import fit_phase_surface
+from ..result.result import Result, detector_of, narrowed
 from .experiment import Experiment
 
 # No X-ray microscope works below this wavelength, and no electron microscope above it.
@@ -87,20 +88,9 @@ def _pupil(probe: Complex[np.ndarray, "rows columns"]) -> tuple[Complex[np.ndarr
     middle = np.round(scipy.ndimage.center_of_mass(np.abs(spectrum) ** 2)).astype(int)
     spectrum = np.roll(spectrum, sides.ravel() // 2 - middle, (0, 1))
     k = (np.indices(probe.shape) - sides // 2) / sides
-    terms, weights = np.stack([np.pi * np.sum(k**2, axis=0), *k], axis=-1), np.zeros(3)
-    design = np.concatenate([np.diff(terms, axis=axis).reshape(-1, 3) for axis in (0, 1)])
-
-    def steps(weights: np.ndarray) -> np.ndarray:
-        rest = spectrum * np.exp(-1j * terms @ weights)
-        return np.r_[(rest[1:] * rest[:-1].conj()).ravel(), (rest[:, 1:] * rest[:, :-1].conj()).ravel()]
-
-    for _ in range(3):
-        size = np.abs(now := steps(weights))
-        weights += np.linalg.lstsq(size[:, None] * design, size * np.angle(now))[0]
+    terms = np.stack([np.pi * np.sum(k**2, axis=0), *k])
+    coefficients = fit_phase_surface(spectrum, terms, rounds=3)
     power = np.abs(spectrum) ** 2
     bright = scipy.ndimage.binary_fill_holes(power > _RIM * np.sum(power**2) / power.sum())
-    return (
-        spectrum * np.exp(-1j * terms @ weights) / power.max() ** 0.5,
-        float(bright.mean() / np.pi) ** 0.5,
-        weights[0],
-    )
+    in_focus = spectrum * np.exp(-1j * np.tensordot(coefficients, terms, 1))
+    return in_focus / power.max() ** 0.5, float(bright.mean() / np.pi) ** 0.5, coefficients[0]

@@ -13,8 +13,9 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..errors import InputError
 from ..model.checks import per_axis
 from ..model.optics import electron_wavelength
+from ..model.pupil import smooth_disc
 from ..model.scan import Scan
-from ..numerics.compiling import is_concrete
+from ..numerics.arrays import is_concrete
 from ..numerics.elementary import abs2, cis, frequency_grid, norm, sqrt
 from ..units import PLANCK_EV_METRES, parse_quantity
 
@@ -30,6 +31,8 @@ PARAMETERS = {
 _POSITIVE = ("energy", "wavelength", "pixel_size", "semi_angle", "step", "dose", "field")
 _GOLDEN_ANGLE = math.pi * (3 - 5**0.5)
 _MOST_FRAMES = 2**20
+# The width of a disc's rim, in detector pixels.
+_RIM = 2 / 3
 
 
 def as_quantity(name: str, value: Any, kind: str) -> Any:
@@ -176,8 +179,8 @@ class Experiment(eqx.Module):
     def _aperture(self) -> Complex[Array, "rows columns"]:
         rows, columns = self._angles()
         if self.pupil is None:  # The rim is about a pixel wide, and smooth, so that its derivative is too.
-            inside = (1 - sqrt(rows**2 + columns**2)) * self._reach() * min(self.detector)
-            return jnp.exp(jax.nn.log_sigmoid(6 * inside) / 2) + 0j
+            edge = _RIM / (self._reach() * min(self.detector))
+            return sqrt(smooth_disc(sqrt(rows**2 + columns**2), edge)) + 0j
         radius = self._pupil_angle * (self.pixel_size / self.wavelength)
         points = [n // 2 + radius * n * u for n, u in zip(self.detector, (rows, columns), strict=True)]
         return _smoothly(self.pupil, points[0], points[1], sharpness=1.0)

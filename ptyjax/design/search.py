@@ -12,7 +12,7 @@ import scipy
 from jaxtyping import Array, Float
 
 from ..errors import InputError
-from ..solvers.result import Result
+from ..result.result import Result
 from ..units import format_length
 from .earlier import experiment_of
 from .experiment import PARAMETERS, Experiment, as_quantity

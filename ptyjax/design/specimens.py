@@ -9,7 +9,7 @@ from jaxtyping import Complex, Float
 from ..analysis.unwrap import unwrapped_phase
 from ..errors import InputError
 from ..instruments.signs import sign_of_matter
-from ..solvers.result import Result
+from ..result.result import Result
 
 # Statistics are kept at these frequencies, in cycles a pixel.
 RINGS = np.geomspace(0.002, 0.7, 96, dtype=np.float32)

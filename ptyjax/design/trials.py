@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, PRNGKeyArray
 
-from ..descent.coverage import lit_region, scan_dose
+from ..auto.auto import Auto
+from ..auto.reconstruct import reconstruct
 from ..errors import InputError
 from ..model.checks import as_numbers, require_signal
+from ..model.coverage import lit_region, scan_dose
 from ..model.forward import measure
 from ..model.metrics import relative_error
 from ..model.noise import add_poisson_noise, noise_level, require_one_noise
 from ..model.scan import Scan
 from ..numerics.elementary import complex_type
-from ..solvers.auto import Auto, reconstruct
-from ..solvers.problem import Solver
+from ..solvers.solver import Solver
 from .bound import cramer_rao
 
 Objects = Inexact[ArrayLike, "count *shape"] | Callable[[PRNGKeyArray], Inexact[Array, "*shape"]]
@@ -72,7 +73,7 @@ class Trials(eqx.Module):
         self.snr, self.dose = (None if level is None else jnp.asarray(level, float) for level in (snr, dose))
         self._measure(self._draw(jax.random.key(0), False), reference)
         if scan is not None and not scan.periodic:
-            self.lit = lit_region(scan_dose(reference[None], scan))
+            self.lit = jnp.asarray(lit_region(scan_dose(reference[None], scan)))
 
     def _measure(self, x: Complex[Array, "*shape"], window: Inexact[Array, "*window"]) -> Float[Array, "..."]:
         return measure(x, window, self.scan, frequencies=self.frequencies)

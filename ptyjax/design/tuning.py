@@ -13,10 +13,10 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 from ..errors import InputError
 from ..model.checks import as_numbers, per_axis, require_memory, require_signal
 from ..model.scan import Scan
-from ..numerics.compiling import brisk_options
+from ..numerics.compiling import compiler_options
 from ..numerics.elementary import cis, norm, select
 from ..solvers.direct import BlockPR, SubspaceCompletion
-from ..solvers.problem import Solver
+from ..solvers.solver import Solver
 from .experiment import Experiment
 from .trials import Objective, Objects, Trials
 
@@ -204,7 +204,7 @@ def _optimise(
     state, history = (parameters, chosen.init(parameters)), []
     state = jax.tree.map(lambda v: jnp.asarray(v, v.dtype), state)
     all_keys = jax.random.split(key, (steps, batch))
-    program = jax.jit(step).lower(state, all_keys[0]).compile(brisk_options())
+    program = jax.jit(step).lower(state, all_keys[0]).compile(compiler_options())
     size = getattr(program.memory_analysis(), "temp_size_in_bytes", 0)
     require_memory("the gradient of one trial", size, "use a smaller scan or window")
     for keys in all_keys:

@@ -1,1 +1,1 @@
-"""What the frames, and a fit's residual, say: the noise, frames that are bad, and the status."""
+"""What the frames, and a model's residual, say: the noise, outliers, cross-validation, and the status."""

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from ..numerics.compiling import namespace
+from ..numerics.arrays import Values, namespace
 from ..numerics.elementary import divide
 from .noise import DARK, Noise
 
@@ -15,14 +15,14 @@ CONFIRMED = 0.65
 
 
 class Prediction(NamedTuple):
-    unexplained: Float[Array, ""]
+    unexplained: Float[Values, ""]
     """Of what differs from frame to frame, noise aside, the share that the model misses."""
-    confirmed: Float[Array, ""]
+    confirmed: Float[Values, ""]
     """Of what differs in the model, the share that the frames bear out. It needs no knowledge of the noise: whatever
     else the frames hold, it is 1 for a right image. On frames that the fit has seen, it is 1 for any."""
-    information: Float[Array, ""]
+    information: Float[Values, ""]
     """The square of what differs in the model, over the noise's variance, summed over a frame."""
-    unexplained_at_most: Float[Array, ""]
+    unexplained_at_most: Float[Values, ""]
     """With no leeway for the noise."""
 
     @property
@@ -31,7 +31,7 @@ class Prediction(NamedTuple):
 
 
 def prediction(
-    model: Float[Array, "frames *detector"], counts: Float[Array, "frames *detector"], noise: Noise, leeway: float
+    model: Float[Values, "frames *detector"], counts: Float[Values, "frames *detector"], noise: Noise, leeway: float
 ) -> Prediction:
     """From a few frames, with NaN where they do not count. One that is merely brighter says nothing of the object.
 

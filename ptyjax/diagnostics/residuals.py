@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..descent.fit import Fit, scene_of
-from ..descent.misfit import in_chunks, predicted
-from ..feeding.block import Block
-from ..model.backends import frames_at_once
+from ..data.block import Block
+from ..model.backends import Backend, frames_at_once
+from ..model.gradient import in_chunks
 from ..model.likelihood import Batch
+from ..model.model import Model, predicted, scene_of
+from ..numerics.arrays import Scalar, Values
 from ..numerics.elementary import divide, sqrt
 
 
@@ -33,24 +34,26 @@ class Residuals(NamedTuple):
         return sqrt(divide(*self.frames.sum(axis=1)))
 
 
-def add_residuals(total: Residuals | None, block: Block, fit: Fit) -> Residuals:
-    """The total with a block's."""
+def add_residuals(
+    total: Residuals | None, block: Block, model: Model, active: Bool[Values, " frames"], saturation: Scalar
+) -> Residuals:
+    """The total with a block's. `Passes.run` takes it."""
 
     def add(total: Residuals, batch: Batch) -> Residuals:
-        model, counts = predicted(fit, batch.numbers), batch.counts[batch.rows]
-        axes = tuple(range(1, model.ndim))
-        used = (batch.rows >= 0) & (fit.geometry.light[batch.numbers] > 0)
-        good = jnp.expand_dims(used, axes) & (counts < fit.likelihood.saturation)
-        model, counts = jnp.where(good, model, 0), jnp.where(good, counts, 0)
-        squares = (sqrt(model) - sqrt(counts)) ** 2
+        expected, counts = predicted(model, batch.numbers), batch.counts[batch.rows]
+        axes = tuple(range(1, counts.ndim))
+        is_used = (batch.rows >= 0) & jnp.asarray(active)[batch.numbers]
+        is_good = jnp.expand_dims(is_used, axes) & (counts < saturation)
+        expected, counts = jnp.where(is_good, expected, 0), jnp.where(is_good, counts, 0)
+        squares = (sqrt(expected) - sqrt(counts)) ** 2
+        by_frame = jnp.stack([squares.sum(axes), jnp.maximum(counts, 0).sum(axes)])
         return Residuals(
-            total.norms + jnp.stack([jnp.sum((model - counts) ** 2), jnp.sum(counts**2)]),
-            total.frames.at[:, batch.numbers].add(jnp.stack([squares.sum(axes), jnp.maximum(counts, 0).sum(axes)])),
-            total.pixels + jnp.stack([squares.sum(axis=0), good.sum(axis=0, dtype=model.dtype)]),
+            total.norms + jnp.stack([jnp.sum((expected - counts) ** 2), jnp.sum(counts**2)]),
+            total.frames.at[:, jnp.where(is_used, batch.numbers, len(active))].add(by_frame, mode="drop"),
+            total.pixels + jnp.stack([squares.sum(axis=0), is_good.sum(axis=0, dtype=counts.dtype)]),
         )
 
-    light, batch = fit.geometry.light, Batch(block.counts, block.rows.ravel(), block.numbers.ravel())
-    zero = Residuals(*(jnp.zeros((2, *shape), light.dtype) for shape in ((), light.shape, block.counts.shape[1:])))
-    most = min(block.most, frames_at_once(scene_of(fit, batch.numbers), fit.geometry.path))
-    own = block.summed(in_chunks(add, zero, batch, most))
+    zero = Residuals(*(jnp.zeros((2, *shape), model.real_type) for shape in ((), active.shape, model.detector)))
+    most = min(block.most, frames_at_once(scene_of(model, slice(1)), model.backend is Backend.KERNEL))
+    own = block.summed(in_chunks(add, zero, block.whole(), most))
     return own if total is None else jax.tree.map(jnp.add, total, own)

@@ -1,1 +1,11 @@
-"""The effects and priors that are built in, one to a file, each written as a user would write one."""
+"""The effects that are built in, one to a file, each written as a user would write one. `Model` takes these."""
+
+from .blur import Blur
+from .descan import Descan
+from .motion import Motion
+from .source import Source
+from .tails import Tails
+from .tilt import Tilt
+from .varying_probe import VaryingProbe
+
+__all__ = ["Blur", "Descan", "Motion", "Source", "Tails", "Tilt", "VaryingProbe"]

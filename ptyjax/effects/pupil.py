@@ -1,16 +1,16 @@
 """An electron probe, which is an aperture times a smooth phase."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..model.effect import Effect, Light, Setting, Waves
+from ..model.effect import Effect, Entries, Illumination, Setting, Waves
 from ..model.exposure import Exposure
-from ..numerics.compiling import namespace
+from ..model.pupil import orthonormal_aberrations
+from ..numerics.arrays import Scalar, Values, namespace
 from ..numerics.elementary import combined, phasor, rotation
 
 
@@ -18,48 +18,42 @@ class Pupil(Effect):
     """Changes of the aperture's brightness, pixel by pixel, and of the aberrations. They end up in the probe.
 
     On a crystal, a probe that is free in every pixel grows copies of itself a lattice vector away, which fit as well
-    and smear every defect. So while `holds` is 1, the first mode changes in these ways alone.
+    and smear every defect. So while `restrains` is 1, the first mode can change in nothing else.
     """
 
-    aperture: Float[Any, "*window"]
-    aberrations: Float[Any, " terms"]
-    inside: Float[Any, "*window"]
-    terms: Float[Any, "terms *window"]
-    holds: Float[Any, ""]
-    held, least_curvature = ("inside", "terms", "holds"), 1e-3
+    aperture: Float[Values, "*window"]
+    aberrations: Float[Values, " terms"]
+    inside: Float[Values, "*window"]
+    """1 where the aperture may be bright."""
+    basis: Float[Values, "terms *window"]
+    restrains: Float[Values, ""]
 
-    def _changed(self, probe: Complex[Array, "modes *window"]) -> Complex[Array, "modes *window"]:
-        spectrum = jnp.fft.fft2(jnp.where(self.holds > 0, jax.lax.stop_gradient(probe[0]), probe[0]), norm="ortho")
+    held = ("inside", "basis", "restrains")
+    least_curvature = 1e-3
+
+    def _changed(self, probe: Complex[Values, "modes *window"]) -> Complex[Array, "modes *window"]:
+        first = jnp.where(self.restrains > 0, jax.lax.stop_gradient(probe[0]), probe[0])
+        spectrum = jnp.fft.fft2(first, norm="ortho")
         spectrum = spectrum + self.aperture * self.inside * phasor(jax.lax.stop_gradient(spectrum))
-        turned = spectrum * rotation(combined(self.aberrations, self.terms))
-        return jnp.concatenate([jnp.fft.ifft2(turned, norm="ortho")[None], probe[1:]])
+        spectrum = spectrum * rotation(combined(self.aberrations, self.basis))
+        return jnp.concatenate([jnp.fft.ifft2(spectrum, norm="ortho")[None], probe[1:]])
 
     def on_exposure(self, exposure: Exposure) -> Exposure:
         return exposure._replace(probe=self._changed(exposure.probe))
 
-    def on_settle(self, waves: Waves, light: Light) -> tuple["Pupil", Waves]:
+    def on_settle(self, waves: Waves, illumination: Illumination) -> tuple["Pupil", Waves]:
         spent = dataclasses.replace(self, aperture=0 * self.aperture, aberrations=0 * self.aberrations)
         return spent, waves._replace(probe=self._changed(waves.probe))
 
-    def on_save(self, waves: Waves, setting: Setting) -> tuple[dict[str, Array], Waves]:
+    def on_save(self, waves: Waves, setting: Setting) -> tuple[Entries, Waves]:
         return {}, waves
 
     def on_report(self, waves: Waves) -> str:
-        return "as an aperture with aberrations" if self.holds else ""
+        return "as an aperture with aberrations" if self.restrains else ""
 
 
-def pupil_of(angles: Float[Any, "2 rows columns"], rim: Any, degree: int, holds: bool = True) -> Pupil:
-    """For a spectrum with these angles, in units of the aperture's, whose light may reach as far as `rim`."""
-    terms, radius = polynomials(angles, degree), namespace(angles).hypot(*angles)
-    return Pupil(0 * radius, np.zeros(len(terms)), 1.0 * (radius < rim), terms, np.array(float(holds)))
-
-
-def polynomials(angles: Float[Any, "2 rows columns"], degree: int) -> Float[Any, "terms rows columns"]:
-    """Orthonormal over the unit disc. A constant would do nothing, and a slope would move the probe."""
-    xp, found = namespace(angles), []  # type: ignore[var-annotated]
-    (rows, columns), radius = angles.clip(-1.2, 1.2), xp.hypot(*angles)
-    for term in (rows**a * columns ** (n - a) for n in range(degree + 1) for a in range(n + 1)):
-        for other in found:
-            term = term - other * xp.mean(other * term, where=radius < 1)
-        found.append(term / xp.sqrt(xp.mean(term**2, where=radius < 1) + 1e-6))
-    return xp.stack(found[3:])
+def pupil_of(angles: Float[Values, "2 rows columns"], rim: Scalar, degree: int, restrains: bool = True) -> Pupil:
+    """For a spectrum with these angles, in units of the aperture's, which may be bright as far as `rim`."""
+    basis = orthonormal_aberrations(angles, degree)
+    radius = namespace(angles).hypot(*angles)
+    return Pupil(0 * radius, np.zeros(len(basis)), 1.0 * (radius < rim), basis, np.array(float(restrains)))

@@ -1,31 +1,36 @@
 """A raster whose rotation and scale are known only roughly."""
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..model.effect import Effect, Setting, Waves
+from ..model.effect import Effect, Entries, Setting, Waves
 from ..model.exposure import Exposure
+from ..numerics.arrays import Values
 
 
 class Raster(Effect):
     """Small turns and stretches of the whole raster. A result's `positions` include them."""
 
-    amounts: Float[Array, " ways"]
-    ways: Float[Array, "frames ways 2"]
+    amounts: Float[Values, " terms"]
+    basis: Float[Values, "frames terms 2"]
     """How a unit amount moves each frame."""
-    leeway: Float[Array, " ways"]
+    leeway: Float[Values, " terms"]
     """How far calibration may be off. Out of focus, a weak specimen hardly tells a stretch from a defocus."""
-    per_frame, held, least_curvature = ("ways",), ("ways", "leeway"), 1e-3
+
+    per_frame = ("basis",)
+    held = ("basis", "leeway")
+    least_curvature = 1e-3
 
     def on_exposure(self, exposure: Exposure) -> Exposure:
-        return exposure.plus(shift=(self.amounts[:, None] * self.ways).sum(axis=1, keepdims=True))
+        return exposure.plus(shift=(self.amounts[:, None] * self.basis).sum(axis=1, keepdims=True))
 
     def on_prior(self, waves: Waves) -> Float[Array, ""]:
-        return ((self.amounts / self.leeway) ** 2).sum() / 2
+        return jnp.sum((self.amounts / self.leeway) ** 2) / 2
 
-    def on_save(self, waves: Waves, setting: Setting) -> tuple[dict[str, Array], Waves]:
+    def on_save(self, waves: Waves, setting: Setting) -> tuple[Entries, Waves]:
         return {}, waves
 
-    def on_restore(self, entries: object, waves: Waves, setting: Setting) -> None:
+    def on_restore(self, entries: Entries, waves: Waves, setting: Setting) -> None:
         return None
 
     def on_report(self, waves: Waves) -> str:

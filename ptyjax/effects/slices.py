@@ -1,20 +1,18 @@
 """A specimen so thick that the beam changes on its way through."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..model.effect import Effect, Light, Setting, Waves
+from ..model.effect import Effect, Entries, Illumination, Setting, Waves, array_field
 from ..model.exposure import Exposure
 from ..model.propagation import defocusing, depth_of_field
 from ..model.scan import depth_unit
-from ..numerics.compiling import namespace
-from ..numerics.elementary import abs2, cis, filtered_by
+from ..numerics.arrays import Scalar, Values, namespace
+from ..numerics.elementary import abs2, cis, combined, filtered_by
 from ..numerics.pairs import as_pairs
 
 # Slices are taken to be alike over no more than this many depths of field.
@@ -33,29 +31,33 @@ class Slices(Effect):
     """
 
     count: int = eqx.field(static=True)
-    first: Float[Any, ""] = 0.0
+    first: Float[Values, ""] = array_field(0.0)
     """The spacing to begin with. If it is not given, the stack starts `depths` depths of field thick."""
-    growth: Float[Any, ""] | None = 0.0
+    growth: Scalar | None = 0.0
     """The logarithm of the factor on that, or None if the thickness is given."""
-    depths: Float[Any, ""] = 3.0
+    depths: Float[Values, ""] = array_field(3.0)
     midway: bool = eqx.field(static=True, default=True)
-    aspect: Float[Any, " axes"] = None
+    """Whether the probe is kept at half the depth."""
+    aspect: Float[Values, " axes"] = array_field()
     """A pixel's area over the square of each side."""
-    smoothing: Float[Any, " gaps"] = None
+    smoothing: Float[Values, " gaps"] = array_field()
     """The weight of the squared differences between neighbouring slices."""
-    held, least_curvature = ("first", "depths", "aspect", "smoothing"), 3e-3
+
+    held = ("first", "depths", "aspect", "smoothing")
+    least_curvature = 3e-3
 
     @property
-    def spacing(self) -> Float[Array, ""]:
+    def spacing(self) -> Float[Values, ""]:
         return self.first if self.growth is None else self.first * namespace(self).exp(self.growth)
 
-    def _to_entrance(self) -> Float[Array, " axes"]:
-        return self.midway * (self.count - 1) / 2 * self.spacing * self.aspect
+    def _to_entrance(self) -> Float[Values, " axes"]:
+        return (self.count - 1) / 2 * self.spacing * self.aspect
 
-    def carried(self, probe: Complex[Array, "modes *window"], way: int) -> Complex[Array, "modes *window"]:
-        """The probe on the first slice, from the one that a fit keeps; or with −1, the other way."""
-        factor = defocusing(probe.shape[1:], way * self._to_entrance(), probe.real.dtype)
-        return filtered_by(probe, factor) if self.midway else probe
+    def carried(self, probe: Complex[Values, "modes *window"], direction: int) -> Complex[Values, "modes *window"]:
+        """The probe on the first slice, from the one that a fit keeps; or with −1, the inverse."""
+        if not self.midway:
+            return probe
+        return filtered_by(probe, defocusing(probe.shape[1:], direction * self._to_entrance(), probe.real.dtype))
 
     def on_exposure(self, exposure: Exposure) -> Exposure:
         exposure = exposure.plus(spacing=self.spacing * self.aspect)
@@ -72,34 +74,36 @@ class Slices(Effect):
         return dataclasses.replace(self, aspect=aspect, smoothing=np.zeros(self.count - 1))
 
     def on_begin(self, waves: Waves, setting: Setting) -> tuple["Slices", Waves]:
-        first = self.first + (self.first == 0) * self.depths * depth_of_field(waves.probe) / self.count
+        guess = self.depths * depth_of_field(waves.probe) / self.count
+        first = namespace(self, guess).where(self.first == 0, guess, self.first)
         return dataclasses.replace(self, first=first), waves._replace(object=split(waves.object, self.count))
 
-    def on_settle(self, waves: Waves, light: Light) -> tuple["Slices", Waves]:
-        """A factor can go from one slice to another, and each gets the one that makes it most like the last.
+    def on_settle(self, waves: Waves, illumination: Illumination) -> tuple["Slices", Waves]:
+        """Align the slices' phases, and learn how alike they are."""
+        waves = waves._replace(object=_in_phase(waves.object))
+        return dataclasses.replace(self, smoothing=self._learnt_smoothing(waves, illumination)), waves
 
-        Neighbours may differ by the specimen's own contrast, times their distance over a few depths of field. Where two
-        have come to differ more than the others there is an interface, and if all have, separate layers.
+    def _learnt_smoothing(self, waves: Waves, illumination: Illumination) -> Float[Array, " gaps"]:
+        """Neighbours may differ by the specimen's own contrast, times their distance over a few depths of field.
+
+        Where two have come to differ more than the others there is an interface, and if all have, separate layers.
         """
-        x, axes = waves.object, tuple(range(1, waves.object.ndim))
-        alike = jnp.conj(x[1:]) * x[:-1]
-        turns = jnp.arctan2(*(part.sum(axes, keepdims=True) for part in (alike.imag, alike.real)))
-        x = jnp.concatenate([x[:1], x[1:] * cis(jnp.cumsum(turns, axis=0))])
-        steps = [abs2(x - jnp.roll(x, max(min(waves.probe.shape[1:]) // 8, 1), axis)) for axis in axes]
-        contrast = jnp.mean(jnp.stack(steps), where=light.lit) + 1e-9
-        gaps = jnp.mean(abs2(jnp.diff(x, axis=0)), axes, where=light.lit) + 1e-3 * contrast
-        usual = (_ALIKE * depth_of_field(waves.probe) / self.spacing) ** 2 / contrast
-        usual = jnp.minimum(usual, jnp.mean(light.photons, where=light.lit))
-        usual = usual * jnp.minimum(contrast / gaps.min() / _RELATED, 1) ** 4 * (contrast > 1e-6)
-        smoothing = usual * jnp.clip(gaps.mean() / gaps, 1 / _UNEVEN, _UNEVEN)
-        return dataclasses.replace(self, smoothing=smoothing), waves._replace(object=x)
+        x, lit = waves.object, illumination.lit
+        axes = tuple(range(1, x.ndim))
+        lag = max(min(waves.probe.shape[1:]) // 8, 1)
+        contrast = jnp.mean(jnp.stack([abs2(x - jnp.roll(x, lag, axis)) for axis in axes]), where=lit) + 1e-9
+        differences = jnp.mean(abs2(jnp.diff(x, axis=0)), axes, where=lit) + 1e-3 * contrast
+        for_a_crystal = (_ALIKE * depth_of_field(waves.probe) / self.spacing) ** 2 / contrast
+        at_most_the_data = jnp.minimum(for_a_crystal, jnp.mean(illumination.photons, where=lit))
+        relatedness = jnp.minimum(contrast / differences.min() / _RELATED, 1) ** 4
+        usual = jnp.where(contrast > 1e-6, at_most_the_data * relatedness, 0)
+        return usual * jnp.clip(differences.mean() / differences, 1 / _UNEVEN, _UNEVEN)
 
-    def on_save(self, waves: Waves, setting: Setting) -> tuple[dict[str, Array], Waves]:
-        return {"slice_spacing": self.spacing * depth_unit(setting.scan)}, waves._replace(
-            probe=self.carried(waves.probe, 1)
-        )
+    def on_save(self, waves: Waves, setting: Setting) -> tuple[Entries, Waves]:
+        entries = {"slice_spacing": self.spacing * depth_unit(setting.scan)}
+        return entries, waves._replace(probe=self.carried(waves.probe, 1))
 
-    def on_restore(self, entries: Mapping[str, Array], waves: Waves, setting: Setting) -> tuple["Slices", Waves] | None:
+    def on_restore(self, entries: Entries, waves: Waves, setting: Setting) -> tuple["Slices", Waves] | None:
         if "slice_spacing" not in entries:
             return None
         spacing = entries["slice_spacing"] / depth_unit(setting.scan) * (len(waves.object) / self.count)
@@ -107,14 +111,23 @@ class Slices(Effect):
         return own, Waves(split(waves.object, self.count), own.carried(waves.probe, -1))
 
     def on_report(self, waves: Waves) -> str:
-        return f"{self.count} slices" + ", thickness fitted" * (self.growth is not None)
+        return f"{self.count} slices" if self.growth is None else f"{self.count} slices, thickness fitted"
 
 
-def split(x: Complex[Array, "given *shape"], count: int) -> Complex[Array, "count *shape"]:
+def _in_phase(x: Complex[Values, "slices *shape"]) -> Complex[Array, "slices *shape"]:
+    """A factor can go from one slice to another. Each gets the one that makes it most like the last."""
+    products = jnp.conj(x[1:]) * x[:-1]
+    axes = tuple(range(1, x.ndim))
+    turns = jnp.arctan2(products.imag.sum(axes, keepdims=True), products.real.sum(axes, keepdims=True))
+    return jnp.concatenate([x[:1], x[1:] * cis(jnp.cumsum(turns, axis=0))])
+
+
+def split(x: Complex[Values, "given *shape"], count: int) -> Complex[Values, "count *shape"]:
     """The same product in another number of slices. Each takes its share of the logarithms that it overlaps."""
     if len(x) == count:
         return x
-    xp, edges = namespace(x), np.arange(count + 1)[:, None] * len(x) / count
+    xp = namespace(x)
+    edges = np.arange(count + 1)[:, None] * len(x) / count
     shares = np.diff(np.clip(edges - np.arange(len(x)), 0, 1), axis=0).astype(x.real.dtype)
     logarithms = xp.log(x + 1e-12)
-    return xp.exp(xp.stack([sum(share * one for share, one in zip(row, logarithms, strict=True)) for row in shares]))
+    return xp.exp(xp.stack([combined(own, logarithms) for own in shares]))

@@ -11,12 +11,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Inexact, Real
 
+from ..auto.auto import Auto
+from ..auto.reconstruct import reconstruct
+from ..data.stack import Stack
 from ..instruments.stem.microscope import Calibration
 from ..model.scan import Scan, known_instrument
-from ..model.stack import Stack
-from ..solvers.auto import Auto, reconstruct
-from ..solvers.problem import Listener, Solver
-from ..solvers.result import Result, with_origin
+from ..progress import Listener
+from ..result.result import Result, with_origin
+from ..solvers.solver import Solver
 from .containers.sources import Sources
 from .preparing.geometry import Instrument
 from .writing.atomic import replacing

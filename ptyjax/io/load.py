@@ -11,12 +11,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..data.stack import Stack, sample_of
 from ..errors import InputError, naming
 from ..instruments.beamline.beamline import Beamline
 from ..instruments.stem.stem import Stem
 from ..machine import room_for_frames
 from ..model.scan import Scan, with_instrument
-from ..model.stack import Stack, sample_of
 from ..solvers.problem import pose
 from .containers.opening import open_store
 from .containers.sources import recording_sources

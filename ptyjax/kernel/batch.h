@@ -10,7 +10,7 @@
 
 namespace ptyjax {
 
-// Slopes in the patches wait in about so many bytes, and are then added to the object in bands of so many rows.
+// Gradients in the patches wait in about so many bytes, and are then added to the object in bands of so many rows.
 constexpr int64_t kWaitingBytes = 1 << 22, kBand = 16;
 // Frames are shared out in groups, each of which has sums of its own.
 constexpr int kFramesAGroup = 4, kFewestGroups = 2, kMostGroups = 32;
@@ -22,7 +22,7 @@ struct Data {
   const int32_t *rows, *seeds;
 };
 
-// Pairs are a real and an imaginary part. All must hold zero, except the object's slope, which is added to.
+// Pairs are a real and an imaginary part. All must hold zero, except the object's gradient, which is added to.
 struct Results {
   float *sums, *object[2], *probe[2];
   Shot *shots, *between;
@@ -50,7 +50,7 @@ class Batch {
     });
   }
 
-  void slopes(const Data& data, const Results& out) const {
+  void gradients(const Data& data, const Results& out) const {
     std::vector<int> live;
     for (int n = 0; n < count_; ++n)
       if (data.rows[n] >= 0) live.push_back(n);
@@ -59,10 +59,10 @@ class Batch {
     const int64_t rounds = std::max<int64_t>(total / room, 1), most = (total + rounds - 1) / rounds;
     int count = kFewestGroups;
     while (count < kMostGroups && 2 * count * kFramesAGroup <= most) count *= 2;
-    thread_local std::vector<Slopes> kept_groups(kMostGroups);
+    thread_local std::vector<Gradients> kept_groups(kMostGroups);
     thread_local std::vector<Complex> kept_patches;
     kept_patches.resize(std::max<size_t>(kept_patches.size(), most * each));
-    Slopes* const groups = kept_groups.data();
+    Gradients* const groups = kept_groups.data();
     Complex* const patches = kept_patches.data();
 
     for (int64_t round = 0; round < rounds; ++round) {
@@ -98,7 +98,7 @@ class Batch {
     return *frame;
   }
 
-  // Such a mode has no slope either, so a fit can keep room for modes at no cost.
+  // Such a mode has no gradient either, so a fit can keep room for modes at no cost.
   bool is_dark(int mode) const {
     int lit = 0;
     for (int64_t n = mode * pixels(); n < (mode + 1) * pixels(); ++n)
@@ -108,21 +108,21 @@ class Batch {
 
   void read_probe(int mode, Complex* to) const {
     const Patch read = {m_.probe[0] + mode * pixels(), m_.probe[1] + mode * pixels(), m_.columns, m_.columns};
-    const auto write = [=](Place at, Complex z) { to[at.index] = z; };
+    const auto write = [=](Point at, Complex z) { to[at.index] = z; };
     if (m_.filters_probe)
       own_frame().fourier.forward(read, write);
     else
-      own_frame().fourier.wave.for_each([&](Place at) { write(at, read(at)); });
+      own_frame().fourier.wave.for_each([&](Point at) { write(at, read(at)); });
   }
 
-  void fit_frame(int n, const Data& data, const Results& out, Complex* patches, Slopes& slopes) const {
+  void fit_frame(int n, const Data& data, const Results& out, Complex* patches, Gradients& gradients) const {
     Frame& frame = own_frame();
     frame.expose(m_, corners_of(n), shots_of(n));
     Detector detector = data.detector;
     detector.haze = data.haze[n];
-    detect(detector, data.counts + data.rows[n] * pixels(), data.seeds[n], frame.image, slopes.background, slopes.taps,
-           out.haze + n, out.sums + 3 * int64_t{n});
-    frame.pull_back(m_, corners_of(n), shots_of(n), out.shots + int64_t{n} * m_.shots, patches, slopes);
+    detect(detector, data.counts + data.rows[n] * pixels(), data.seeds[n], frame.image, gradients.background,
+           gradients.taps, out.haze + n, out.sums + 3 * int64_t{n});
+    frame.pull_back(m_, corners_of(n), shots_of(n), out.shots + int64_t{n} * m_.shots, patches, gradients);
   }
 
   // To the rows of the object that lie in one band.
@@ -144,25 +144,25 @@ class Batch {
     }
   }
 
-  void write_probe(int mode, Slopes* groups, int count, const Results& out) const {
+  void write_probe(int mode, Gradients* groups, int count, const Results& out) const {
     Complex* const total = &groups[0].beam[mode * size_];
     for (int group = 1; group < count; ++group)
       std::transform(total, total + size_, &groups[group].beam[mode * size_], total, std::plus<>());
-    const auto read = [=](Place at) { return total[at.index]; };
+    const auto read = [=](Point at) { return total[at.index]; };
     const auto write = [re = out.probe[0] + mode * pixels(), im = out.probe[1] + mode * pixels(), columns = m_.columns](
-                           Place at, Complex z) {
+                           Point at, Complex z) {
       const int first = at.down * columns + at.strip * kLanes, left = columns - at.strip * kLanes;
       store(re + first, z.re, left), store(im + first, z.im, left);
     };
     if (m_.filters_probe)
       own_frame().fourier.inverse(read, write);
     else
-      own_frame().fourier.wave.for_each([&](Place at) { write(at, read(at)); });
+      own_frame().fourier.wave.for_each([&](Point at) { write(at, read(at)); });
   }
 
-  void write_rest(Slopes* groups, int count, const Results& out) const {
+  void write_rest(Gradients* groups, int count, const Results& out) const {
     Image& total = groups[0].background;
-    for (const Slopes* own = groups; own < groups + count; ++own) {
+    for (const Gradients* own = groups; own < groups + count; ++own) {
       if (own > groups)
         std::transform(total.begin(), total.end(), own->background.begin(), total.begin(), std::plus<>());
       for (int n = 0; n < 6; ++n) out.taps[n] += own->taps[n];

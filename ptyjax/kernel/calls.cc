@@ -79,11 +79,12 @@ ffi::Error frames(ffi::ThreadPool pool, bool near_field, Floats object_re, Float
                  [&] { w.batch(pool, false, false).frames(images->typed_data()); });
 }
 
-ffi::Error slopes(ffi::ThreadPool pool, bool near_field, Floats object_re, Floats object_im, Floats probe_re,
-                  Floats probe_im, Integers corners, Floats shots, Floats paths, Floats taps, Floats background,
-                  Floats haze, Floats counts, Integers rows, Integers seeds, Floats levels, Integers switches,
-                  Floats earlier_re, Floats earlier_im, Out sums, Out in_object_re, Out in_object_im, Out in_probe_re,
-                  Out in_probe_im, Out in_shots, Out in_paths, Out in_taps, Out in_background, Out in_haze) {
+ffi::Error gradients(ffi::ThreadPool pool, bool near_field, Floats object_re, Floats object_im, Floats probe_re,
+                     Floats probe_im, Integers corners, Floats shots, Floats paths, Floats taps, Floats background,
+                     Floats haze, Floats counts, Integers rows, Integers seeds, Floats levels, Integers switches,
+                     Floats earlier_re, Floats earlier_im, Out sums, Out in_object_re, Out in_object_im,
+                     Out in_probe_re, Out in_probe_im, Out in_shots, Out in_paths, Out in_taps, Out in_background,
+                     Out in_haze) {
   const Waves w = {near_field, object_re, object_im, probe_re, probe_im, corners, shots, paths};
   const int32_t *row = rows.typed_data(), *flags = switches.typed_data(), stored = side(counts, 0);
   const bool agree = w.agree() && have_shape({stored, w.rows, w.columns}, counts) &&
@@ -93,7 +94,7 @@ ffi::Error slopes(ffi::ThreadPool pool, bool near_field, Floats object_re, Float
                      have_shape({w.count, w.each, kShot}, *in_shots) && have_shape({2, kShot}, *in_paths) &&
                      have_shape({2, 3}, taps, *in_taps) && have_shape({w.count, 3}, *sums) &&
                      have_shape({w.count}, rows, seeds, haze, *in_haze) && have_shape({2}, levels) &&
-                     have_shape({3}, switches) && flags[0] >= 0 && flags[0] <= kGivenSlope &&
+                     have_shape({3}, switches) && flags[0] >= 0 && flags[0] <= kGivenGradient &&
                      std::all_of(row, row + w.count, [=](int32_t n) { return n < stored; });
   return guarded(agree, [&] {
     for (Out out : {sums, in_probe_re, in_probe_im, in_shots, in_paths, in_taps, in_background, in_haze})
@@ -116,7 +117,7 @@ ffi::Error slopes(ffi::ThreadPool pool, bool near_field, Floats object_re, Float
                              in_background->typed_data(),
                              in_haze->typed_data()};
     w.batch(pool, flags[1], flags[2])
-        .slopes({detector, counts.typed_data(), haze.typed_data(), row, seeds.typed_data()}, results);
+        .gradients({detector, counts.typed_data(), haze.typed_data(), row, seeds.typed_data()}, results);
   });
 }
 
@@ -140,7 +141,7 @@ auto takes_waves_and_data() {
 #pragma GCC visibility push(default)
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(ptyjax_frames, ptyjax::frames, ptyjax::takes_waves().Ret<ptyjax::Floats>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(ptyjax_slopes, ptyjax::slopes, ptyjax::takes_waves_and_data());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(ptyjax_gradients, ptyjax::gradients, ptyjax::takes_waves_and_data());
 
 // The baseline library answers this before the other one is loaded.
 extern "C" int ptyjax_cpu_has_avx2() {

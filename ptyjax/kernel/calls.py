@@ -9,16 +9,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..numerics.pairs import Pair
-from .library import FRAMES, SLOPES
+from .library import FRAMES, GRADIENTS
 
-GIVEN_SLOPE = 3
-"""The comparison in which the counts are the slope in the ideal frames."""
+GIVEN_GRADIENT = 3
+"""The distance in which the counts are the gradient in the ideal frames."""
 # As calls.cc and fourier.h have them: the longest side, and its largest prime factor.
 _WIDEST, _LARGEST_RADIX = 2**13, 127
 
 
 class Optics(NamedTuple):
-    """What the kernel has slopes in, besides the object. A shot is a shift, a focus and a tilt, and then a weight."""
+    """What the kernel has gradients in, besides the object. A shot is a shift, a focus, a tilt and a weight."""
 
     probe: Pair
     shots: Float[Array, "frames shots 7"]
@@ -38,10 +38,12 @@ def takes(shape: tuple[int, ...]) -> bool:
 def frames(x: Pair, corners: Int[Array, "frames shots 2"], optics: Optics, near_field: bool) -> Array:
     """The intensities that reach the detector, before its blur and background."""
     like = jax.ShapeDtypeStruct((len(corners), *optics.probe.re.shape[1:]), np.float32)
-    return jax.ffi.ffi_call(FRAMES, like)(*x, *optics.probe, corners, optics.shots, optics.paths, near_field=near_field)  # type: ignore[return-value]
+    return jax.ffi.ffi_call(FRAMES, like, vmap_method="sequential")(
+        *x, *optics.probe, corners, optics.shots, optics.paths, near_field=near_field
+    )  # type: ignore[return-value]
 
 
-def slopes(
+def gradients(
     x: Pair,
     corners: Int[Array, "frames shots 2"],
     optics: Optics,
@@ -51,12 +53,12 @@ def slopes(
     switches: tuple[Any, Any, Any],
     in_object: Pair,
 ) -> tuple[Float[Array, "frames 3"], Pair, Optics]:
-    """Each frame's three sums, the object's slope added to an earlier one, and the other slopes.
+    """Each frame's three sums, the object's gradient added to an earlier one, and the other gradients.
 
     Args:
         data: The counts, and each frame's row among them and its seed.
         levels: The likelihood's offset and saturation.
-        switches: The comparison, whether the slope in the probe is wanted, and whether those in the shots' shifts,
+        switches: The distance, whether the gradient in the probe is wanted, and whether those in the shots' shifts,
             foci and tilts are.
     """
     counts, rows, seeds = data
@@ -67,6 +69,8 @@ def slopes(
         [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes],
         {len(given) - 2: 1, len(given) - 1: 2},
     )
-    sums, *found = jax.ffi.ffi_call(SLOPES, like, input_output_aliases=aliases)(*given, near_field=near_field)
+    sums, *found = jax.ffi.ffi_call(GRADIENTS, like, input_output_aliases=aliases, vmap_method="sequential")(
+        *given, near_field=near_field
+    )
     in_object, in_optics = jax.tree.unflatten(jax.tree.structure((x, optics)), found)
     return sums, in_object, in_optics

@@ -9,8 +9,9 @@
 
 namespace ptyjax {
 
-// `kRandomSigns` stands in for the residual, and shows the curvature. With `kGivenSlope` the counts are the slope.
-enum Comparison { kAmplitude, kPoisson, kRandomSigns, kGivenSlope };
+// `kRandomSigns` stands in for the residual, and shows the curvature. With `kGivenGradient` the counts are the
+// gradient.
+enum Comparison { kAmplitude, kPoisson, kRandomSigns, kGivenGradient };
 
 struct Detector {
   int rows, columns;
@@ -26,15 +27,15 @@ struct Detector {
 // A real frame, each of whose rows fills whole vectors.
 using Image = std::vector<Lanes>;
 
-// Blurs an image cyclically along one axis, which is its own adjoint. Each tap's slope is <other, its term>.
+// Blurs an image cyclically along one axis, which is its own adjoint. Each tap's gradient is <other, its term>.
 // `other` may be `blurred`.
 inline void blur(const Detector& d, int axis, const Image& image, Image& blurred, const Image& other,
-                 float* tap_slopes) {
+                 float* tap_gradients) {
   thread_local std::vector<float> line;
   const int width = vectors_for(d.columns);
   const float* taps = d.taps + 3 * axis;
   line.assign(width * kLanes + 4, 0);
-  Lanes slopes[3] = {};
+  Lanes gradients[3] = {};
   for (int row = 0; row < d.rows; ++row) {
     const float* around[5];
     for (int n = 0; n < 5; ++n)
@@ -46,11 +47,11 @@ inline void blur(const Detector& d, int axis, const Image& image, Image& blurred
     for (int n = 0; n < width; ++n) {
       const auto at = [&](int shift) { return load(around[2 + shift] + n * kLanes, d.columns - n * kLanes); };
       const Lanes terms[3] = {at(0), at(-1) + at(1), at(-2) + at(2)};
-      for (int tap = 0; tap < 3; ++tap) slopes[tap] += other[row * width + n] * terms[tap];
+      for (int tap = 0; tap < 3; ++tap) gradients[tap] += other[row * width + n] * terms[tap];
       blurred[row * width + n] = taps[0] * terms[0] + taps[1] * terms[1] + taps[2] * terms[2];
     }
   }
-  for (int tap = 0; tap < 3 && tap_slopes; ++tap) tap_slopes[3 * axis + tap] += sum(slopes[tap]);
+  for (int tap = 0; tap < 3 && tap_gradients; ++tap) tap_gradients[3 * axis + tap] += sum(gradients[tap]);
 }
 
 inline Lanes random_signs(uint32_t seed, int first_pixel) {
@@ -61,7 +62,7 @@ inline Lanes random_signs(uint32_t seed, int first_pixel) {
   return bits >> 31 ? all(1) : all(-1);
 }
 
-// Half of the Poisson deviance, by its series where the terms cancel. Below zero counts it keeps its slope.
+// Half of the Poisson deviance, by its series where the terms cancel. Below zero counts it keeps its gradient.
 inline Lanes deviance(Lanes expected, Lanes seen, Lanes excess, float offset) {
   const Lanes series = excess * excess * (0.5f - excess * (1.f / 6 - excess * (1.f / 12 - excess * 0.05f)));
   const Lanes log = logarithm(seen > 0 ? larger(seen / expected, all(1e-30f)) : expected * (1 / offset));
@@ -69,19 +70,20 @@ inline Lanes deviance(Lanes expected, Lanes seen, Lanes excess, float offset) {
   return 0.5f * (seen > 0 ? usual : expected - seen * log);
 }
 
-// Replaces the image by the misfit's slope in it, and adds that to the background's. The three sums are the misfit,
-// the squared residual of the amplitudes, and the counts. NaN marks a count that was not measured. It returns the slope
-// in the haze.
+// Replaces the image by the misfit's gradient in it, and adds that to the background's. The three sums are the misfit,
+// the squared residual of the amplitudes, and the counts. NaN marks a count that was not measured. It returns the
+// gradient in the haze.
 template <Comparison Kind>
-float compare(const Detector d, const float* frame, uint32_t seed, Image& image, Image& background_slope, float* sums) {
+float compare(const Detector d, const float* frame, uint32_t seed, Image& image, Image& background_gradient,
+              float* sums) {
   const int width = vectors_for(d.columns);
   Lanes misfit = {}, residual = {}, light = {}, in_haze = {};
-  Lanes *const pixels = image.data(), *const slopes = background_slope.data();
+  Lanes *const pixels = image.data(), *const gradients = background_gradient.data();
   for (int row = 0; row < d.rows; ++row) {
     for (int n = 0; n < width; ++n) {
       const int first = row * d.columns + n * kLanes, left = d.columns - n * kLanes, index = row * width + n;
       const Lanes stored = load(frame + first, left), counts = stored == stored ? stored : Lanes{};
-      if (Kind == kGivenSlope) {
+      if (Kind == kGivenGradient) {
         pixels[index] = counts;
         continue;
       }
@@ -100,7 +102,7 @@ float compare(const Detector d, const float* frame, uint32_t seed, Image& image,
         misfit += weight * miss * miss;
         pixels[index] = weight * miss / amplitude;
       }
-      slopes[index] += d.haze * pixels[index], in_haze += background * pixels[index];
+      gradients[index] += d.haze * pixels[index], in_haze += background * pixels[index];
       const Lanes miss = root(larger(model, Lanes{})) - root(positive);
       residual += weight > 0 ? miss * miss : Lanes{};
       light += weight > 0 ? positive : Lanes{};
@@ -110,17 +112,17 @@ float compare(const Detector d, const float* frame, uint32_t seed, Image& image,
   return sum(in_haze);
 }
 
-// Takes a frame's ideal image through the detector, and leaves the misfit's slope in its place.
-inline void detect(const Detector& d, const float* counts, uint32_t seed, Image& image, Image& background_slope,
-                   float* tap_slopes, float* haze_slope, float* sums) {
+// Takes a frame's ideal image through the detector, and leaves the misfit's gradient in its place.
+inline void detect(const Detector& d, const float* counts, uint32_t seed, Image& image, Image& background_gradient,
+                   float* tap_gradients, float* haze_gradient, float* sums) {
   thread_local Image ideal, half;
   if (d.blurs()) {
     ideal = image, half.resize(image.size());
     blur(d, 1, ideal, half, ideal, nullptr), blur(d, 0, half, image, half, nullptr);
   }
-  constexpr std::array kinds = {compare<kAmplitude>, compare<kPoisson>, compare<kRandomSigns>, compare<kGivenSlope>};
-  *haze_slope = kinds[d.comparison](d, counts, seed, image, background_slope, sums);
-  if (d.blurs()) blur(d, 0, image, half, half, tap_slopes), blur(d, 1, half, image, ideal, tap_slopes);
+  constexpr std::array kinds = {compare<kAmplitude>, compare<kPoisson>, compare<kRandomSigns>, compare<kGivenGradient>};
+  *haze_gradient = kinds[d.comparison](d, counts, seed, image, background_gradient, sums);
+  if (d.blurs()) blur(d, 0, image, half, half, tap_gradients), blur(d, 1, half, image, ideal, tap_gradients);
 }
 
 }  // namespace ptyjax

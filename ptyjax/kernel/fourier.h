@@ -14,7 +14,7 @@
 namespace ptyjax {
 
 // Where a vector is: its strip, its place down that strip, and its index among all.
-struct Place {
+struct Point {
   int strip, down, index;
 };
 
@@ -29,7 +29,7 @@ struct Strips {
   template <class Visit>
   void for_each(Visit visit) const {
     for (int strip = 0, strips = count(), end = length, apart = stride(); strip < strips; ++strip)
-      for (int down = 0; down < end; ++down) visit(Place{strip, down, strip * apart + down});
+      for (int down = 0; down < end; ++down) visit(Point{strip, down, strip * apart + down});
   }
 };
 
@@ -181,8 +181,8 @@ class Fourier {
   void inverse(Read read, Write write) {
     const auto exchanged = [](Complex z) { return Complex{z.im, z.re}; };
     transform(
-        spectrum, columns_, rows_, [&](Place at) { return exchanged(read(at)); },
-        [&](Place at, Complex z) { write(at, exchanged(z)); });
+        spectrum, columns_, rows_, [&](Point at) { return exchanged(read(at)); },
+        [&](Point at, Complex z) { write(at, exchanged(z)); });
   }
 
   const Strips wave, spectrum;
@@ -195,7 +195,7 @@ class Fourier {
     Complex *const own = strip_.data(), *const between = between_.data();
     std::fill(own + in.length, own + out.count() * kLanes, Complex{});
     for (int strip = 0; strip < in.count(); ++strip) {
-      for (int down = 0; down < in.length; ++down) own[down] = read(Place{strip, down, strip * in.stride() + down});
+      for (int down = 0; down < in.length; ++down) own[down] = read(Point{strip, down, strip * in.stride() + down});
       first(own);
       for (int block = 0; block < out.count(); ++block)
         transpose_block(own, first.order() + block * kLanes, between + block * out.stride() + strip * kLanes);
@@ -205,7 +205,7 @@ class Fourier {
       Complex* const done = between + strip * out.stride();
       second(done);
       for (int down = 0; down < out.length; ++down)
-        write(Place{strip, down, strip * out.stride() + down}, done[order[down]]);
+        write(Point{strip, down, strip * out.stride() + down}, done[order[down]]);
     }
   }
 

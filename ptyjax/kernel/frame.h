@@ -1,6 +1,6 @@
 // One frame, from the object's patches to its intensities and back. model/exposure.py is the reference.
 //
-// The slope of a complex number z is dL/dRe z + i dL/dIm z.
+// The gradient of a complex number z is dL/dRe z + i dL/dIm z.
 #pragma once
 
 #include "detector.h"
@@ -19,13 +19,13 @@ struct Model {
   const Shot* between;                // Its shift and focus act from one slice to the next.
   const Shot* to_detector;            // Its focus acts on the way to the detector, in the near field.
   bool near_field;
-  bool filters_probe;   // Whether any shot shifts or focuses the probe, or wants the slope in that.
-  bool wants_beam;      // Whether the slopes in the probe and in what a shot does to it are wanted.
+  bool filters_probe;   // Whether any shot shifts or focuses the probe, or wants the gradient in that.
+  bool wants_beam;      // Whether the gradients in the probe and in what a shot does to it are wanted.
   const Complex* beam;  // The modes that hold light: their spectra if `filters_probe`, and otherwise their waves.
 };
 
 // What the frames of one group add up.
-struct Slopes {
+struct Gradients {
   std::vector<Complex> beam;
   Image background;
   Shot between;
@@ -37,7 +37,7 @@ struct Slopes {
   }
 };
 
-// The factor exp(-2πi linear u + πi square u²), with one term for each axis, and the slopes in those four numbers.
+// The factor exp(-2πi linear u + πi square u²), with one term for each axis, and the gradients in those four numbers.
 class Ramp {
  public:
   // u is the frequency in a spectrum, and in a wave the distance from its middle, in windows.
@@ -68,16 +68,16 @@ class Ramp {
     int axis_down;
     Lanes moments[4] = {};
 
-    Complex operator[](Place at) const { return across[at.strip] * Complex{all(re[at.down]), all(im[at.down])}; }
+    Complex operator[](Point at) const { return across[at.strip] * Complex{all(re[at.down]), all(im[at.down])}; }
 
-    // From the slope of a wave and that wave, on either side of the ramp.
-    void add(Place at, Complex slope, Complex wave) {
-      const Lanes turn = times_conj(slope, wave).im, a = turn * u_down[at.down], b = turn * u_across[at.strip];
+    // From the gradient of a wave and that wave, on either side of the ramp.
+    void add(Point at, Complex gradient, Complex wave) {
+      const Lanes turn = times_conj(gradient, wave).im, a = turn * u_down[at.down], b = turn * u_across[at.strip];
       moments[0] += a, moments[1] += b, moments[2] += a * u_down[at.down], moments[3] += b * u_across[at.strip];
     }
 
-    float linear_slope(int axis) const { return -2 * kPi * sum(axis == axis_down ? moments[0] : moments[1]); }
-    float square_slope(int axis) const { return kPi * sum(axis == axis_down ? moments[2] : moments[3]); }
+    float linear_gradient(int axis) const { return -2 * kPi * sum(axis == axis_down ? moments[0] : moments[1]); }
+    float square_gradient(int axis) const { return kPi * sum(axis == axis_down ? moments[2] : moments[3]); }
   };
 
   View view() const {
@@ -103,7 +103,7 @@ struct Patch {
   int64_t width;
   int columns;
 
-  Complex operator()(Place at) const {
+  Complex operator()(Point at) const {
     const int64_t first = at.down * width + at.strip * kLanes;
     return {load(re + first, columns - at.strip * kLanes), load(im + first, columns - at.strip * kLanes)};
   }
@@ -135,16 +135,16 @@ class Frame {
     copy_image<true>(m);
   }
 
-  // Takes the slope in the intensities from `image`. Writes those in each shot, and in its patches of each slice.
-  void pull_back(const Model& m, const int32_t* corners, const Shot* shots, Shot* shot_slopes, Complex* patch_slopes,
-                 Slopes& slopes) {
+  // Takes the gradient in the intensities from `image`. Writes those in each shot, and in its patches of each slice.
+  void pull_back(const Model& m, const int32_t* corners, const Shot* shots, Shot* shot_gradients,
+                 Complex* patch_gradients, Gradients& gradients) {
     copy_image<false>(m);
     for (int shot = 0; shot < m.shots; ++shot) {
       if (shots[shot].weight == 0) continue;
       if (m.shots > 1) aim(m, shots[shot]);
-      Complex* own = patch_slopes + size_t(shot) * m.slices * fourier.size;
+      Complex* own = patch_gradients + size_t(shot) * m.slices * fourier.size;
       for (int mode = 0; mode < m.modes; ++mode)
-        return_through(m, corners + 2 * shot, shots[shot], shot, mode, shot_slopes[shot], own, slopes);
+        return_through(m, corners + 2 * shot, shots[shot], shot, mode, shot_gradients[shot], own, gradients);
     }
   }
 
@@ -172,8 +172,8 @@ class Frame {
   }
 
   void propagate(const Complex* spectrum, const Ramp& ramp, Complex* to) {
-    fourier.inverse([=, factor = ramp.view()](Place at) { return spectrum[at.index] * factor[at]; },
-                    [=](Place at, Complex z) { to[at.index] = z; });
+    fourier.inverse([=, factor = ramp.view()](Point at) { return spectrum[at.index] * factor[at]; },
+                    [=](Point at, Complex z) { to[at.index] = z; });
   }
 
   void transmit(const Model& m, const int32_t* corner, const Shot& own, int shot, int mode) {
@@ -185,26 +185,26 @@ class Frame {
       else
         std::copy_n(before, fourier.size, falling);
       fourier.forward(
-          [=, x = patch(m, corner, slice), tilt = tilt_.view(), tilts = tilts_ && slice == 0](Place at) {
+          [=, x = patch(m, corner, slice), tilt = tilt_.view(), tilts = tilts_ && slice == 0](Point at) {
             if (tilts) falling[at.index] = falling[at.index] * tilt[at];
             return falling[at.index] * x(at);
           },
-          [=](Place at, Complex z) { leaving[at.index] = z; });
+          [=](Point at, Complex z) { leaving[at.index] = z; });
       before = leaving;
     }
     Complex* field = wave(m, shot, mode, 2 * m.slices - 1 + m.near_field);
     if (m.near_field) propagate(before, arrival_, field);
     const float weight = own.weight * (m.near_field ? 1 : 1 / pixels_);
     Lanes* const intensity = real_.data();
-    field_strips(m).for_each([=](Place at) { intensity[at.index] += weight * power(field[at.index]); });
+    field_strips(m).for_each([=](Point at) { intensity[at.index] += weight * power(field[at.index]); });
   }
 
-  // The adjoint of `propagate`, added to `to` if `Adds`. The view holds the slopes in the ramp.
+  // The adjoint of `propagate`, added to `to` if `Adds`. The view holds the gradients in the ramp.
   template <bool Adds>
-  Ramp::View propagate_back(const Complex* slope, const Ramp& ramp, const Complex* spectrum, Complex* to) {
+  Ramp::View propagate_back(const Complex* gradient, const Ramp& ramp, const Complex* spectrum, Complex* to) {
     Ramp::View factor = ramp.view();
-    fourier.forward([=](Place at) { return slope[at.index]; },
-                    [=, &factor](Place at, Complex z) {
+    fourier.forward([=](Point at) { return gradient[at.index]; },
+                    [=, &factor](Point at, Complex z) {
                       z = times_conj(z, factor[at]);
                       factor.add(at, z, spectrum[at.index]);
                       to[at.index] = Adds ? to[at.index] + z : z;
@@ -212,50 +212,51 @@ class Frame {
     return factor;
   }
 
-  // Each wave is overwritten by its slope.
-  void return_through(const Model& m, const int32_t* corner, const Shot& own, int shot, int mode, Shot& own_slope,
-                      Complex* patch_slopes, Slopes& slopes) {
+  // Each wave is overwritten by its gradient.
+  void return_through(const Model& m, const int32_t* corner, const Shot& own, int shot, int mode, Shot& own_gradient,
+                      Complex* patch_gradients, Gradients& gradients) {
     Complex* field = wave(m, shot, mode, 2 * m.slices - 1 + m.near_field);
     const float scale = m.near_field ? 1 : 1 / pixels_, twice = 2 * scale * own.weight;
-    const Lanes* slope = real_.data();
-    Lanes weight_slope = {};
-    field_strips(m).for_each([=, &weight_slope](Place at) {
-      weight_slope += slope[at.index] * power(field[at.index]);
-      field[at.index] = field[at.index] * (twice * slope[at.index]);
+    const Lanes* gradient = real_.data();
+    Lanes weight_gradient = {};
+    field_strips(m).for_each([=, &weight_gradient](Point at) {
+      weight_gradient += gradient[at.index] * power(field[at.index]);
+      field[at.index] = field[at.index] * (twice * gradient[at.index]);
     });
-    own_slope.weight += scale * sum(weight_slope);
+    own_gradient.weight += scale * sum(weight_gradient);
     if (m.near_field) {
       Complex* last = wave(m, shot, mode, 2 * m.slices - 1);
       const Ramp::View arrival = propagate_back<false>(field, arrival_, last, last);
-      for (int axis : {0, 1}) own_slope.shift[axis] -= arrival.linear_slope(axis);
+      for (int axis : {0, 1}) own_gradient.shift[axis] -= arrival.linear_gradient(axis);
     }
     for (int slice = m.slices - 1; slice >= 0; --slice) {
-      Complex *falling = wave(m, shot, mode, 2 * slice), *patch_slope = patch_slopes + size_t(slice) * fourier.size;
+      Complex *falling = wave(m, shot, mode, 2 * slice),
+              *patch_gradient = patch_gradients + size_t(slice) * fourier.size;
       Ramp::View tilt = tilt_.view();
-      fourier.inverse([leaving = wave(m, shot, mode, 2 * slice + 1)](Place at) { return leaving[at.index]; },
-                      [=, &tilt, x = patch(m, corner, slice), tilts = tilts_ && slice == 0](Place at, Complex z) {
+      fourier.inverse([leaving = wave(m, shot, mode, 2 * slice + 1)](Point at) { return leaving[at.index]; },
+                      [=, &tilt, x = patch(m, corner, slice), tilts = tilts_ && slice == 0](Point at, Complex z) {
                         const Complex in_patch = times_conj(z, falling[at.index]), in_wave = times_conj(z, x(at));
-                        patch_slope[at.index] = mode > 0 ? patch_slope[at.index] + in_patch : in_patch;
+                        patch_gradient[at.index] = mode > 0 ? patch_gradient[at.index] + in_patch : in_patch;
                         tilt.add(at, in_wave, falling[at.index]);
                         falling[at.index] = tilts ? times_conj(in_wave, tilt[at]) : in_wave;
                       });
       if (slice > 0) {
         Complex* before = wave(m, shot, mode, 2 * slice - 1);
-        add_slopes(propagate_back<false>(falling, onward_, before, before), slopes.between);
+        add_gradients(propagate_back<false>(falling, onward_, before, before), gradients.between);
       } else if (m.wants_beam) {
-        for (int axis : {0, 1}) own_slope.tilt[axis] -= tilt.linear_slope(axis);
+        for (int axis : {0, 1}) own_gradient.tilt[axis] -= tilt.linear_gradient(axis);
         const size_t first = size_t(mode) * fourier.size;
-        Complex* beam = &slopes.beam[first];
+        Complex* beam = &gradients.beam[first];
         if (m.filters_probe)
-          add_slopes(propagate_back<true>(falling, filter_, m.beam + first, beam), own_slope);
+          add_gradients(propagate_back<true>(falling, filter_, m.beam + first, beam), own_gradient);
         else
           std::transform(beam, beam + fourier.size, falling, beam, std::plus<>());
       }
     }
   }
 
-  static void add_slopes(const Ramp::View& ramp, Shot& to) {
-    for (int axis : {0, 1}) to.shift[axis] += ramp.linear_slope(axis), to.focus[axis] += ramp.square_slope(axis);
+  static void add_gradients(const Ramp::View& ramp, Shot& to) {
+    for (int axis : {0, 1}) to.shift[axis] += ramp.linear_gradient(axis), to.focus[axis] += ramp.square_gradient(axis);
   }
 
   // Between the strips of `real_` and the rows of `image`. The far field is a spectrum, and so lies transposed.

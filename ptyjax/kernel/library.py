@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-FRAMES, SLOPES = "ptyjax_frames", "ptyjax_slopes"
+FRAMES, GRADIENTS = "ptyjax_frames", "ptyjax_gradients"
 """The names by which XLA knows the kernel's two calls."""
 
 
@@ -28,7 +28,7 @@ def load() -> str:
         library = ctypes.CDLL(str(folder / "libbaseline.so"))
         if wish != name and (folder / "libavx2.so").exists() and library.ptyjax_cpu_has_avx2():
             library, name = ctypes.CDLL(str(folder / "libavx2.so")), "avx2"
-        for call in (FRAMES, SLOPES):
+        for call in (FRAMES, GRADIENTS):
             jax.ffi.register_ffi_target(call, jax.ffi.pycapsule(getattr(library, call)), platform="cpu")
     except (OSError, AttributeError, RuntimeError) as error:
         raise Unavailable(f"the kernel does not load: {error}") from None

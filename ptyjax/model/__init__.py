@@ -1,1 +1,1 @@
-"""What the instrument does: windows, scan geometry, the forward measurement and noise."""
+"""What the instrument does: windows, scans, `Model` and `misfit`, and noise."""

@@ -1,20 +1,22 @@
 """One forward model with two back ends: the CPU kernel where it applies, and otherwise XLA.
 
-Where no effect needs the frames themselves, the kernel goes from the patches to the slopes in one call. An `on_frames`
-splits that in two, with XLA between them, and an `on_probe` leaves all to XLA.
+Where no effect needs the frames themselves, the kernel goes from the patches to the gradients in one call. An
+`on_frames` splits that in two, with XLA between them, and an `on_probe` leaves all to XLA.
 """
 
+import enum
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..kernel import calls
+from ..numerics.arrays import Values
 from ..numerics.pairs import Pair, as_pairs, from_pairs
 from .effect import Effect, overrides
 from .exposure import Exposure, blur_taps, ideal_frames, recorded
@@ -22,159 +24,187 @@ from .likelihood import Batch, Likelihood, frame_seeds
 from .patches import add_patches, cut_patches
 from .propagation import FarField, NearField, Propagator, Shape, detector_focus
 
-# The pixels of waves that XLA takes at once. On a CPU they stay in the cache; an accelerator needs more.
-_CPU_PIXELS, _KERNEL_PIXELS, _ACCELERATOR_PIXELS = 2**17, 2**19, 2**23
+# The pixels of waves that are taken at once. On a CPU they stay in the cache; an accelerator needs more.
+_CPU_PIXELS = 2**17
+_KERNEL_PIXELS = 2**19
+_ACCELERATOR_PIXELS = 2**23
+
+Corners = Int[Values, "frames beams axes"]
 
 
-class BeamPath(eqx.Module):
-    """From the specimen to the detector, and the back end that may compute it."""
+class Backend(enum.Enum):
+    """What computes a program's frames."""
 
-    propagator: Propagator
-    detector: Shape = eqx.field(static=True)
-    has_kernel: bool = eqx.field(static=True, default=False)
-    """The kernel has no derivative and runs on a CPU alone, so only `kernel_serves` may say yes."""
-
-    def grid(self, window: Shape) -> Shape:
-        """The points of the transform. If the window is wider than the detector, an effect sums them."""
-        return tuple(map(max, self.detector, window))
+    XLA = enum.auto()
+    KERNEL = enum.auto()
+    """For a program that is about to run on this CPU. The kernel has no derivative."""
+    BY_PLATFORM = enum.auto()
+    """For gradients, the kernel if the program is compiled for a CPU. Otherwise XLA."""
 
 
-class Scene(NamedTuple):
+class Scene(eqx.Module):
     """All that a batch's frames depend on, but for the object and the patches' corners."""
 
     exposure: Exposure
+    propagator: Propagator
+    detector: Shape = eqx.field(static=True)
     effects: Sequence[Effect] = ()
     """Those with an `on_probe` or an `on_frames`."""
 
-    def hooks(self, name: str) -> list[Any]:
+    @property
+    def window(self) -> Shape:
+        return self.exposure.probe.shape[1:]
+
+    @property
+    def grid(self) -> Shape:
+        """The points of the transform. If the window is wider than the detector, an effect sums or crops them."""
+        return tuple(map(max, self.detector, self.window))
+
+    def hooks(self, name: str) -> list[Callable[[Array], Array]]:
+        """The effects' methods of this name."""
         return [getattr(effect, name) for effect in self.effects if overrides(effect, name)]
 
 
-def runs_on_kernel(scene: Scene, path: BeamPath) -> bool:
+class Wanted(NamedTuple):
+    """The gradients that the kernel is to compute besides the object's. Each costs about one more transform."""
+
+    probe: Bool[Values, ""] | bool = True
+    shots: Bool[Values, ""] | bool = True
+    """Those in the shifts, foci and tilts."""
+
+
+def suits_kernel(scene: Scene) -> bool:
     """A window narrower than the detector is padded with zeros, which only a wave that is never filtered allows."""
-    exposure, window = scene.exposure, scene.exposure.probe.shape[1:]
-    plain = all(value is None for value in (exposure.shift, exposure.focus, exposure.tilt, exposure.spacing))
-    fits = calls.takes(grid := path.grid(window)) and (grid == window or plain)
-    return path.has_kernel and fits and type(path.propagator) in (FarField, NearField) and not scene.hooks("on_probe")
+    exposure = scene.exposure
+    is_unfiltered = all(value is None for value in (exposure.shift, exposure.focus, exposure.tilt, exposure.spacing))
+    has_transform = calls.takes(scene.grid) and (scene.grid == scene.window or is_unfiltered)
+    return has_transform and type(scene.propagator) in (FarField, NearField) and not scene.hooks("on_probe")
 
 
-def _is_one_call(scene: Scene, path: BeamPath, likelihood: Likelihood) -> bool:
-    return runs_on_kernel(scene, path) and not scene.hooks("on_frames") and likelihood.reach is None
+def frames_at_once(scene: Scene, has_kernel: bool, likelihood: Likelihood | None = None) -> int:
+    """The most frames worth giving to `misfit_and_gradients` at once, or without a likelihood, to `expected_frames`."""
+    pixels = math.prod(scene.grid)
+    if has_kernel and suits_kernel(scene):
+        is_one_call = likelihood is not None and _needs_no_frames(scene, likelihood)
+        return 2**31 if is_one_call else max(_KERNEL_PIXELS // pixels, 4)
+    waves = len(scene.exposure.probe) * scene.exposure.amplitude.shape[1]
+    return max((_CPU_PIXELS if jax.default_backend() == "cpu" else _ACCELERATOR_PIXELS) // (pixels * waves), 1)
 
 
-def frames_at_once(scene: Scene, path: BeamPath, likelihood: Likelihood | None = None) -> int:
-    """The most frames worth giving to `misfit_and_slopes` at once, or without a likelihood, to `expected_frames`."""
-    if likelihood is not None and _is_one_call(scene, path, likelihood):
-        return 2**31
-    probe, shots = scene.exposure.probe, scene.exposure.amplitude.shape[1]
-    pixels = math.prod(path.grid(probe.shape[1:]))
-    if runs_on_kernel(scene, path):
-        return max(_KERNEL_PIXELS // pixels, 4)
-    return max(
-        (_CPU_PIXELS if jax.default_backend() == "cpu" else _ACCELERATOR_PIXELS) // (pixels * len(probe) * shots), 1
-    )
-
-
-def expected_frames(
-    x: Pair, corners: Int[Array, "frames places axes"], scene: Scene, path: BeamPath
-) -> Float[Array, "frames *detector"]:
+def expected_frames(x: Pair, corners: Corners, scene: Scene, has_kernel: bool) -> Float[Array, "frames *detector"]:
     """The counts that the model predicts. The object's slices are along its first axis."""
-    if runs_on_kernel(scene, path):
-        ideal = calls.frames(*_for_kernel(x, corners, scene, path), _optics(scene, path), _is_near(path))
+    if has_kernel and suits_kernel(scene):
+        ideal = calls.frames(*_for_kernel(x, corners, scene), _optics(scene), _is_near(scene))
     else:
-        ideal = _ideal(_patches(x, corners, scene), scene, path)
-    return recorded(ideal, scene.exposure, scene.hooks("on_frames"))
+        ideal = _ideal(_patches(x, corners, scene), scene)
+    return _recorded(ideal, scene)
 
 
-def misfit_and_slopes(
+def misfit_and_gradients(
     x: Pair,
-    corners: Int[Array, "frames places axes"],
+    corners: Corners,
     scene: Scene,
-    path: BeamPath,
+    has_kernel: bool,
     likelihood: Likelihood,
     batch: Batch,
     in_object: Pair,
-    wanted: tuple[Any, Any] = (True, True),
+    wanted: Wanted,
 ) -> tuple[Float[Array, "frames 3"], Pair, Scene]:
-    """The sums of `Likelihood.compare`, the misfit's slope in the object added to an earlier one, and its cotangent.
+    """The sums of `Likelihood.compare`, the misfit's gradient in the object added to `in_object`, and its cotangent.
 
-    `wanted` says whether the slopes in the probe, and in the shots' shifts, foci and tilts, are needed.
+    The kernel has no gradient in the propagator.
     """
-
-    def detect(ideal: Array) -> tuple[Array, Array, Scene]:
-        model, pull_back = jax.vjp(lambda y, s: recorded(y, s.exposure, s.hooks("on_frames")), ideal, scene)
-        present = jnp.expand_dims(batch.rows >= 0, tuple(range(1, model.ndim)))
-        sums, slope = likelihood.compare(model, jnp.where(present, batch.counts[batch.rows], jnp.nan), batch.numbers)
-        in_frames, in_scene = pull_back(slope)
-        return sums, in_frames, in_scene
-
-    if not runs_on_kernel(scene, path):
-        ideal, pull_back = jax.vjp(lambda p, s: _ideal(p, s, path), _patches(x, corners, scene), scene)
-        sums, slope, in_scene = detect(ideal)
-        in_patches, more = pull_back(slope)
+    if not (has_kernel and suits_kernel(scene)):
+        ideal, pull_back = jax.vjp(_ideal, _patches(x, corners, scene), scene)
+        sums, in_frames, in_detector = _detect(ideal, scene, likelihood, batch)
+        in_patches, in_beam = pull_back(in_frames)
         in_object = jax.tree.map(lambda total, part: add_patches(total, corners, part), in_object, in_patches)
-        return sums, in_object, _added(in_scene, more)
+        return sums, in_object, _added(in_detector, in_beam)
 
-    optics, pull_back = jax.vjp(lambda s: _optics(s, path), scene)
-    given, near = _for_kernel(x, corners, scene, path), _is_near(path)
-    earlier, seeds = _padded(in_object, scene, path), frame_seeds(batch.numbers)
-    if _is_one_call(scene, path, likelihood):
-        data, levels = (batch.counts, batch.rows, seeds), (likelihood.offset, likelihood.saturation)
-        sums, total, found = calls.slopes(*given, optics, near, data, levels, (likelihood.comparison, *wanted), earlier)
-        (in_scene,) = pull_back(found)
+    optics, pull_back = jax.vjp(_optics, scene)
+    placed = _for_kernel(x, corners, scene)
+    near = _is_near(scene)
+    seeds = frame_seeds(batch.numbers)
+    earlier = _padded(in_object, scene)
+    if _needs_no_frames(scene, likelihood):
+        data = (batch.counts, batch.rows, seeds)
+        levels = (likelihood.offset, likelihood.saturation)
+        switches = (likelihood.distance, *wanted)
+        sums, total, in_optics = calls.gradients(*placed, optics, near, data, levels, switches, earlier)
+        (in_scene,) = pull_back(in_optics)
     else:
-        sums, slope, in_scene = detect(calls.frames(*given, optics, near))
-        rows = jnp.where(batch.rows >= 0, jnp.arange(len(slope), dtype=np.int32), -1)
-        bare = optics._replace(taps=blur_taps(jnp.zeros((2, 2), np.float32)))
-        switches = (calls.GIVEN_SLOPE, *wanted)
-        _, total, found = calls.slopes(*given, bare, near, (slope, rows, seeds), (0, 0), switches, earlier)
-        in_scene = _added(in_scene, pull_back(found)[0])
+        sums, in_frames, in_detector = _detect(calls.frames(*placed, optics, near), scene, likelihood, batch)
+        rows = jnp.where(batch.rows >= 0, jnp.arange(len(in_frames), dtype=np.int32), -1)
+        unblurred = optics._replace(taps=blur_taps(jnp.zeros((2, 2), np.float32)))
+        data = (in_frames, rows, seeds)
+        switches = (calls.GIVEN_GRADIENT, *wanted)
+        _, total, in_optics = calls.gradients(*placed, unblurred, near, data, (0, 0), switches, earlier)
+        in_scene = _added(in_detector, pull_back(in_optics)[0])
     return sums, jax.tree.map(lambda part: part[*map(slice, x.re.shape)], total), in_scene
+
+
+def _needs_no_frames(scene: Scene, likelihood: Likelihood) -> bool:
+    return not scene.hooks("on_frames") and likelihood.reach is None
+
+
+def _detect(ideal: Array, scene: Scene, likelihood: Likelihood, batch: Batch) -> tuple[Array, Array, Scene]:
+    """The sums, and the misfit's gradients in the ideal frames and in what the detector does to them."""
+    expected, pull_back = jax.vjp(_recorded, ideal, scene)
+    is_present = jnp.expand_dims(batch.rows >= 0, tuple(range(1, expected.ndim)))
+    counts = jnp.where(is_present, batch.counts[batch.rows], jnp.nan)
+    sums, in_expected = likelihood.compare(expected, counts, batch.numbers)
+    in_ideal, in_scene = pull_back(in_expected)
+    return sums, in_ideal, in_scene
 
 
 def _added(a: Scene, b: Scene) -> Scene:
     return jax.tree.map(lambda u, v: u if u.dtype == jax.dtypes.float0 else u + v, a, b)
 
 
-def _patches(x: Pair, corners: Array, scene: Scene) -> Pair:
-    return jax.tree.map(lambda part: cut_patches(part, corners, scene.exposure.probe.shape[1:]), x)
+def _patches(x: Pair, corners: Corners, scene: Scene) -> Pair:
+    return jax.tree.map(lambda part: cut_patches(part, corners, scene.window), x)
 
 
-def _ideal(patches: Pair, scene: Scene, path: BeamPath) -> Array:
-    grid = path.grid(scene.exposure.probe.shape[1:])
-    return ideal_frames(from_pairs(patches), scene.exposure, path.propagator, grid, scene.hooks("on_probe"))
+def _ideal(patches: Pair, scene: Scene) -> Array:
+    return ideal_frames(from_pairs(patches), scene.exposure, scene.propagator, scene.grid, scene.hooks("on_probe"))
 
 
-def _is_near(path: BeamPath) -> bool:
-    return isinstance(path.propagator, NearField)
+def _recorded(ideal: Array, scene: Scene) -> Array:
+    return recorded(ideal, scene.exposure, scene.hooks("on_frames"))
 
 
-def _padded(waves: Pair, scene: Scene, path: BeamPath) -> Pair:
-    window = scene.exposure.probe.shape[1:]
-    more = [(0, 0)] + [(0, k - n) for k, n in zip(path.grid(window), window, strict=True)]
-    return jax.tree.map(lambda part: jnp.pad(part, more), waves)
+def _is_near(scene: Scene) -> bool:
+    return isinstance(scene.propagator, NearField)
 
 
-def _for_kernel(x: Pair, corners: Array, scene: Scene, path: BeamPath) -> tuple[Pair, Array]:
-    inside = jnp.clip(corners, 0, np.subtract(x.re.shape[1:], scene.exposure.probe.shape[1:], dtype=np.int32))
-    return _padded(x, scene, path), jnp.repeat(inside, scene.exposure.amplitude.shape[1] // corners.shape[1], axis=1)
+def _padded(waves: Pair, scene: Scene) -> Pair:
+    after = [(0, 0)] + [(0, k - n) for k, n in zip(scene.grid, scene.window, strict=True)]
+    return jax.tree.map(lambda part: jnp.pad(part, after), waves)
 
 
-def _optics(scene: Scene, path: BeamPath) -> calls.Optics:
-    """Frames that an effect is yet to see get their background in XLA."""
-    exposure, grid = scene.exposure, path.grid(scene.exposure.probe.shape[1:])
+def _for_kernel(x: Pair, corners: Corners, scene: Scene) -> tuple[Pair, Array]:
+    """The padded object, and a corner inside it for each shot."""
+    inside = jnp.clip(corners, 0, np.subtract(x.re.shape[1:], scene.window, dtype=np.int32))
+    shots_a_beam = scene.exposure.amplitude.shape[1] // corners.shape[1]
+    return _padded(x, scene), jnp.repeat(inside, shots_a_beam, axis=1)
 
-    def filled(values: Array | None, *shape: int) -> Array:
+
+def _optics(scene: Scene) -> calls.Optics:
+    """The scene as the kernel takes it. Frames that an effect is yet to see get their background in XLA."""
+    exposure = scene.exposure
+
+    def filled(values: Values | None, *shape: int) -> Values:
         return jnp.zeros(shape, np.float32) if values is None else values
 
-    by_shot = [
-        filled(values, *exposure.amplitude.shape, 2) for values in (exposure.shift, exposure.focus, exposure.tilt)
-    ]
+    by_shot = [filled(part, *exposure.amplitude.shape, 2) for part in (exposure.shift, exposure.focus, exposure.tilt)]
     shots = jnp.concatenate([*by_shot, exposure.amplitude[..., None] ** 2], axis=2)
-    between = jnp.concatenate([filled(exposure.drift, 2), -filled(exposure.spacing, 2)])
-    arrival = jnp.pad(filled(detector_focus(path.propagator), 2).astype(np.float32), (2, 0))
-    paths = jnp.pad(jnp.stack([between, arrival]), [(0, 0), (0, 3)])
-    background = filled(None if scene.hooks("on_frames") else exposure.background, *grid)
-    probe = _padded(as_pairs(exposure.probe), scene, path)
-    haze = jnp.ones(len(shots), np.float32) if exposure.haze is None else exposure.haze
-    return calls.Optics(probe, shots, paths, blur_taps(filled(exposure.blur, 2, 2)), background, haze)
+    between_slices = jnp.concatenate([filled(exposure.drift, 2), -filled(exposure.spacing, 2)])
+    to_detector = jnp.pad(filled(detector_focus(scene.propagator), 2).astype(np.float32), (2, 0))
+    return calls.Optics(
+        probe=_padded(as_pairs(exposure.probe), scene),
+        shots=shots,
+        paths=jnp.pad(jnp.stack([between_slices, to_detector]), [(0, 0), (0, 3)]),
+        taps=blur_taps(filled(exposure.blur, 2, 2)),
+        background=jnp.asarray(filled(None if scene.hooks("on_frames") else exposure.background, *scene.grid)),
+        haze=jnp.ones(len(shots), np.float32) if exposure.haze is None else jnp.asarray(exposure.haze),
+    )

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from ..errors import InputError
 from ..machine import free_memory
-from ..numerics.compiling import is_concrete, on_device
+from ..numerics.arrays import is_concrete, on_device
 from ..numerics.elementary import complex_type
 
 

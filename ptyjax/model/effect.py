@@ -1,56 +1,64 @@
-"""The base of everything that a fit can add to the ideal model. `ptyjax/effects` has those that are built in."""
+"""The base of everything that a model can add to the ideal one. `ptyjax/effects` has those that are built in."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from ..numerics.arrays import Values
 from .exposure import Exposure
 from .scan import Scan
 
 
 class Waves(NamedTuple):
-    """The object, with an amplitude of about 1, and the probe."""
+    """The object and the probe, as an effect sees them."""
 
-    object: Complex[Array, "slices *shape"]
-    probe: Complex[Array, "modes *window"]
+    object: Complex[Values, "slices *shape"]
+    """In the default solver its amplitude is about 1."""
+    probe: Complex[Values, "modes *window"]
 
 
 class Setting(NamedTuple):
     """What an effect may know of the experiment. Outside `jax.jit` the arrays are NumPy's."""
 
     scan: Scan
-    unit: Float[Array, ""]
+    unit: Float[Values, ""]
     """The counts that the fit calls 1."""
-    mean: Float[Array, "*detector"]
+    mean: Float[Values, "*detector"]
     """The mean frame, in that unit and with zero frequency first."""
     scanned: tuple[slice, ...]
-    """The part of a fit's object that the scan's patches cover. The rest is room for them to move in."""
+    """The part of a fit's object that the scan's patches cover. The rest is a margin for them to move in."""
 
 
-class Light(NamedTuple):
-    """Where the light of a fit falls."""
+class Illumination(NamedTuple):
+    """Where the beam of a fit falls."""
 
     used: Float[Array, " frames"]
     """1 for a frame that counts, and otherwise 0."""
     photons: Float[Array, "*shape"]
     """On each pixel of the object."""
     lit: Bool[Array, "*shape"]
+    """The pixels with at least 30% of the greatest dose."""
+
+
+Entries = Mapping[str, Values]
+"""What a result keeps of its effects, by name."""
 
 
 class Effect(eqx.Module):
-    """Something that the instrument does. Subclass it, and pass an instance in `Auto(effects=[...])`.
+    """Something that the instrument does. Subclass it, and pass an instance to `Auto` or `Model` in `effects=[...]`.
 
-    Its fields are fitted, from the values that they are given, and come back in `Result.effects` as "Class.field".
+    `Auto` fits its fields, from the values that they are given, and returns them in `Result.effects` as "Class.field".
     The size of their steps is measured from the model, so any unit will do. Write only the members that you need.
     """
 
     per_frame: ClassVar[tuple[str, ...]] = ()
     """The fields that have a row for each frame. The next three methods see the rows of their batch."""
     held: ClassVar[tuple[str, ...]] = ()
-    """The fields that are not fitted."""
+    """The fields that are frozen: they are not fitted."""
     delicate: ClassVar[tuple[str, ...]] = ()
     """The fields that a few frames decide alone, so that minibatches would throw them. They wait for L-BFGS."""
     least_curvature: ClassVar[float] = 0.0
@@ -61,7 +69,7 @@ class Effect(eqx.Module):
         return exposure
 
     def on_frames(self, frames: Float[Array, "frames *detector"]) -> Float[Array, "frames *detector"]:
-        """What the detector records. Frames have zero frequency first, and their mean pixel is about 1."""
+        """What the detector records. Frames have zero frequency first, and in `Auto` their mean pixel is about 1."""
         return frames
 
     def on_probe(self, probes: Complex[Array, "frames modes *window"]) -> Complex[Array, "frames states *window"]:
@@ -69,7 +77,7 @@ class Effect(eqx.Module):
         return probes
 
     def on_prior(self, waves: Waves) -> Float[Array, ""] | None:
-        """Minus the logarithm of a prior."""
+        """Minus the logarithm of a prior. The object is the one that the result will have."""
         return None
 
     def on_object(self, x: Complex[Array, "slices *shape"]) -> Complex[Array, "slices *shape"]:
@@ -84,16 +92,16 @@ class Effect(eqx.Module):
         """As it and the waves are when its fitting begins."""
         return self, waves
 
-    def on_settle(self, waves: Waves, light: Light) -> tuple[Self, Waves]:
+    def on_settle(self, waves: Waves, illumination: Illumination) -> tuple[Self, Waves]:
         """Every few passes: put what the data leave open in a standard way, or learn a prior's weight."""
         return self, waves
 
-    def on_save(self, waves: Waves, setting: Setting) -> tuple[dict[str, Array], Waves]:
+    def on_save(self, waves: Waves, setting: Setting) -> tuple[Entries, Waves]:
         """The entries that a result keeps of it, and the waves as a result has them."""
         fields = jax.tree.leaves_with_path(fitted_fields(self))
         return {f"{type(self).__name__}{jax.tree_util.keystr(path)}": values for path, values in fields}, waves
 
-    def on_restore(self, entries: Mapping[str, Array], waves: Waves, setting: Setting) -> tuple[Self, Waves] | None:
+    def on_restore(self, entries: Entries, waves: Waves, setting: Setting) -> tuple[Self, Waves] | None:
         """The inverse of `on_save`, or None if an earlier result lacks this effect."""
         own = Effect.on_save(self, waves, setting)[0]
         if not own or any(key not in entries or entries[key].shape != like.shape for key, like in own.items()):
@@ -105,22 +113,47 @@ class Effect(eqx.Module):
         """Its entry in a result's choices, or nothing."""
         return f"{type(self).__name__} fitted"
 
+    def _has_users_code(self) -> bool:
+        return not type(self).__module__.startswith("ptyjax.")
+
+
+AnEffect = TypeVar("AnEffect", bound=Effect)
+
 
 def overrides(effect: Effect, member: str) -> bool:
     """Whether the effect has a method of its own under this name."""
     return getattr(type(effect), member) is not getattr(Effect, member)
 
 
-def map_fields(function: Callable[..., Any], effect: Any, *others: Any) -> Any:
+def has_users_code(effect: Effect) -> bool:
+    """Whether it may read values that are not among its fields, and so must be traced again for each call."""
+    return effect._has_users_code()
+
+
+def map_fields(function: Callable[..., Any], effect: AnEffect, *others: Effect) -> AnEffect:
     """`jax.tree.map` over an effect's arrays, with the name of each one's field as the first argument."""
     return jax.tree.map_with_path(lambda path, *leaves: function(path[0].name, *leaves), effect, *others)
 
 
-def fitted_fields(effect: Effect) -> Any:
-    """The effect with None for the fields that are held."""
+def fitted_fields(effect: AnEffect) -> AnEffect:
+    """The effect with None for the fields that are frozen."""
     return map_fields(lambda name, values: None if name in effect.held else values, effect)
 
 
-def rows_of(effect: Effect, index: Any) -> Any:
+def rows_of(effect: AnEffect, rows: Values | slice) -> AnEffect:
     """The effect as some frames see it."""
-    return map_fields(lambda name, values: values[index] if name in effect.per_frame else values, effect)
+    return map_fields(lambda name, values: values[rows] if name in effect.per_frame else values, effect)
+
+
+def array_field(default: float | None = None) -> Any:
+    """A field of an effect that takes a number or an array. Without a default it is empty until `on_prepare`."""
+
+    def as_values(value: Any) -> Values:
+        return value if isinstance(value, jax.Array) else np.asarray(value)
+
+    return eqx.field(default=() if default is None else default, converter=as_values)
+
+
+def or_zeros(values: Values, *shape: int) -> Values:
+    """The values of such a field, or zeros if it is empty."""
+    return values if values.size else np.zeros(shape)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from ..numerics.arrays import Values
 from ..numerics.elementary import abs2, filtered_by
 from .propagation import Propagator, Shape, spectral_ramp, tilt_ramp
 
@@ -14,26 +15,27 @@ from .propagation import Propagator, Shape, spectral_ramp, tilt_ramp
 class Exposure(NamedTuple):
     """All that turns the object into a batch of frames. None stands for zero, and costs nothing.
 
-    A frame is the sum of the intensities of its shots, and each shot holds every mode of the probe.
+    A frame is the sum of the intensities of its *shots*, which are copies of the beam that may differ in strength,
+    position, focus and tilt. Each shot holds every mode of the probe.
     """
 
-    probe: Complex[Array, "modes *window"]
-    amplitude: Float[Array, "frames shots"]
+    probe: Complex[Values, "modes *window"]
+    amplitude: Float[Values, "frames shots"]
     """A factor on the probe."""
-    shift: Float[Array, "frames shots axes"] | None = None
+    shift: Float[Values, "frames shots axes"] | None = None
     """How far the probe moves from the patch's corner, in pixels."""
-    focus: Float[Array, "frames shots axes"] | None = None
+    focus: Float[Values, "frames shots axes"] | None = None
     """The probe's spectrum is multiplied by exp(iπ focus k²), with k in cycles a pixel."""
-    tilt: Float[Array, "frames shots axes"] | None = None
+    tilt: Float[Values, "frames shots axes"] | None = None
     """How far the beam moves on the detector, in its pixels."""
-    spacing: Float[Array, " axes"] | None = None
+    spacing: Float[Values, " axes"] | None = None
     """λz from one slice to the next, in squared pixels."""
-    drift: Float[Array, " axes"] | None = None
+    drift: Float[Values, " axes"] | None = None
     """How many pixels the beam moves from one slice to the next."""
-    blur: Float[Array, "axes 2"] | None = None
-    """Along each axis, the pixels at a distance of 1 and 2 get blur² times the light that a pixel keeps."""
-    background: Float[Array, "*detector"] | None = None
-    haze: Float[Array, " frames"] | None = None
+    blur: Float[Values, "axes 2"] | None = None
+    """Along each axis, the pixels at a distance of 1 and 2 get blur² times the counts that a pixel keeps."""
+    background: Float[Values, "*detector"] | None = None
+    haze: Float[Values, " frames"] | None = None
     """Each frame's factor on the background. Here None stands for 1."""
 
     def plus(self, **changes: Float[ArrayLike, "..."]) -> "Exposure":
@@ -46,7 +48,7 @@ class Exposure(NamedTuple):
 
         return self._replace(**{name: added(name, change) for name, change in changes.items()})
 
-    def split(self, amplitudes: Float[Array, " n"], shifts: Float[Array, "#frames n axes"]) -> "Exposure":
+    def split(self, amplitudes: Float[Values, " n"], shifts: Float[Values, "#frames n axes"]) -> "Exposure":
         """With each shot replaced by n, which have these factors on its amplitude and these further shifts."""
         shots, fields = self.amplitude.shape[1], {name: getattr(self, name) for name in ("amplitude", *_BY_SHOT)}
         more = self._replace(**jax.tree.map(lambda values: jnp.repeat(values, len(amplitudes), axis=1), fields))
@@ -64,16 +66,16 @@ _BY_SHOT = ("shift", "focus", "tilt")
 
 
 def ideal_frames(
-    patches: Complex[Array, "frames places slices *window"],
+    patches: Complex[Array, "frames beams slices *window"],
     exposure: Exposure,
     propagator: Propagator,
     grid: Shape,
     on_probe: Sequence[Callable[[Array], Array]] = (),
 ) -> Float[Array, "frames *grid"]:
-    """The intensities that reach the detector. Each of a frame's places has an equal run of its shots."""
+    """The intensities that reach the detector. Each of a frame's beams has an equal run of its shots."""
     window, axes = exposure.probe.shape[1:], range(-len(grid), 0)
 
-    def shot(patches: Array, amplitude: Array, shift: Array | None, focus: Array | None, tilt: Array | None) -> Array:
+    def shot(patches: Array, amplitude: Values, shift: Any, focus: Any, tilt: Any) -> Array:
         if shift is None and focus is None:
             probes = _for_each(exposure.probe, len(patches))
         else:
@@ -87,18 +89,19 @@ def ideal_frames(
         return jnp.expand_dims(amplitude**2, tuple(axes)) * abs2(propagator(waves, shift, grid)).sum(axis=1)
 
     onward: Any = exposure.onward() if patches.shape[2] > 1 else None
-    shots, by_shot = exposure.amplitude.shape[1], (exposure.amplitude, exposure.shift, exposure.focus, exposure.tilt)
+    shots = exposure.amplitude.shape[1]
+    by_shot = (exposure.amplitude, exposure.shift, exposure.focus, exposure.tilt)
     if shots == 1:
         return shot(*jax.tree.map(lambda values: values[:, 0], (patches, *by_shot)))
     return jax.vmap(shot, 1)(jnp.repeat(patches, shots // patches.shape[1], axis=1), *by_shot).sum(axis=0)
 
 
-def _for_each(wave: Complex[Array, "modes *window"], frames: int) -> Complex[Array, "frames modes *window"]:
+def _for_each(wave: Complex[Values, "modes *window"], frames: int) -> Complex[Array, "frames modes *window"]:
     """The adjoint of this broadcast is two real sums, which on a CPU are several times faster than a complex one."""
     return jax.lax.complex(*(jnp.broadcast_to(part, (frames, *wave.shape)) for part in (wave.real, wave.imag)))
 
 
-def blur_taps(blur: Float[Array, "axes 2"]) -> Float[Array, "axes 3"]:
+def blur_taps(blur: Float[Values, "axes 2"]) -> Float[Array, "axes 3"]:
     """The shares that a pixel keeps, and that it sends one and two pixels each way."""
     return jnp.pad(blur**2, [(0, 0), (1, 0)], constant_values=1) / (1 + 2 * jnp.sum(blur**2, axis=1, keepdims=True))
 

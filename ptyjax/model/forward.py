@@ -1,55 +1,25 @@
-"""`measure`: the frames of a whole scan, and their layout as they are stored."""
+"""`measure`: the frames of a whole scan."""
 
-from typing import Any
+import abc
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Shaped
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from ..errors import InputError
-from ..numerics.compiling import is_concrete, namespace
-from ..numerics.elementary import complex_type
-from ..numerics.pairs import as_pairs
-from .backends import BeamPath, Scene, expected_frames
-from .checks import as_length, as_numbers, as_window, per_axis, require_detector, require_finite, require_fit
-from .exposure import Exposure
-from .patches import extend
+from ..numerics.arrays import is_concrete
+from .checks import as_array
+from .model import Model, placed
 from .propagation import NearField, Shape
-from .scan import Scan, depth_unit, full_scan, known_instrument, split_positions
+from .scan import Scan, is_fractional, known_instrument
 
 
-def simulate_frames(
-    x: Complex[Array, "*shape"],
-    probe: Complex[Array, "modes *window"],
-    scan: Scan,
-    detector: Shape,
-    spacing: Any = None,
-) -> Float[Array, "frames *detector"]:
-    """All frames, zero frequency first, of an object or slices whose index 0 is the scan's origin."""
-    corners, shifts = split_positions(scan, x.real.dtype)
-    exposure = Exposure(probe, jnp.ones(corners.shape[:2], x.real.dtype), shifts)
-    if spacing is not None:
-        assert scan.wavelength is not None and scan.pixel_size is not None
-        gaps = (scan.wavelength / scan.pixel_size) * (spacing / scan.pixel_size)
-        exposure = exposure._replace(spacing=gaps.astype(x.real.dtype))
-    slices = extend(x[None] if spacing is None else x, probe.shape[1:], scan.periodic)
-    return expected_frames(as_pairs(slices), corners, Scene(exposure), BeamPath(scan.propagator, detector))
+class OwnMeasurement(eqx.Module):
+    """An instrument whose images are not frames of a shifted window as they stand."""
 
-
-def to_stored(frames: Shaped[Array, "*frames"], scan: Scan) -> Shaped[Array, "*frames"]:
-    """From zero frequency first to the scan's layout."""
-    return namespace(frames).fft.fftshift(frames, tuple(range(-len(scan.origin), 0))) if scan.centered else frames
-
-
-def from_stored(frames: Shaped[Array, "*frames"], scan: Scan) -> Shaped[Array, "*frames"]:
-    """From the scan's layout to zero frequency first."""
-    return namespace(frames).fft.ifftshift(frames, tuple(range(-len(scan.origin), 0))) if scan.centered else frames
-
-
-def masked(frames: Float[Array, "*frames"], scan: Scan) -> Float[Array, "*frames"]:
-    """Stored frames with NaN in the bad pixels."""
-    return frames if scan.mask is None else namespace(frames, scan.mask).where(scan.mask, np.nan, frames)
+    @abc.abstractmethod
+    def measure(self, x: ArrayLike, window: ArrayLike | None, shape: int | Shape | None) -> Float[Array, "..."]:
+        """What `measure` returns for it."""
 
 
 def measure(
@@ -71,56 +41,28 @@ def measure(
         slice_spacing: In metres. Then `x` has one more axis in front, for slices, with the entrance first. The scan
             must have a wavelength and a pixel size.
     """
-    if simulate := scan is not None and getattr(known_instrument(scan), "simulate", None):
-        return simulate(x, window, frequencies)
-    x, probe, detector, spacing = prepare_exposure(x, window, scan, frequencies, slice_spacing)
-    return _measure(x, probe, scan, detector, spacing)
+    if scan is not None and isinstance(instrument := known_instrument(scan), OwnMeasurement):
+        return instrument.measure(x, window, frequencies)
+    return measured_model(x, window, scan, frequencies, slice_spacing).frames()
 
 
-def prepare_exposure(
-    x: Any, window: Any, scan: Scan | None, frequencies: int | Shape | None, spacing: Any = None
-) -> tuple[Complex[Array, "*shape"], Complex[Array, "modes *window"], Shape, Float[Array, ""] | None]:
-    """Check the arguments of `measure`, and return the object, the probe, the detector's shape and the spacing."""
-    x = as_numbers("object", x)
-    require_finite("object", x)
-    if spacing is not None:
-        if scan is None or x.ndim != len(scan.origin) + 1 or not len(x):
-            raise InputError("'slice_spacing' needs a scan, and an object with one more axis than its positions")
-        depth_unit(scan)
-        _, probe, detector, _ = prepare_exposure(x[0], window, scan, frequencies)
-        return x.astype(complex_type(x)), probe, detector, as_length("slice_spacing", spacing)
-    probe = as_window(window, x)
-    probe = probe if probe.ndim == x.ndim + 1 > 1 else probe[None]
-    window_shape = probe.shape[1:]
-    require_fit(window_shape, x.shape)
-    near = scan is not None and isinstance(scan.propagator, NearField)
-    usual = window_shape if near else tuple(2 * n - 1 for n in window_shape)
-    detector = per_axis("frequencies", usual if frequencies is None else frequencies, x.ndim)
-    require_detector(detector, window_shape, near)
-    if scan is not None:
-        _require_covered(x.shape, window_shape, scan)
-    return x.astype(complex_type(x)), probe, detector, None
-
-
-@eqx.filter_jit
-def _measure(x: Array, probe: Array, scan: Scan | None, detector: Shape, spacing: Array | None) -> Array:
+def measured_model(
+    x: ArrayLike, window: ArrayLike, scan: Scan | None, frequencies: int | Shape | None, spacing: ArrayLike | None
+) -> Model:
+    """The placed model of the arguments of `measure`. Its detector has no bad pixels, and does not saturate."""
+    x, window = as_array(x, "object"), as_array(window)
+    if window.ndim == 0:
+        raise InputError("'window' must have at least one axis")
+    if frequencies is None and not (scan is not None and isinstance(scan.propagator, NearField)):
+        axes = max(x.ndim - (spacing is not None), 1)
+        frequencies = tuple(2 * side - 1 for side in window.shape[-axes:])
     if scan is None:
-        return simulate_frames(x, probe, full_scan(x.shape), detector).reshape(x.shape + detector)
-    x = jnp.roll(x, -scan.origin, range(-len(detector), 0))
-    return to_stored(simulate_frames(x, probe, scan, detector, spacing), scan)
+        return placed(Model(x, window, frequencies=frequencies, slice_spacing=spacing))
 
-
-def _require_covered(shape: Shape, window_shape: Shape, scan: Scan) -> None:
-    if len(scan.origin) != len(shape):
-        raise InputError(f"'positions' has {len(scan.origin)} axes, but the object has {len(shape)}")
-    origin = np.asarray(scan.origin) if is_concrete(scan.origin) and not scan.periodic else np.zeros(len(shape), int)
-    end = origin + (np.array(scan.object_shape(window_shape)) if not scan.periodic else 0)
-    if (origin < 0).any() or (end > shape).any():
-        raise InputError(
-            f"'positions' put patches from {origin.tolist()} to {end.tolist()}, outside the object of shape {shape}"
-        )
-    if scan.periodic and scan.object_shape(window_shape) != shape:
-        raise InputError(
-            f"the scan's period is {scan.object_shape(window_shape)}, but the object has shape {shape}: "
-            "pass period=x.shape to Scan"
-        )
+    ideal = eqx.tree_at(lambda own: (own.mask, own.saturation), scan, (None, None), is_leaf=lambda leaf: leaf is None)
+    stated = scan.positions + scan.origin
+    model = Model(x, window, ideal, positions=stated, frequencies=frequencies, slice_spacing=spacing)
+    if scan.periodic and is_concrete(stated):  # Far from zero, single precision would lose their fractions.
+        model = model.replace(positions=(stated % np.array(model.shape)).astype(model.real_type))
+    model = placed(model, overhang=0)
+    return model if is_fractional(scan) else model.replace(positions=None)

@@ -2,19 +2,22 @@
 
 import enum
 import math
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
+from ..numerics.arrays import Scalar, Values
 from ..numerics.elementary import sqrt
 
 # Blurred frames are compared at this many points an axis, which holds every lag that the widest blur lets through.
 _BLURRED_SIDE = 32
 
+LikelihoodName = Literal["amplitude", "poisson", "gaussian"]
 
-class Comparison(enum.IntEnum):
+
+class Distance(enum.IntEnum):
     AMPLITUDE = 0
     POISSON = 1
     RANDOM_SIGNS = 2
@@ -35,48 +38,48 @@ class Batch(NamedTuple):
 class Likelihood(NamedTuple):
     """A misfit whose curvature is about that of Σ (√model − √counts)². Its fields are values: one program serves."""
 
-    comparison: Int[Any, ""]
-    offset: Float[Any, ""]
+    distance: Int[Values, ""] | int
+    offset: Scalar
     """Added to both sides. For `POISSON`, read variance / gain accounts for read noise, negative counts included, and
     a very large offset gives least squares."""
-    saturation: Float[Any, ""]
+    saturation: Scalar
     """A count from here up says only that the model must reach this level."""
-    reach: Float[Any, ""] | None = None
+    reach: Float[Values, ""] | None = None
     """If given, both frames are blurred first, by a Gaussian window of this width in pixels on their transforms."""
 
     def compare(
         self, model: Float[Array, "batch *detector"], counts: Float[Array, "batch *detector"], numbers: Array
     ) -> tuple[Float[Array, "batch 3"], Float[Array, "batch *detector"]]:
-        """Each frame's misfit, Σ (√model − √counts)² and Σ counts; and the misfit's slope in each pixel."""
+        """Each frame's misfit, Σ (√model − √counts)² and Σ counts; and the misfit's gradient in each pixel."""
         axes, unused = tuple(range(1, model.ndim)), jnp.isnan(counts)
         counts = jnp.where(unused, 0, counts)
         weight = (~unused & ~(jnp.minimum(model, counts) >= self.saturation)).astype(model.dtype)
         if self.reach is None:
             roots = self._amplitudes(model + self.offset, counts + self.offset, numbers)
             pairs = zip(self._poisson(model, counts), roots, strict=True)
-            terms, slope = (weight * jnp.where(self.comparison == Comparison.POISSON, *pair) for pair in pairs)
+            terms, gradient = (weight * jnp.where(self.distance == Distance.POISSON, *pair) for pair in pairs)
         else:
             blurs = [self._blur_matrix(side) for side in model.shape[1:]]
             offset = self.offset * math.prod(blur.shape[1] / len(blur) for blur in blurs)
             expected, seen = (_along_axes(blurs, weight * y) + offset for y in (model, counts))
-            terms, slope = self._amplitudes(expected, seen, numbers)
-            slope = weight * _along_axes([blur.T for blur in blurs], slope)
-        light = jnp.maximum(counts, 0)
-        squares = (sqrt(model) - sqrt(light)) ** 2
+            terms, gradient = self._amplitudes(expected, seen, numbers)
+            gradient = weight * _along_axes([blur.T for blur in blurs], gradient)
+        positive = jnp.maximum(counts, 0)
+        squares = (sqrt(model) - sqrt(positive)) ** 2
         return jnp.stack(
-            [terms.sum(axes), squares.sum(axes, where=weight > 0), light.sum(axes, where=weight > 0)], 1
-        ), slope
+            [terms.sum(axes), squares.sum(axes, where=weight > 0), positive.sum(axes, where=weight > 0)], 1
+        ), gradient
 
     def _amplitudes(self, expected: Array, seen: Array, numbers: Array) -> tuple[Array, Array]:
         amplitude = jnp.sqrt(expected)
         signs = random_signs(numbers, expected.shape[1:]).astype(expected.dtype)
-        miss = jnp.where(self.comparison == Comparison.RANDOM_SIGNS, signs, amplitude - sqrt(seen))
+        miss = jnp.where(self.distance == Distance.RANDOM_SIGNS, signs, amplitude - sqrt(seen))
         return miss**2, miss / amplitude
 
     def _poisson(self, model: Array, counts: Array) -> tuple[Array, Array]:
         expected, seen = model + self.offset, counts + self.offset
         excess = (counts - model) / expected
-        # (1 + u) ln(1 + u) − u, by its series where the terms cancel. Below u = −1 it goes on with the same slope.
+        # (1 + u) ln(1 + u) − u, by its series where the terms cancel. Below u = −1 it goes on with the same gradient.
         series = excess**2 * (1 / 2 - excess * (1 / 6 - excess * (1 / 12 - excess / 20)))
         log = jnp.log(jnp.where(seen > 0, jnp.maximum(seen / expected, 1e-30), expected / self.offset))
         deviance = expected * jnp.where(jnp.abs(excess) < 0.03, series, (1 + excess) * log - excess)
@@ -96,7 +99,7 @@ def frame_seeds(numbers: Int[Array, " batch"]) -> UInt32[Array, " batch"]:
 
 
 def random_signs(numbers: Int[Array, " batch"], shape: tuple[int, ...]) -> Int[Array, "batch *shape"]:
-    """From a hash of each pixel's frame and place."""
+    """From a hash of each pixel's frame and index."""
     pixels = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     bits = frame_seeds(numbers).reshape(-1, *[1] * len(shape)) + pixels * np.uint32(0x85EBCA77)
     for factor in (0x2C1B3C6D, 0x297A2D39):

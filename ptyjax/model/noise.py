@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..errors import InputError
-from ..numerics.compiling import is_concrete
+from ..numerics.arrays import is_concrete
 from ..numerics.elementary import sqrt
 from .checks import as_intensities
 

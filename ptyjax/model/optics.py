@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..errors import InputError
-from ..numerics.compiling import is_concrete
+from ..numerics.arrays import is_concrete
 from ..numerics.elementary import frequency_grid, norm, sqrt
 from ..units import PLANCK_EV_METRES
 from .checks import as_length, per_axis
 from .propagation import FarField, fresnel_phase
+from .pupil import soft_disc
 
 # The electron's rest energy.
 _ELECTRON_EV = 510998.95
@@ -71,9 +72,9 @@ def resampled(
     """The same beam, on pixels that are so many times as large, and in another window."""
     found = probe
     for zoom, old, new in zip(zooms, probe.shape[1:], shape, strict=True):  # Each product puts the first axis last.
-        k, places = np.fft.fftfreq(old), old // 2 + zoom * (np.arange(new) - new // 2)
-        waves = np.exp(2j * np.pi * np.outer(k, places)) * (np.abs(k) * zoom <= 0.502)[:, None]
-        found = np.tensordot(np.fft.fft(found, axis=1), waves * (np.abs(places - (old - 1) / 2) <= old / 2), (1, 0))
+        k, points = np.fft.fftfreq(old), old // 2 + zoom * (np.arange(new) - new // 2)
+        waves = np.exp(2j * np.pi * np.outer(k, points)) * (np.abs(k) * zoom <= 0.502)[:, None]
+        found = np.tensordot(np.fft.fft(found, axis=1), waves * (np.abs(points - (old - 1) / 2) <= old / 2), (1, 0))
     return (found * (np.linalg.norm(probe) / np.linalg.norm(found))).astype(np.result_type(probe, "c8"))
 
 
@@ -85,4 +86,4 @@ def _disc(shape: tuple[int, ...], radii: Float[Array, " 2"], name: str) -> Float
             "check its unit and the pixel size"
         )
     rows, columns = (k * n / r for k, n, r in zip(frequency_grid(shape, radii.dtype), shape, radii, strict=True))
-    return jnp.clip((1 - sqrt(rows**2 + columns**2)) * radii.mean() + 0.5, 0, 1)
+    return jnp.asarray(soft_disc(sqrt(rows**2 + columns**2), 1 / radii.mean()))

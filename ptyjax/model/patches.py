@@ -4,21 +4,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, Shaped
 
+from ..numerics.arrays import Values
 from .propagation import Shape
 
 
-def extend(x: Shaped[Array, "*shape"], window: Shape, periodic: bool) -> Shaped[Array, "*extended"]:
+def extend(x: Shaped[Values, "*shape"], window: Shape, periodic: bool) -> Shaped[Array, "*extended"]:
     """Repeat the start of a periodic object after its end, so that every patch is a plain slice."""
     after = [0] * (x.ndim - len(window)) + [n - 1 for n in window]
-    return jnp.pad(x, [(0, n) for n in after], "wrap") if periodic else x
+    return jnp.pad(x, [(0, n) for n in after], "wrap") if periodic else jnp.asarray(x)
 
 
-def _axes(x: Array, corners: Array) -> tuple[tuple[int, ...], tuple[()], tuple[int, ...]]:
+def _axes(x: Values, corners: Values) -> tuple[tuple[int, ...], tuple[()], tuple[int, ...]]:
     return tuple(range(corners.ndim - 1, corners.ndim - 1 + x.ndim)), (), tuple(range(1, x.ndim))
 
 
 def cut_patches(
-    x: Shaped[Array, "slices *shape"], corners: Int[Array, "*frames axes"], window: Shape
+    x: Shaped[Values, "slices *shape"], corners: Int[Values, "*frames axes"], window: Shape
 ) -> Shaped[Array, "*frames_slices_and_window"]:
     """The part of the object under the window at each corner. One outside the object is clamped."""
     numbers = jax.lax.GatherDimensionNumbers(*_axes(x, corners))
@@ -26,7 +27,7 @@ def cut_patches(
 
 
 def add_patches(
-    x: Shaped[Array, "slices *shape"], corners: Int[Array, "*frames axes"], patches: Shaped[Array, "..."]
+    x: Shaped[Values, "slices *shape"], corners: Int[Values, "*frames axes"], patches: Shaped[Array, "..."]
 ) -> Shaped[Array, "slices *shape"]:
     """x plus the adjoint of `cut_patches`."""
     return jax.lax.platform_dependent(x, corners, patches, cuda=_added_in_turn, default=_scattered)

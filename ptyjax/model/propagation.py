@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from ..numerics.compiling import namespace
+from ..numerics.arrays import Values, namespace
 from ..numerics.elementary import abs2, cis, cyclic_centre, filtered_by, frequency_grid
 from .checks import as_length
 
@@ -17,7 +17,7 @@ Shape = tuple[int, ...]
 
 
 def separable_phase(
-    amounts: Float[Array, "frames axes"], profiles: list[Float[np.ndarray, " side"]]
+    amounts: Float[Values, "frames axes"], profiles: list[Float[np.ndarray, " side"]]
 ) -> Complex[Array, "frames 1 *shape"]:
     """exp(i Σ amount · profile), with one term for each axis."""
     shape = [len(profile) for profile in profiles]
@@ -29,7 +29,7 @@ def separable_phase(
 
 
 def spectral_ramp(
-    shifts: Float[Array, "frames axes"] | None, foci: Float[Array, "frames axes"] | None, shape: Shape
+    shifts: Float[Values, "frames axes"] | None, foci: Float[Values, "frames axes"] | None, shape: Shape
 ) -> Complex[Array, "frames 1 *shape"]:
     """The factor on a spectrum that moves a wave by `shifts` pixels towards higher indices, times exp(iπ focus k²)."""
     linear = None if shifts is None else separable_phase(shifts, [-2 * np.pi * np.fft.fftfreq(n) for n in shape])
@@ -37,11 +37,11 @@ def spectral_ramp(
     return jax.tree.reduce(jnp.multiply, (linear, square))
 
 
-def shift_ramp(shifts: Float[Array, "frames axes"], shape: Shape) -> Complex[Array, "frames 1 *shape"]:
+def shift_ramp(shifts: Float[Values, "frames axes"], shape: Shape) -> Complex[Array, "frames 1 *shape"]:
     return spectral_ramp(shifts, None, shape)
 
 
-def tilt_ramp(tilts: Float[Array, "frames axes"], shape: Shape) -> Complex[Array, "frames 1 *shape"]:
+def tilt_ramp(tilts: Float[Values, "frames axes"], shape: Shape) -> Complex[Array, "frames 1 *shape"]:
     """The factor on a wave that moves its spectrum by `tilts` points. It is 1 in the middle of the window."""
     return separable_phase(tilts, [2 * np.pi * (np.arange(n) - n // 2) / n for n in shape])
 
@@ -59,7 +59,7 @@ def defocusing(shape: Shape, focus: Float[Any, " #axes"], dtype: Any) -> Complex
     return cis(np.pi * sum(foci[axis] * k**2 for axis, k in enumerate(frequency_grid(shape, dtype))))
 
 
-def depth_of_field(probe: Complex[Array, "modes *window"]) -> Float[Array, ""]:
+def depth_of_field(probe: Complex[Values, "modes *window"]) -> Float[Array, ""]:
     """λ / α², as λz in squared pixels, for the round aperture whose light spreads as much as this probe's."""
     power = abs2(namespace(probe).fft.fftn(probe, axes=tuple(range(1, probe.ndim)))).sum(axis=0)
     power = (power / power.max()) ** 2
@@ -73,12 +73,15 @@ class Propagator(eqx.Module):
 
     @abc.abstractmethod
     def __call__(
-        self, waves: Complex[Array, "frames modes *window"], shifts: Float[Array, "frames axes"] | None, detector: Shape
+        self,
+        waves: Complex[Array, "frames modes *window"],
+        shifts: Float[Values, "frames axes"] | None,
+        detector: Shape,
     ) -> Complex[Array, "frames modes *detector"]:
         """The field on the detector, for exit waves whose probe was moved by `shifts`."""
 
     @abc.abstractmethod
-    def backward(self, field: Complex[Array, "*detector"]) -> Complex[Array, "*detector"]:
+    def backward(self, field: Complex[Values, "*detector"]) -> Complex[Array, "*detector"]:
         """A wave in the middle of its window that gives this field."""
 
 
@@ -86,11 +89,14 @@ class FarField(Propagator):
     """The unitary DFT of the zero-padded wave, zero frequency first."""
 
     def __call__(
-        self, waves: Complex[Array, "frames modes *window"], shifts: Float[Array, "frames axes"] | None, detector: Shape
+        self,
+        waves: Complex[Array, "frames modes *window"],
+        shifts: Float[Values, "frames axes"] | None,
+        detector: Shape,
     ) -> Complex[Array, "frames modes *detector"]:
         return jnp.fft.fftn(waves, detector, axes=range(-len(detector), 0), norm="ortho")
 
-    def backward(self, field: Complex[Array, "*detector"]) -> Complex[Array, "*detector"]:
+    def backward(self, field: Complex[Values, "*detector"]) -> Complex[Array, "*detector"]:
         fft = namespace(field).fft
         return fft.fftshift(fft.ifftn(field, norm="ortho"))
 
@@ -128,14 +134,17 @@ class NearField(Propagator):
         return fresnel_phase(shape, self.pixel_size, self.wavelength, self.distance, dtype)
 
     def __call__(
-        self, waves: Complex[Array, "frames modes *window"], shifts: Float[Array, "frames axes"] | None, detector: Shape
+        self,
+        waves: Complex[Array, "frames modes *window"],
+        shifts: Float[Values, "frames axes"] | None,
+        detector: Shape,
     ) -> Complex[Array, "frames modes *detector"]:
         axes = range(-len(detector), 0)
         spectra = jnp.fft.fftn(waves, axes=axes) * self._transfer(detector, waves.real.dtype)
         # It is the sample that moves, not the beam and the detector, so the image goes back by the probe's shift.
         return jnp.fft.ifftn(spectra if shifts is None else spectra * shift_ramp(-shifts, detector), axes=axes)
 
-    def backward(self, field: Complex[Array, "*detector"]) -> Complex[Array, "*detector"]:
+    def backward(self, field: Complex[Values, "*detector"]) -> Complex[Array, "*detector"]:
         return filtered_by(field, self._transfer(field.shape, field.real.dtype).conj())
 
 
@@ -148,7 +157,7 @@ def detector_focus(propagator: Propagator) -> Float[Array, " 2"] | None:
     )
 
 
-def edge_share(probe: Complex[Array, "modes *window"], detector: Shape) -> Float[Array, ""]:
+def edge_share(probe: Complex[Values, "modes *window"], detector: Shape) -> Float[Array, ""]:
     """The share of the probe's power in the outer sixteenth, on each side, of the window that the detector spans."""
     power = abs2(probe).sum(axis=0)
     rims = [max(0, max(max(k, n) // 16, 1) - max(k - n, 0) // 2) for n, k in zip(power.shape, detector, strict=True)]

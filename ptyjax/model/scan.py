@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..errors import InputError
-from ..numerics.compiling import is_concrete
+from ..numerics.arrays import is_concrete
 from .checks import as_length, per_axis
 from .propagation import FarField, NearField, Propagator
 
@@ -50,7 +50,7 @@ class Scan(eqx.Module):
     wavelength: Float[Array, ""] | None
     _instrument: Any
     """What `load` has learnt of the instrument, for the solvers. None stands for a beamline."""
-    _places: Float[np.ndarray, "frames places axes"] | None
+    _beams: Float[np.ndarray, "frames beams axes"] | None
     """If several beams light a frame, the position of each."""
     _raster_order: Int[np.ndarray, " frames"] | None
     periodic: bool = eqx.field(static=True)
@@ -68,7 +68,7 @@ class Scan(eqx.Module):
         mask: Bool[ArrayLike, "*detector"] | None = None,
         period: int | tuple[int, ...] | None = None,
         propagator: Propagator | None = None,
-        saturation: float | None = None,
+        saturation: Float[ArrayLike, ""] | None = None,
         pixel_size: Float[ArrayLike, " #axes"] | None = None,
         wavelength: Float[ArrayLike, ""] | None = None,
     ) -> None:
@@ -88,7 +88,7 @@ class Scan(eqx.Module):
         if wavelength is None and isinstance(self.propagator, NearField):
             wavelength = self.propagator.wavelength
         self.wavelength, self._instrument = None if wavelength is None else as_length("wavelength", wavelength), None
-        self.mask, self._places = None if mask is None else _as_mask(mask), None
+        self.mask, self._beams = None if mask is None else _as_mask(mask), None
         self._fractional = bool((self.positions % 1).any())
         span = tuple(int(v) + 1 for v in self.positions.max(axis=0))
         if math.prod(span) > MOST_PIXELS:
@@ -110,10 +110,10 @@ def with_positions(scan: Scan, positions: Float[np.ndarray, "frames axes"]) -> S
     return Scan(positions, period=scan._span if scan.periodic else None, **{key: getattr(scan, key) for key in kept})
 
 
-def with_places(scan: Scan, places: Float[np.ndarray, "frames places axes"]) -> Scan:
-    """With the first of each frame's places as its position."""
-    every = with_positions(scan, places.reshape(-1, places.shape[2]))
-    changes = {"positions": places[:, 0] - every.origin, "_places": places - every.origin, "_fractional": True}
+def with_beams(scan: Scan, beams: Float[np.ndarray, "frames beams axes"]) -> Scan:
+    """With several beams lighting each frame. The first one's position is the frame's."""
+    every = with_positions(scan, beams.reshape(-1, beams.shape[2]))
+    changes = {"positions": beams[:, 0] - every.origin, "_beams": beams - every.origin, "_fractional": True}
     for name, value in (changes | {"_raster": None, "_raster_order": None}).items():
         object.__setattr__(every, name, value)
     return every
@@ -197,7 +197,11 @@ def _period(
     return shape
 
 
-def split_positions(scan: Scan, dtype: Any) -> tuple[Int[Array, "frames 1 axes"], Float[Array, "frames 1 axes"] | None]:
-    """Each patch's whole-pixel corner, and the fraction that shifts the probe, or None if there are no fractions."""
-    positions: Any = scan.positions[:, None] if scan._places is None else scan._places
-    return (positions // 1).astype(np.int32), (positions % 1).astype(dtype) if scan._fractional else None
+def beam_positions(scan: Scan) -> Float[np.ndarray, "frames beams axes"]:
+    """Relative to the scan's origin. A frame has one beam, unless several light it at once."""
+    return scan.positions[:, None] if scan._beams is None else scan._beams
+
+
+def is_fractional(scan: Scan) -> bool:
+    """Whether any position lies between pixels. This is known even if the scan is traced."""
+    return scan._fractional

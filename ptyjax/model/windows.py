@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..errors import InputError
-from ..numerics.compiling import is_concrete
+from ..numerics.arrays import is_concrete
 from ..numerics.elementary import norm
 
 Size = int | tuple[int, ...]

@@ -1,43 +1,43 @@
 """Elementary functions whose gradients stay finite at zero, and small array helpers.
 
-Given NumPy's arrays, most compute in NumPy.
+Given NumPy's arrays, most compute in NumPy, and return NumPy's whatever their annotation says.
 """
 
 import itertools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .compiling import namespace
+from .arrays import Scalar, Values, namespace
 
 
-def abs2(z: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+def abs2(z: Inexact[Values, "*shape"]) -> Float[Array, "*shape"]:
     """|z|²."""
-    return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2
+    return cast(Array, z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2)
 
 
-def sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def sqrt(x: Float[Values, "*shape"]) -> Float[Array, "*shape"]:
     """√max(x, 0), with gradient 0 where x ≤ 0."""
     xp, dark = namespace(x), x <= 0
     return xp.where(dark, 0, xp.sqrt(xp.where(dark, 1, x)))
 
 
-def divide(numerator: Inexact[ArrayLike, "..."], denominator: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+def divide(numerator: Inexact[Scalar, "..."], denominator: Inexact[Values, "..."]) -> Inexact[Array, "..."]:
     """The quotient, or 0 where the denominator is 0."""
     xp, zero = namespace(numerator, denominator), denominator == 0
     return xp.where(zero, 0, numerator / xp.where(zero, 1, denominator))
 
 
-def phasor(z: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+def phasor(z: Inexact[Values, "*shape"]) -> Inexact[Array, "*shape"]:
     """z / |z|, or 1 where z = 0."""
     size = sqrt(abs2(z))
     return namespace(z).where(size == 0, 1, z * divide(1, size))
 
 
-def cis(angle: Float[ArrayLike, "*shape"]) -> Inexact[Array, "*shape"]:
+def cis(angle: Float[Scalar, "*shape"]) -> Inexact[Array, "*shape"]:
     """exp(i·angle)."""
     if namespace(angle) is np:
         return np.cos(angle) + 1j * np.sin(angle)  # type: ignore[return-value]
@@ -50,17 +50,17 @@ def rotation(angle: Float[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     return (jax.lax.complex(1 - quarter**2, 2 * quarter) * (1 / (1 + quarter**2))) ** 2
 
 
-def norm(z: Inexact[Array, "..."]) -> Float[Array, ""]:
+def norm(z: Inexact[Values, "..."]) -> Float[Array, ""]:
     """The Euclidean norm of all entries."""
     return sqrt(abs2(z).sum())
 
 
-def inner(a: Inexact[Array, "*shape"], b: Inexact[Array, "*shape"]) -> Inexact[Array, ""]:
+def inner(a: Inexact[Values, "*shape"], b: Inexact[Values, "*shape"]) -> Inexact[Array, ""]:
     """Σ conj(a) b. A sum, not a matrix product, which accelerators would round to fewer bits."""
     return (a.conj() * b).sum()
 
 
-def combined(weights: Float[Array, " terms"], terms: Float[Any, "terms *shape"]) -> Float[Array, "*shape"]:
+def combined(weights: Float[Values, " terms"], terms: Float[Values, "terms *shape"]) -> Float[Array, "*shape"]:
     """The weighted sum of the terms."""
     if namespace(weights, terms) is np:
         return np.tensordot(weights, terms, 1)  # type: ignore[return-value]
@@ -88,7 +88,7 @@ def complex_type(x: Inexact[ArrayLike, "..."]) -> np.dtype:
 
 
 def fast_length(least: int) -> int:
-    """The first length from `least` on with no prime factor above 5."""
+    """The first length from `least` on with no prime factor above 5. SciPy's would add its import to every run."""
     return next(n for n in itertools.count(least) if 30 ** n.bit_length() % n == 0)
 
 
@@ -108,7 +108,7 @@ def squared_frequency(shape: tuple[int, ...], dtype: Any) -> Float[Array, "*shap
     return jax.tree.reduce(jnp.add, [jnp.square(k) for k in frequency_grid(shape, dtype)])
 
 
-def cyclic_centre(power: Float[Array, "*shape"]) -> Float[Array, " axes"]:
+def cyclic_centre(power: Float[Values, "*shape"]) -> Float[Array, " axes"]:
     """The cyclic centre of mass, as a fraction of each side."""
     xp, grids = namespace(power), frequency_grid(power.shape, power.dtype)
     # Real sums, since XLA can take many seconds to compile a complex one.
@@ -116,7 +116,7 @@ def cyclic_centre(power: Float[Array, "*shape"]) -> Float[Array, " axes"]:
     return xp.arctan2(sines, cosines) / (2 * np.pi)
 
 
-def filtered(x: Inexact[Array, "*shape"], response: Float[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+def filtered(x: Inexact[Values, "*shape"], response: Float[Values, "*shape"]) -> Inexact[Array, "*shape"]:
     """Cyclic convolution with a real, even frequency response. A real input stays real."""
     fft = namespace(x, response).fft
     if jnp.iscomplexobj(x):
@@ -124,14 +124,14 @@ def filtered(x: Inexact[Array, "*shape"], response: Float[Array, "*shape"]) -> I
     return fft.irfftn(fft.rfftn(x) * response[..., : x.shape[-1] // 2 + 1], x.shape, range(x.ndim))
 
 
-def fill_gaps(frames: Float[Array, "*frames"], axes: int) -> Float[Array, "*frames"]:
+def fill_gaps(frames: Float[Values, "*frames"], axes: int) -> Float[Array, "*frames"]:
     """Replace each NaN by the mean of the good values beside it along the last axes, or by zero."""
     xp = namespace(frames)
     beside = xp.stack([xp.roll(frames, step, axis) for axis in range(-axes, 0) for step in (1, -1)])
     return xp.where(xp.isnan(frames), divide(xp.nansum(beside, 0), xp.sum(beside == beside, 0, frames.dtype)), frames)
 
 
-def filtered_by(waves: Inexact[Array, "*waves"], factor: Inexact[Array, "*window"]) -> Inexact[Array, "*waves"]:
+def filtered_by(waves: Inexact[Values, "*waves"], factor: Inexact[Values, "*window"]) -> Inexact[Array, "*waves"]:
     """Waves whose spectra over the last axes are multiplied by a factor."""
     fft, axes = namespace(waves, factor).fft, tuple(range(-factor.ndim, 0))
     return fft.ifftn(fft.fftn(waves, axes=axes) * factor, axes=axes)

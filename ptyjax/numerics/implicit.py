@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .compiling import namespace
+from .arrays import Values, namespace
 from .elementary import abs2, divide, dot, epsilon_of, norm, phasor, sqrt
 
 Operator = Callable[[Array], Array]
@@ -123,7 +123,7 @@ def _stationary_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> 
     return x, -solve_across_phase(hessian, push, precondition, x)
 
 
-def fix_global_phase(x: Complex[Array, "*shape"], where: Array | bool = True) -> Complex[Array, "*shape"]:
+def fix_global_phase(x: Complex[Values, "*shape"], where: Values | bool = True) -> Complex[Array, "*shape"]:
     """Rotate `x` so that its sum over `where` is real and positive, which makes it a smooth function of the data.
 
     Where the sum cancels, the first bright pixel is made real in its place.
@@ -132,4 +132,5 @@ def fix_global_phase(x: Complex[Array, "*shape"], where: Array | bool = True) ->
     flat = xp.where(where, x, 0).ravel()
     size, total = sqrt(abs2(flat)), flat.sum()
     cancels = abs2(total) <= (1e-4 * size.sum()) ** 2
-    return x * phasor(xp.where(cancels, flat[xp.argmax(size >= 0.4 * size.max())], total)).conj()
+    reference = xp.where(cancels, flat[xp.argmax(size >= 0.4 * size.max())], total)
+    return phasor(reference).conj() * x

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .compiling import namespace
+from .arrays import namespace
 from .elementary import divide
 
 # Samples are pooled by strength in this many bins, evenly on a log scale from 1 down to the smallest.

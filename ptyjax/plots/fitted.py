@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..solvers.result import Result, centred_like_a_frame
+from ..result.result import Result, centred_like_a_frame
 from .panels import show_complex, show_real
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..analysis.unwrap import unwrapped
 from ..io.writing.marks import MARK_KEY, Kind, Mark
-from ..solvers.result import Progress
+from ..progress import Progress
 from .panels import colour_limits
 from .view import view_of
 
@@ -24,8 +24,12 @@ class Preview:
         self._show, self._mark, self._due = show, mark or Mark(Kind.PREVIEW), 0.0
 
     def __call__(self, now: Progress) -> None:
-        if (began := time.monotonic()) >= self._due and (seen := now._glance()) and seen[0].ndim == 2:
-            self._show(_picture(*seen, f"pass {now.passes}, residual {now.residual:.4f}", self._mark))
+        if (began := time.monotonic()) >= self._due and (seen := now._glance()) and seen.object.ndim == 2:
+            self._show(
+                _picture(
+                    seen.object, seen.lit, seen.positions, f"pass {now.passes}, residual {now.residual:.4f}", self._mark
+                )
+            )
             self._due = time.monotonic() + max((time.monotonic() - began) / _SHARE, _SOONEST)
 
 

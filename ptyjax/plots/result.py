@@ -10,15 +10,17 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from ..analysis.comparison import Comparison
 from ..analysis.resolution import Resolution
 from ..analysis.unwrap import unwrapped_phase
 from ..io.writing.atomic import replacing
 from ..io.writing.marks import MARK_KEY, Mark
-from ..solvers.result import Result
+from ..result.result import Result
+from .comparison import plot_comparison
 from .fitted import fitted_panels
 from .panels import show_complex, show_object
 from .slices import slice_panels
-from .view import View, view_of
+from .view import View, view_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,19 +33,26 @@ _MOST_ACROSS = 5
 _MOST_PIXELS = 2**21
 
 
-def plot(result: Result, resolution: Resolution | None = None) -> "Figure":
+def plot(result: Result | Comparison, resolution: Resolution | None = None) -> "Figure":
     """A Matplotlib figure of the unwrapped phase and the amplitude, and below them the probe and what else was fitted.
 
     With a resolution, its ring correlation is drawn too. An object of over two million pixels is drawn more coarsely.
+    Of a `Comparison`, it shows the solvers' objects side by side.
     """
+    if isinstance(result, Comparison):
+        return plot_comparison(result)
+    return _plot_result(jax.device_get(result), resolution)  # Each operation on JAX's arrays would compile a program.
+
+
+def _plot_result(result: Result, resolution: Resolution | None) -> "Figure":
     from matplotlib.figure import Figure
 
-    result = jax.device_get(result)  # Each operation on an array of JAX's would compile a program.
     shown, view = _thinned(result)
     panels: list[Callable] = [
         lambda axes: show_complex(axes, np.asarray(result.probe[0]), "probe"),
         *[functools.partial(_show_history, result)] * int(np.sum(np.asarray(result.history) > 0) > 1),
         *([] if resolution is None else [functools.partial(_show_rings, resolution)]),
+        *([] if shown.uncertainty is None else [functools.partial(_show_uncertainty, shown, view)]),
         *slice_panels(shown, view),
         *fitted_panels(result),
     ]
@@ -64,22 +73,10 @@ def plot(result: Result, resolution: Resolution | None = None) -> "Figure":
     return figure
 
 
-def view_for(result: Result) -> View | None:
-    """None unless the object is an image."""
-    if result.object.ndim != 2:
-        return None
-    lit = np.ones(result.object.shape, bool) if result.lit is None else np.asarray(result.lit)
-    return view_of(
-        lit,
-        np.asarray(result.positions, float),
-        None if result.pixel_size is None else np.asarray(result.pixel_size, float),
-    )
-
-
 def _thinned(result: Result) -> tuple[Result, View | None]:
     step = math.ceil((result.object.size / _MOST_PIXELS) ** 0.5) if result.object.ndim == 2 else 1
     if step > 1:
-        images = {name: getattr(result, name) for name in ("object", "lit", "slices")}
+        images = {name: getattr(result, name) for name in ("object", "lit", "slices", "uncertainty")}
         result = dataclasses.replace(result, **{k: v[..., ::step, ::step] for k, v in images.items() if v is not None})
     view = view_for(result)
     return result, view and dataclasses.replace(view, step=step)
@@ -93,6 +90,10 @@ def _show_history(result: Result, axes: "Axes") -> None:
     title = f"residual {float(np.asarray(result.residual)):.4f}" if on_frames else "misfit"
     axes.set(title=title, xlabel="pass" if on_frames else "step", yscale="log" if is_wide else "linear")
     axes.yaxis.set_major_formatter("{x:.3g}")
+
+
+def _show_uncertainty(result: Result, view: View | None, axes: "Axes") -> None:
+    show_object(axes, np.asarray(result.uncertainty), "uncertainty of the phase (rad)", view)
 
 
 def _show_rings(found: Resolution, axes: "Axes") -> None:

@@ -5,10 +5,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..data.stack import Stack, as_stack, in_chunks
+from ..instruments.leds.array import LedArray
+from ..instruments.stem.microscope import Calibration
+from ..instruments.stem.pictures import first_pictures
 from ..io.dataset import Dataset
 from ..io.preparing.microscope import changed
 from ..model.propagation import NearField
-from ..model.stack import as_stack, in_chunks
 from ..solvers.problem import instrument_of
 from .panels import add_scale_bar, new_figure, show_complex, show_real
 
@@ -51,9 +54,9 @@ def plot_scan(data: Dataset, counted: Census) -> "Figure":
         if data.scan.centered
         else changed(as_stack(data.intensities), lambda some: np.fft.fftshift(some, (1, 2)))
     )
-    pictures = instrument_of(data.scan).pictures(as_stack(centred))
+    pictures = _first_images(as_stack(centred), data.calibration)
     figure, grid = new_figure(2, 4, 3.5) if pictures else new_figure(1, 3)
-    mean, one, places = grid[-1, :3]
+    mean, one, by_position = grid[-1, :3]
     for axes, (title, (image, pixel)) in zip(grid[0], pictures.items(), strict=False):
         show_real(axes, image, title)
         add_scale_bar(axes, image.shape[1], np.full(2, pixel))
@@ -65,16 +68,26 @@ def plot_scan(data: Dataset, counted: Census) -> "Figure":
     show_real(
         one, np.log10(np.maximum(_centred(frames[len(frames) // 2], data), floor)), "and of the middle one", "viridis"
     )
-    if chart := getattr(instrument_of(data.scan), "chart", None):
-        _show_leds(places, *chart(as_stack(frames), totals))
+    if isinstance(instrument := instrument_of(data.scan), LedArray):
+        _show_leds(by_position, *instrument.chart(as_stack(frames), totals))
         return figure
-    dots = places.scatter(positions[:, -1], positions[:, -2] if counted.mean.ndim > 1 else totals, c=totals, s=12)
-    places.set(title="counts at each position", xlabel="column")
+    dots = by_position.scatter(positions[:, -1], positions[:, -2] if counted.mean.ndim > 1 else totals, c=totals, s=12)
+    by_position.set(title="counts at each position", xlabel="column")
     if counted.mean.ndim > 1:
-        places.set(ylabel="row", aspect="equal")
-        places.invert_yaxis()
-    figure.colorbar(dots, ax=places, shrink=0.8)
+        by_position.set(ylabel="row", aspect="equal")
+        by_position.invert_yaxis()
+    figure.colorbar(dots, ax=by_position, shrink=0.8)
     return figure
+
+
+def _first_images(frames: Stack, known: Calibration | None) -> dict[str, tuple[np.ndarray, float]]:
+    """By title, each with its pixel in metres."""
+    if known is None:
+        return {}
+    titles = ("bright field", "dark field", "integrated centre of mass (rad)", "single sideband (rad)")
+    return {
+        title: (image, float(known.step)) for title, image in zip(titles, first_pictures(frames, known), strict=True)
+    }
 
 
 def _show_leds(axes: "Axes", sines: Float[np.ndarray, "leds 2"], bright: np.ndarray, aperture: float) -> None:
@@ -82,6 +95,6 @@ def _show_leds(axes: "Axes", sines: Float[np.ndarray, "leds 2"], bright: np.ndar
     axes.plot(rim.real, rim.imag, "k", label="aperture")
     for label, some, colour in (("bright image", bright, "orange"), ("dark image", ~bright, "gray")):
         axes.scatter(sines[some, 1], sines[some, 0], c=colour, s=14, label=label)
-    axes.set(title="the LEDs, as the images place them", xlabel="sine", aspect="equal")
+    axes.set(title="the LEDs, as the images locate them", xlabel="sine", aspect="equal")
     axes.invert_yaxis()
     axes.legend(loc="upper right", fontsize=8)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from ..solvers.result import Result
+from ..result.result import Result
 from ..units import format_length
 from .panels import colour_limits, show_real
 from .view import View

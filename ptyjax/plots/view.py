@@ -7,6 +7,8 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float
 
+from ..result.result import Result
+
 # The scan has lines if this share of its steps are parallel to within so many radians. A smaller turn is left alone.
 _IN_LINE, _PARALLEL, _SLIGHT = 0.7, 0.1, 0.04
 
@@ -66,3 +68,15 @@ def _turn(positions: Float[np.ndarray, "frames 2"]) -> float:
     along = np.sum(steps[in_line] * np.sign((steps[in_line] * steps[0].conj()).real))
     is_turned = in_line.mean() > _IN_LINE and abs(math.remainder(np.angle(along), np.pi / 2)) > _SLIGHT
     return float(np.angle(along)) if is_turned else 0.0
+
+
+def view_for(result: Result) -> View | None:
+    """None unless the object is an image."""
+    if result.object.ndim != 2:
+        return None
+    lit = np.ones(result.object.shape, bool) if result.lit is None else np.asarray(result.lit)
+    return view_of(
+        lit,
+        np.asarray(result.positions, float),
+        None if result.pixel_size is None else np.asarray(result.pixel_size, float),
+    )

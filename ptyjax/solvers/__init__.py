@@ -1,1 +1,1 @@
-"""The solvers. Each is an immutable module that composes stages, and `reconstruct` runs one."""
+"""What all solvers share, and the paper's: each is an immutable module, and `reconstruct` runs one."""

@@ -4,24 +4,25 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..diagnostics.status import Status, flags
 from ..errors import InputError
+from ..progress import Listener
+from ..result.result import Result
 from ..stages.completion import complete
 from ..stages.general_completion import complete_general
 from ..stages.inversion import Inverse, Spectra, as_epsilon, truncate
 from ..stages.magnitude import MagnitudeMethod, magnitudes, require_magnitude_method
 from ..stages.synchronization import synchronize
 from ..stages.threshold import choose_threshold
-from .fitting import judge_object
+from ..status import Status, flags
 from .lifted import Answer, solve_lifted
-from .problem import Listener, Problem, Solver
+from .problem import Problem
 from .raster import solve_raster
-from .result import Result
+from .solver import Solver, assess_object
 
 
 class _Direct(Solver):
     def _streams(self, problem: Problem) -> bool:
-        return problem.instrument.direct() is not None and not problem.has_lifted_start
+        return problem.instrument.direct_solver() is not None and not problem.has_lifted_start
 
 
 class BlockPR(_Direct):
@@ -106,12 +107,12 @@ def _solve(solver: BlockPR | SubspaceCompletion, problem: Problem, start: Result
     if start is not None:
         raise InputError(f"{name} is direct, and takes no 'start'")
     completes = isinstance(solver, SubspaceCompletion)
-    if (method := problem.instrument.direct()) and not problem.has_lifted_start:
+    if (method := problem.instrument.direct_solver()) and not problem.has_lifted_start:
         problem.require_probe(name)
         x, epsilon, status = method(
             problem.stack or problem.frames, problem.probe, problem.scan, solver.epsilon, completes
         )
-        return judge_object(problem, x, solver=name, epsilon=epsilon, status=status)
+        return assess_object(problem, x, solver=name, epsilon=epsilon, status=status)
     problem.require_liftable(name)
     if problem.can_be_lifted:
         return _run(solver, problem)

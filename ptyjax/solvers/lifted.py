@@ -1,4 +1,4 @@
-"""What the solvers of the paper's setting share: scaling into the block SVD, and judging the answer."""
+"""What the solvers of the paper's setting share: scaling into the block SVD, and the answer's status."""
 
 import math
 from collections.abc import Callable
@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from ..diagnostics.status import Status, flags
 from ..numerics.elementary import divide, epsilon_of, sqrt
+from ..result.result import Result
 from ..stages.band import energy
 from ..stages.connectivity import is_disconnected
 from ..stages.inversion import Spectra, block_svd
 from ..stages.noise import noise_ceiling, split_residual
+from ..status import Status, flags
 from .problem import Problem
-from .result import Result
 
 # A fit is above the noise from this ratio on. The noise estimate has already discounted what chance can explain.
 _NOISE_RATIO = 1.15
@@ -31,7 +31,7 @@ class Answer(NamedTuple):
 
 
 def solve_lifted(problem: Problem, name: str, method: Callable[[Spectra], Answer]) -> Result:
-    """Run a method on the normalised problem's spectra, and return its answer in the data's units, judged."""
+    """Run a method on the normalised problem's spectra, and return its answer in the data's units, with a status."""
     normal, unit, brightness = problem.normalised()
     spectra = block_svd(normal.grid(), normal.probe[0])
     answer = method(spectra)
@@ -64,7 +64,7 @@ def solve_lifted(problem: Problem, name: str, method: Callable[[Spectra], Answer
         status=status | answer.status,
         history=jax.lax.stop_gradient(misfit[None] if answer.history is None else answer.history),
         solver=name,
-        _detector=problem.detector,
+        _layout=problem.layout,
         pixel_size=problem.scan.pixel_size,
         epsilon=answer.epsilon,
     )

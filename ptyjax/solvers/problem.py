@@ -1,51 +1,48 @@
-"""A checked reconstruction problem, and the base class of the solvers that take one."""
+"""A checked reconstruction problem."""
 
-import abc
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Complex, Float
 
+from ..data.stack import Stack, sample_of
 from ..errors import InputError
 from ..instruments.beamline.beamline import Beamline
-from ..instruments.instrument import Instrument
+from ..instruments.instrument import Instrument, TiledInstrument
 from ..model.checks import as_array, as_intensities, as_window, require_detector, require_fit, require_signal
-from ..model.forward import from_stored, masked, to_stored
+from ..model.model import as_stored, masked, zero_first
 from ..model.propagation import NearField
 from ..model.scan import Scan, full_scan, known_instrument, raster_of
-from ..model.stack import Stack, sample_of
-from ..numerics.compiling import is_concrete, namespace
+from ..numerics.arrays import Values, is_concrete, namespace
 from ..numerics.elementary import divide, fill_gaps, norm
+from ..result.layout import Layout, layout_of
 from ..stages.inversion import has_all_lags, require_all_lags, require_full_scan
-from .result import Progress, Result
 
 # Entries of the band of an open or strided raster: up to the first it gives the default solver its start.
-_CHEAP_BAND, _LARGEST_BAND = 2**21, 2**27
+_CHEAP_BAND = 2**21
+_LARGEST_BAND = 2**27
 # A larger object than this, with so many more pixels than were measured, would fill the memory to no purpose.
-_SMALL_OBJECT, _MOST_SPARSE = 2**20, 10
-
-Listener = Callable[[Progress], None]
+_SMALL_OBJECT = 2**20
+_MOST_SPARSE = 10
 
 
 class Problem(eqx.Module):
     """Frames, probe and scan whose shapes agree."""
 
-    frames: Float[Array, "frames *detector"]
+    frames: Float[Values, "frames *detector"]
     probe: Complex[Array, "modes *window"]
     scan: Scan
     has_probe: bool = eqx.field(static=True, default=True)
-    """If not, `probe` only holds its place."""
+    """If not, `probe` is only a placeholder."""
     has_gaps: bool = eqx.field(static=True, default=False)
     """Whether some values are NaN, which marks them as not measured."""
     stack: Stack | None = eqx.field(static=True, default=None)
     """All frames, if `frames` is only a sample of them."""
-    numbers: Int[np.ndarray, " frames"] | None = None
-    """Which frames that sample has."""
+    is_grid: bool = eqx.field(static=True, default=False)
+    """Whether the frames came as in the paper's setting, with no scan."""
 
     @property
     def detector(self) -> tuple[int, ...]:
@@ -66,7 +63,14 @@ class Problem(eqx.Module):
 
     @property
     def instrument(self) -> Instrument:
-        return instrument_of(self.scan)
+        instrument = instrument_of(self.scan)
+        assert isinstance(instrument, Instrument), "a tiled instrument's tiles are posed one by one"
+        return instrument
+
+    @property
+    def layout(self) -> Layout:
+        """What a result keeps of the scan."""
+        return layout_of(self.scan, self.detector, self.is_grid)
 
     @property
     def given_probe(self) -> Complex[Array, "modes *window"] | None:
@@ -171,79 +175,72 @@ class Problem(eqx.Module):
         """The problem with 2δ − 1 frequencies or more, and zero for the lags that it lacks: good enough for a start."""
         if has_all_lags(self.detector, self.window_shape):
             return self
-        frames = from_stored(self.frames, self.scan)
+        frames = zero_first(self.frames, self.scan)
         for axis, (size, side) in enumerate(zip(self.detector, self.window_shape, strict=True), 1):
             if size < 2 * side - 1:
                 frames = jnp.fft.irfft(jnp.fft.rfft(frames, axis=axis), 2 * side - 1, axis)
-        return Problem(to_stored(frames, self.scan), self.probe, self.scan)
+        return Problem(as_stored(frames, self.scan), self.probe, self.scan)
 
     def grid(self) -> Float[Array, "*shape_and_detector"]:
         """The frames of a raster, arranged as the scan's axes and then the detector's, zero frequency first."""
         raster, order = raster_of(self.scan)  # type: ignore[misc]
-        return from_stored(self.frames, self.scan)[order].reshape(raster.counts + self.detector)
+        return jnp.asarray(zero_first(self.frames, self.scan))[order].reshape(raster.counts + self.detector)
 
 
-class Solver(eqx.Module):
-    """The base of the solvers. Pass one to `reconstruct`."""
-
-    @abc.abstractmethod
-    def _solve(self, problem: Problem, start: Result | None, listener: Listener | None) -> Result: ...
-
-    def _streams(self, problem: Problem) -> bool:
-        """Whether, outside `jax.jit`, it can leave this problem's frames on disk."""
-        return False
-
-
-def instrument_of(scan: Scan) -> Instrument:
+def instrument_of(scan: Scan) -> Instrument | TiledInstrument:
+    """What the reader has learnt of it, or else a beamline."""
     return known_instrument(scan) or Beamline()
 
 
-def pose(y: Any, window: Any, scan: Scan | None) -> Problem:
-    """Check the arguments of `reconstruct` against each other."""
+def pose(y: ArrayLike | Stack, window: ArrayLike | None, scan: Scan | None) -> Problem:
+    """Check the arguments of `reconstruct` against each other. Of frames that are unread, only a sample is read."""
     if scan is not None and not isinstance(scan, Scan):
         raise InputError(f"'scan' must be a Scan, not {type(scan).__name__}: wrap the positions in Scan(positions)")
-    stack = y if isinstance(y, Stack) and scan is not None and not scan.periodic else None
-    numbers = None if stack is None else sample_of(stack.shape)
-    y = as_intensities(y if stack is None else stack[numbers])
-    if stack is not None and stack.dtype != y.dtype:
-        whole, dtype = stack, np.dtype(y.dtype)
-        stack = Stack(lambda some: whole.read(some).astype(dtype), whole.shape, dtype)
-    if window is None and (scan is None or scan.periodic):
+    is_open = scan is not None and not scan.periodic
+    stack = y if isinstance(y, Stack) and is_open else None
+    frames = as_intensities(y if stack is None else stack[sample_of(stack.shape)])
+    if stack is not None:
+        stack = stack.astype(np.dtype(frames.dtype))
+    if window is None and not is_open:
         raise InputError("'window' is missing, and can be estimated from an open scan only")
-    window, has_probe = np.ones(y.shape[1:] or 1) if window is None else window, window is not None
-    probe = as_window(window, y)
+    given = as_array(np.ones(frames.shape[1:] or 1) if window is None else window)
+    probe = as_window(given, frames)
+
+    is_grid = scan is None
     if scan is None:
-        require_full_scan(y.shape, probe.shape)
-        shape = y.shape[: probe.ndim]
-        y, scan = y.reshape(math.prod(shape), *y.shape[probe.ndim :]), full_scan(shape)
-    count, axes = scan.positions.shape
-    if y.ndim != axes + 1:
-        raise InputError(f"'intensities' has shape {y.shape}, but 'positions' has {axes} axes, so it needs {axes + 1}")
-    if len(stack or y) != count:
-        raise InputError(f"'intensities' has {len(stack or y)} frames, but 'positions' has {count}")
-    if probe.ndim not in (axes, axes + 1):
-        raise InputError(f"'window' has shape {probe.shape}, but 'positions' has {axes} axes")
-    if scan.mask is not None and scan.mask.shape != y.shape[1:]:
-        raise InputError(f"'mask' has shape {scan.mask.shape}, but the frames of 'intensities' have {y.shape[1:]}")
-    problem = Problem(
-        y,
-        probe if probe.ndim > axes else as_window(as_array(window)[None], y),
-        scan,
-        has_probe,
-        stack=stack,
-        numbers=numbers,
-    )
+        require_full_scan(frames.shape, probe.shape)
+        scan = full_scan(frames.shape[: probe.ndim])
+        frames = frames.reshape(len(scan.positions), *frames.shape[probe.ndim :])
+    _require_agreement((len(stack or frames), *frames.shape[1:]), probe.shape, scan)
+    if probe.ndim == len(scan.origin):
+        probe = as_window(given[None], frames)
+    problem = Problem(frames, probe, scan, window is not None, stack=stack, is_grid=is_grid)
     require_fit(problem.window_shape, problem.shape)
     require_detector(problem.detector, problem.window_shape, isinstance(scan.propagator, NearField))
-    if math.prod(problem.shape) > max(_SMALL_OBJECT, _MOST_SPARSE * (stack or y).size):
+    if math.prod(problem.shape) > max(_SMALL_OBJECT, _MOST_SPARSE * (stack or frames).size):
         raise InputError(
             f"'positions' are so far apart that the frames cover under {1 / _MOST_SPARSE:.0%} of an object of shape "
             f"{problem.shape}: are they in the right unit?"
         )
-    if not is_concrete(y, scan):
-        return problem
-    # Each pixel's extremes show every fault, without a copy of the frames.
-    values, good = np.asarray(y), ... if scan.mask is None else ~scan.mask
-    extremes = np.stack([np.fmin.reduce(values)[good], np.fmax.reduce(values)[good]])
+    return _with_values_checked(problem) if is_concrete(frames, scan) else problem
+
+
+def _require_agreement(frames: tuple[int, ...], probe: tuple[int, ...], scan: Scan) -> None:
+    count, axes = scan.positions.shape
+    if len(frames) != axes + 1:
+        raise InputError(f"'intensities' has shape {frames}, but 'positions' has {axes} axes, so it needs {axes + 1}")
+    if frames[0] != count:
+        raise InputError(f"'intensities' has {frames[0]} frames, but 'positions' has {count}")
+    if len(probe) not in (axes, axes + 1):
+        raise InputError(f"'window' has shape {probe}, but 'positions' has {axes} axes")
+    if scan.mask is not None and scan.mask.shape != frames[1:]:
+        raise InputError(f"'mask' has shape {scan.mask.shape}, but the frames of 'intensities' have {frames[1:]}")
+
+
+def _with_values_checked(problem: Problem) -> Problem:
+    """Each pixel's extremes show every fault, without a copy of the frames."""
+    values = np.asarray(problem.frames)
+    is_good = np.ones(problem.detector, bool) if problem.scan.mask is None else ~problem.scan.mask
+    extremes = np.stack([np.fmin.reduce(values)[is_good], np.fmax.reduce(values)[is_good]])
     require_signal("intensities", extremes[~np.isnan(extremes)])
-    return dataclasses.replace(problem, has_gaps=bool(np.isnan(values.max(axis=0)[good]).any()))
+    return dataclasses.replace(problem, has_gaps=bool(np.isnan(values.max(axis=0)[is_good]).any()))

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from ..result.result import Result
 from ..stages.raster import complete_raster, invert_raster
 from ..stages.raster_misfit import raster_misfit
-from .fitting import judge_object
 from .problem import Problem
-from .result import Result
+from .solver import assess_object
 
 # Here ε only damps the rounds that lead to the refinement, so one value serves at any noise.
 _EPSILON = 0.03
@@ -19,7 +19,7 @@ _EPSILON = 0.03
 def solve_raster(problem: Problem, name: str, epsilon: Float[Array, ""] | None, completes: bool) -> Result:
     """One least-norm inverse, as in BlockPR, or general completion."""
     epsilon = jnp.asarray(_EPSILON if epsilon is None else epsilon, problem.frames.dtype)
-    return judge_object(problem, _object(problem, epsilon, completes), solver=name, epsilon=epsilon)
+    return assess_object(problem, _object(problem, epsilon, completes), solver=name, epsilon=epsilon)
 
 
 @eqx.filter_jit

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
@@ -12,30 +13,28 @@ import optax
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
 from ..errors import InputError
-from ..model.backends import BeamPath, Scene, expected_frames, misfit_and_slopes
+from ..model.backends import Backend
 from ..model.checks import as_numbers, per_axis, require_signal
-from ..model.exposure import Exposure
-from ..model.forward import from_stored
-from ..model.kernel_check import kernel_serves
-from ..model.likelihood import Batch, Comparison, Likelihood
-from ..model.patches import extend
-from ..model.scan import split_positions
-from ..numerics.compiling import in_precision, is_eager
+from ..model.gradient import on_xla
+from ..model.misfit import misfit_of_placed
+from ..model.model import Model, predicted, usable_backend, zero_first
+from ..numerics.arrays import is_concrete, is_eager
 from ..numerics.eigenvector import top_eigenvector
 from ..numerics.elementary import abs2, divide, epsilon_of, norm, sqrt
 from ..numerics.implicit import Operator, fix_global_phase, stationary
-from ..numerics.pairs import as_pairs, from_pairs
-from .fitting import judge_object
+from ..progress import Listener
+from ..result.result import Result
 from .lifted import Answer, solve_lifted
-from .problem import Listener, Problem, Solver
-from .result import Result
+from .problem import Problem
+from .solver import Solver, assess_object, known_model
 
 _SPECTRAL_STEPS = 300
 # The original schedule: the step rises as 1 − exp(−t / 330) up to a ceiling.
 _PLAIN_RISE = 330
 _PLAIN_CEILING = 0.2
-# With an offset this far above all counts, Poisson's likelihood is least squares.
-_LEAST_SQUARES = 1e9
+
+Step = Callable[[Array, optax.OptState], tuple[Array, optax.OptState, Array]]
+"""From the object's two parts and the optimiser's state to the next of each, and the value before the step."""
 
 
 class WirtingerFlow(Solver):
@@ -73,83 +72,66 @@ class WirtingerFlow(Solver):
         if x is not None and x.shape != problem.shape:
             raise InputError(f"'start' has shape {x.shape}, but the object has {problem.shape}")
         solver = eqx.tree_at(lambda s: s.start, self, x, is_leaf=lambda leaf: leaf is None)
-        has_kernel = (
-            is_eager(solver, problem)
-            and not problem.scan.periodic
-            and kernel_serves(problem.detector, problem.frames.dtype)
+        is_for_kernel = is_eager(solver, problem) and not problem.scan.periodic
+        backend = usable_backend(
+            Backend.KERNEL if is_for_kernel else Backend.XLA, problem.detector, problem.frames.dtype
         )
-        x, history = _flow(solver, problem, has_kernel)
+        x, history, steps = _flow(solver, problem, backend)
+        if is_concrete(history, steps):
+            history = jax.device_put(np.asarray(history)[: int(steps)])
         if problem.can_be_lifted:
-            return _judge_lifted(problem, x, history)
-        return judge_object(problem, x, solver="WirtingerFlow", history=history)
+            return dataclasses.replace(_assess_lifted(problem, x), history=history)
+        return assess_object(problem, x, solver="WirtingerFlow", history=history)
 
 
 @eqx.filter_jit
-def _flow(
-    solver: WirtingerFlow, problem: Problem, has_kernel: bool
-) -> tuple[Complex[Array, "*shape"], Float[Array, " steps"]]:
-    """In these units a pixel of the object is about 1, and so is the misfit's curvature along it."""
-    (normal, unit, brightness), size, scan = problem.normalised(), math.prod(problem.detector) ** 0.5, problem.scan
-    corners, shifts = split_positions(scan, unit.dtype)
-    exposure = Exposure(size * normal.probe, jnp.ones(corners.shape[:2], unit.dtype), shifts)
-    for effect in in_precision(problem.instrument.known_effects(unit), unit.dtype):
-        exposure = effect.on_exposure(exposure)
-    path = BeamPath(scan.propagator, problem.detector, has_kernel)
-    misfit = IntensityMisfit(from_stored(normal.frames, scan), corners, Scene(exposure), path, scan.periodic)
+def _flow(solver: WirtingerFlow, problem: Problem, backend: Backend) -> tuple[Complex[Array, "*shape"], Array, Array]:
+    """The object, the misfit after each step, and how many steps were taken.
+
+    In these units a pixel of the object is about 1, and so is the misfit's curvature along it.
+    """
+    normal, unit, brightness = problem.normalised()
+    size = math.prod(problem.detector) ** 0.5
+    clear = jnp.ones(problem.shape, normal.probe.dtype)
+    model = known_model(normal, clear, unit).replace(probe=size * normal.probe, backend=backend)
+    misfit = IntensityMisfit(model, jnp.asarray(zero_first(normal.frames, problem.scan)))
     if solver.start is not None:
-        start = (solver.start * divide(brightness, size * jnp.sqrt(unit))).astype(normal.probe.dtype)
+        start = (solver.start * divide(brightness, size * jnp.sqrt(unit))).astype(clear.dtype)
     else:
-        start = _spectral_start(misfit, problem.shape) if scan.periodic else jnp.ones(problem.shape, normal.probe.dtype)
-    x, history = _descend(solver, misfit, start)
-    return fix_global_phase(x), history
+        start = _spectral_start(misfit) if problem.scan.periodic else clear
+    x, history, steps = _descend(solver, misfit, start)
+    return fix_global_phase(x), jax.lax.stop_gradient(history), steps
 
 
 @eqx.filter_jit
-def _judge_lifted(problem: Problem, x: Complex[Array, "*shape"], history: Float[Array, " steps"]) -> Result:
-    return solve_lifted(problem, "WirtingerFlow", lambda _: Answer(math.prod(problem.detector) ** 0.5 * x, history))
+def _assess_lifted(problem: Problem, x: Complex[Array, "*shape"]) -> Result:
+    return solve_lifted(problem, "WirtingerFlow", lambda _: Answer(math.prod(problem.detector) ** 0.5 * x))
 
 
 class IntensityMisfit(eqx.Module):
-    """Σ (model − data)² / 4K over the good pixels, for frames of K pixels whose mean is 1."""
+    """Σ (model − data)² / 4K as a function of the object, for frames of K pixels whose mean is 1."""
 
+    model: Model
     counts: Float[Array, "frames *detector"]
-    corners: Int[Array, "frames places axes"]
-    scene: Scene
-    path: BeamPath
-    periodic: bool = eqx.field(static=True)
 
     def data(self) -> Float[Array, "frames *detector"]:
+        """With zeros in the bad pixels."""
         return jnp.where(jnp.isnan(self.counts), 0, self.counts)
 
-    def model(self, x: Complex[Array, "*shape"]) -> Float[Array, "frames *detector"]:
-        slices = as_pairs(extend(x[None], self.scene.exposure.probe.shape[1:], self.periodic))
-        return jnp.where(jnp.isnan(self.counts), 0, expected_frames(slices, self.corners, self.scene, self.path))
+    def frames(self, x: Complex[Array, "*shape"]) -> Float[Array, "frames *detector"]:
+        """With zeros in the bad pixels, and by XLA, so that they can be differentiated."""
+        return jnp.where(jnp.isnan(self.counts), 0, predicted(on_xla(self.model.replace(object=x)), slice(None)))
 
     def value(self, x: Complex[Array, "*shape"]) -> Float[Array, ""]:
-        if self.path.has_kernel:
-            return _value_by_kernel(self, x)
-        return abs2(self.model(x) - self.data()).sum() / (4 * self.counts[0].size)
+        if self.model.backend is Backend.XLA:  # All frames at once are the quickest to compile and to differentiate.
+            return abs2(self.frames(x) - self.data()).sum() / (4 * self.counts[0].size)
+        return misfit_of_placed(self.model.replace(object=x), self.counts, "gaussian") / (4 * self.counts[0].size)
 
     def gradient(self, x: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
         return jnp.conj(jax.grad(self.value)(x))
 
     def preconditioner(self, x: Complex[Array, "*shape"]) -> Operator:
         return lambda g: g
-
-
-def _with_slope(
-    misfit: IntensityMisfit, x: Complex[Array, "*shape"]
-) -> tuple[Float[Array, ""], Complex[Array, "*shape"]]:
-    numbers, slices = jnp.arange(len(misfit.counts), dtype=np.int32), as_pairs(x[None])
-    likelihood, batch = Likelihood(Comparison.POISSON, _LEAST_SQUARES, np.inf), Batch(misfit.counts, numbers, numbers)
-    given = (misfit.corners, misfit.scene, misfit.path, likelihood, batch, jax.tree.map(jnp.zeros_like, slices))
-    sums, slope, _ = misfit_and_slopes(slices, *given, wanted=(False, False))
-    scale = _LEAST_SQUARES / misfit.counts[0].size
-    return scale * sums[:, 0].sum(), scale * from_pairs(slope)[0].conj()
-
-
-_value_by_kernel = jax.custom_vjp(lambda misfit, x: _with_slope(misfit, x)[0])
-_value_by_kernel.defvjp(_with_slope, lambda slope, factor: (None, factor * slope))
 
 
 class _SpectralMatrix(eqx.Module):
@@ -159,7 +141,7 @@ class _SpectralMatrix(eqx.Module):
 
     def apply(self, v: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
         return (
-            jnp.conj(jax.grad(lambda u: jnp.sum(self.misfit.data() * self.misfit.model(u)))(v))
+            jnp.conj(jax.grad(lambda u: jnp.sum(self.misfit.data() * self.misfit.frames(u)))(v))
             / self.misfit.counts[0].size ** 2
             / 2
         )
@@ -168,16 +150,16 @@ class _SpectralMatrix(eqx.Module):
         return lambda r: r
 
 
-def _spectral_start(misfit: IntensityMisfit, shape: tuple[int, ...]) -> Complex[Array, "*shape"]:
+def _spectral_start(misfit: IntensityMisfit) -> Complex[Array, "*shape"]:
     """The spectral matrix's top eigenvector, scaled to give as much light as the data hold."""
-    seed = jax.random.normal(jax.random.key(0), shape, misfit.scene.exposure.probe.dtype)
+    seed = jax.random.normal(jax.random.key(0), misfit.model.shape, misfit.model.object.dtype)
     x = fix_global_phase(top_eigenvector(_SpectralMatrix(misfit), seed, _SPECTRAL_STEPS))
-    return x * sqrt(divide(misfit.data().sum(), misfit.model(x).sum()))
+    return x * sqrt(divide(misfit.data().sum(), misfit.frames(x).sum()))
 
 
 def _descend(
     solver: WirtingerFlow, misfit: IntensityMisfit, start: Complex[Array, "*shape"]
-) -> tuple[Complex[Array, "*shape"], Float[Array, " steps"]]:
+) -> tuple[Complex[Array, "*shape"], Float[Array, " steps"], Int[Array, ""]]:
     """Run the optimiser on the real and imaginary parts, which spares it JAX's convention for complex gradients."""
     pair = jnp.stack([start.real, start.imag])
     optimizer = _plain_steps(misfit, start) if solver.optimizer == "plain" else solver.optimizer or optax.lbfgs()
@@ -197,12 +179,12 @@ def _descend(
         return pair + update.astype(pair.dtype), state, value
 
     if searches:
-        pair, values = _until_converged(step, pair, optimizer.init(pair), solver.steps)
+        pair, values, steps = _until_converged(step, pair, optimizer.init(pair), solver.steps)
         x = stationary(misfit, jax.lax.complex(*pair))
     else:
         pair, values = _for_all_steps(step, pair, optimizer.init(pair), solver.steps)
-        x = jax.lax.complex(*pair)
-    return x, sqrt(divide(4 * fixed.counts[0].size * values, abs2(fixed.data()).sum()))
+        x, steps = jax.lax.complex(*pair), jnp.asarray(solver.steps)
+    return x, sqrt(divide(4 * fixed.counts[0].size * values, abs2(fixed.data()).sum())), steps
 
 
 def _plain_steps(misfit: IntensityMisfit, like: Complex[Array, "*shape"]) -> optax.GradientTransformation:
@@ -210,13 +192,14 @@ def _plain_steps(misfit: IntensityMisfit, like: Complex[Array, "*shape"]) -> opt
 
     A window sees only part of x, so here the divisor is the most light that any pixel shares in.
     """
-    light = misfit.data().mean(axis=range(1, misfit.counts.ndim), keepdims=True) / misfit.counts[0].size
-    reference = dataclasses.replace(misfit, path=dataclasses.replace(misfit.path, has_kernel=False))
-    curvature = jnp.abs(jax.grad(lambda x: jnp.sum(light * reference.model(x)))(jnp.ones_like(like))).max() / 2
+    weights = misfit.data().mean(axis=range(1, misfit.counts.ndim), keepdims=True) / misfit.counts[0].size
+    curvature = jnp.abs(jax.grad(lambda x: jnp.sum(weights * misfit.frames(x)))(jnp.ones_like(like))).max() / 2
     return optax.sgd(lambda t: divide(jnp.minimum(-jnp.expm1(-(t + 1) / _PLAIN_RISE), _PLAIN_CEILING), curvature))
 
 
-def _until_converged(step: Any, pair: Array, state: Any, steps: int) -> tuple[Array, Float[Array, " steps"]]:
+def _until_converged(step: Step, pair: Array, state: optax.OptState, steps: int) -> tuple[Array, Array, Array]:
+    """The object's parts, the value after each step, and the number of steps. The last value fills up the rest."""
+
     def advance(carry: tuple) -> tuple:
         pair, state, values, count, idle = carry
         moved, state, value = step(pair, state)
@@ -225,12 +208,12 @@ def _until_converged(step: Any, pair: Array, state: Any, steps: int) -> tuple[Ar
         idle = jnp.where(finite & (norm(moved - pair) > 4 * epsilon_of(pair) * norm(pair)), 0, idle + 1)
         return jnp.where(finite, moved, pair), state, values.at[count].set(value), count + 1, idle
 
-    carry = (pair, state, jnp.full(steps, jnp.nan, pair.dtype), 0, 0)
-    pair, _, values, *_ = jax.lax.while_loop(lambda c: (c[3] < steps) & (c[4] < 3), advance, carry)
-    return pair, values
+    carry = (pair, state, jnp.zeros(steps, pair.dtype), 0, 0)
+    pair, _, values, count, _ = jax.lax.while_loop(lambda c: (c[3] < steps) & (c[4] < 3), advance, carry)
+    return pair, jnp.where(jnp.arange(steps) < count, values, values[count - 1]), jnp.asarray(count)
 
 
-def _for_all_steps(step: Any, pair: Array, state: Any, steps: int) -> tuple[Array, Float[Array, " steps"]]:
+def _for_all_steps(step: Step, pair: Array, state: optax.OptState, steps: int) -> tuple[Array, Float[Array, " steps"]]:
     """These steps need not converge, so the derivative goes through each. It keeps one object a step."""
 
     def advance(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], Array]:

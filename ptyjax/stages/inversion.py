@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from ..errors import InputError
 from ..model.checks import as_intensities, as_numbers, as_window, per_axis, require_finite, require_fit
-from ..numerics.compiling import is_concrete
+from ..numerics.arrays import is_concrete
 from ..numerics.elementary import abs2, divide, epsilon_of, sqrt
 from .band import Band, Shape, from_spectra, half_lags, lift, to_spectra
 

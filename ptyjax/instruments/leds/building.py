@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, Float
 from ...errors import InputError
 from ...model.checks import as_array, fails, require_finite
 from ...model.scan import Scan, with_instrument
-from ...numerics.compiling import is_concrete, namespace
+from ...numerics.arrays import is_concrete, namespace
 from ...units import parse_quantity
 from .array import LedArray
 from .geometry import Microscope

@@ -31,8 +31,10 @@ class Part(NamedTuple):
     def margins(self) -> list[tuple[int, int]]:
         return [((n - side) // 2, n - side - (n - side) // 2) for side, n in zip(self.shape, self.window, strict=True)]
 
-    def pixels(self, fineness: int = 1) -> tuple[slice, ...]:
-        return tuple(slice(fineness * at, fineness * (at + n)) for at, n in zip(self.corner, self.shape, strict=True))
+    def pixels(self, upsampling: int = 1) -> tuple[slice, ...]:
+        return tuple(
+            slice(upsampling * at, upsampling * (at + n)) for at, n in zip(self.corner, self.shape, strict=True)
+        )
 
     def centre(self, field: tuple[int, ...]) -> Float[np.ndarray, " 2"]:
         """From that of the field."""
@@ -50,22 +52,24 @@ def parts_of(field: tuple[int, ...]) -> list[Part]:
     return [Part((row, column), tuple(sides)) for n, row in enumerate(rows) for column in columns[:: (-1) ** n]]
 
 
-def _waves(part: Part, fineness: int, zero: Any, shape: tuple[int, ...], margin: bool) -> list[Any]:
+def _waves(part: Part, upsampling: int, zero: Any, shape: tuple[int, ...], margin: bool) -> list[Any]:
     """For each axis, from a spectrum whose zero frequency is at this index to the finer pixels of the specimen."""
     found = []
     for side, n, (before, _), centre, count in zip(part.shape, part.window, part.margins, zero, shape, strict=True):
-        places = (np.arange(fineness * (n if margin else side)) + 0.5) / fineness - 0.5 + before * (not margin) - n // 2
+        places = (
+            (np.arange(upsampling * (n if margin else side)) + 0.5) / upsampling - 0.5 + before * (not margin) - n // 2
+        )
         frequencies = np.arange(count) - centre
         found.append(
-            cis(2 * np.pi * places[:, None] * frequencies / n) * (abs(frequencies) < fineness * n / 2) / n**0.5
+            cis(2 * np.pi * places[:, None] * frequencies / n) * (abs(frequencies) < upsampling * n / 2) / n**0.5
         )
     return found
 
 
 def to_specimen(
-    spectrum: Complex[Any, "rows columns"], zero: Any, part: Part, fineness: int
+    spectrum: Complex[Any, "rows columns"], zero: Any, part: Part, upsampling: int
 ) -> Complex[Any, "height width"]:
-    rows, columns = (waves.astype(spectrum.dtype) for waves in _waves(part, fineness, zero, spectrum.shape, False))
+    rows, columns = (waves.astype(spectrum.dtype) for waves in _waves(part, upsampling, zero, spectrum.shape, False))
     return rows @ spectrum.conj() @ columns.T
 
 
@@ -73,9 +77,9 @@ def to_spectrum(
     x: Complex[np.ndarray, "height width"], zero: Any, part: Part, shape: tuple[int, ...]
 ) -> Complex[np.ndarray, "rows columns"]:
     """The inverse, for a specimen that goes on as its mirror image."""
-    fineness = len(x) // part.shape[0]
-    rows, columns = _waves(part, fineness, zero, shape, True)
-    return rows.T @ np.pad(x, fineness * np.array(part.margins), "symmetric").conj() @ columns / fineness**2
+    upsampling = len(x) // part.shape[0]
+    rows, columns = _waves(part, upsampling, zero, shape, True)
+    return rows.T @ np.pad(x, upsampling * np.array(part.margins), "symmetric").conj() @ columns / upsampling**2
 
 
 def without_noise(
@@ -103,23 +107,23 @@ def bowl_in(x: Complex[np.ndarray, "height width"], lag: int, most: float) -> Co
 class Mosaic:
     """Tiles are matched to those before them in their overlap, and fade into each other."""
 
-    def __init__(self, field: tuple[int, ...], fineness: int) -> None:
-        self._fineness, shape = fineness, [fineness * side for side in field]
+    def __init__(self, field: tuple[int, ...], upsampling: int) -> None:
+        self._upsampling, shape = upsampling, [upsampling * side for side in field]
         self._picture, self._weight = np.zeros(shape, np.complex64), np.zeros(shape, np.float32)
 
     def add(self, part: Part, x: Complex[np.ndarray, "height width"]) -> None:
-        inside = part.pixels(self._fineness)
+        inside = part.pixels(self._upsampling)
         self._picture = self._picture.astype(x.dtype, copy=False)
         self._picture[inside], self._weight[inside] = self._blended(inside, x)
 
     def with_tile(self, part: Part, x: Complex[np.ndarray, "height width"]) -> Complex[np.ndarray, "rows columns"]:
         """The picture as it would be with one more."""
-        picture, inside = self._picture.astype(x.dtype), part.pixels(self._fineness)
+        picture, inside = self._picture.astype(x.dtype), part.pixels(self._upsampling)
         picture[inside] = self._blended(inside, x)[0]
         return picture
 
     def _blended(self, inside: tuple[slice, ...], x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        old, weight, width = self._picture[inside], self._weight[inside], _OVERLAP * self._fineness
+        old, weight, width = self._picture[inside], self._weight[inside], _OVERLAP * self._upsampling
         edges = (np.minimum(np.arange(side), np.arange(side)[::-1]) + 0.5 for side in x.shape)
         fade = np.outer(*(np.sin(np.pi / 2 * np.minimum(d / width, 1)) ** 4 + 1e-9 for d in edges))
         return (weight * old + fade * x * _match(old, x, fade * weight)) / (weight + fade), weight + fade

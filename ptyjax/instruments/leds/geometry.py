@@ -7,8 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from ...numerics.compiling import namespace
-from ..instrument import turned_positions
+from ...numerics.arrays import namespace
+from ..orientation import turned_positions
 
 
 class Pose(NamedTuple):
@@ -51,7 +51,7 @@ class Microscope(eqx.Module):
         """The factor from sines to pixels of the spectrum of a field of this shape."""
         return self.pixel_size / self.wavelength * np.array(shape)
 
-    def fineness(self) -> int:
+    def upsampling(self) -> int:
         """How many times finer than the camera's a pixel must be, to hold all that the LEDs and the aperture reach."""
         reach = np.abs(self.sines()[self.brightness > 0]).max() + self.na
         return max(math.ceil(2 * reach * self.pixel_size / self.wavelength), 2)

@@ -4,49 +4,48 @@ The detector sees an inverse transform. That has the intensities of the conjugat
 the probe are the conjugates of the spectrum and the pupil.
 """
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from ...descent.fit import Fit
 from ...effects.lens import Lens
 from ...model.effect import Effect, Setting
-from ..instrument import Image, Instrument, Start, Wishes
+from ...model.model import Model
+from ..instrument import Candidates, Cause, Image, Instrument, Probe, Request, Start, Traits
 
 # Images join the fit in rings of this width, in units of the aperture.
 _RING = 0.7
 
 
-class Tile(Instrument):
+class SpectrumScan(Instrument):
+    """The instrument of one tile."""
+
     lens: Lens
     others: tuple[Effect, ...]
-    spectrum: Complex[Any, "rows columns"]
+    spectrum: Complex[np.ndarray, "rows columns"]
     """To start from, under the lens's pupil and in counts."""
     distances: Float[np.ndarray, " images"]
     """Of each image's nearest LED from the axis, in units of the aperture."""
-    reciprocal, least_gain, noise_leeway = True, 1.5e-3, 2.0
-    least_overlap = 1.65  # Neighbouring apertures then have a third of their area in common.
 
-    def starts(self, probe: Complex[Any, "modes *window"] | None, setting: Setting) -> Iterator[list[Start]]:
-        yield [Start(np.asarray(self.lens.pupil())[None])]
+    # At the least overlap, neighbouring apertures have a third of their area in common.
+    traits = Traits(reciprocal=True, least_gain=1.5e-3, least_overlap=1.65, noise_leeway=2.0)
 
-    def first_object(self) -> tuple[Complex[Any, "rows columns"], Any]:
-        return self.spectrum, np.linalg.norm(self.lens.pupil())
+    def starts(self, probe: Probe | None, setting: Setting) -> Iterator[list[Start]]:
+        yield [Start(np.asarray(self.lens.pupil())[None], object=self.spectrum)]
 
-    def rings(self) -> list[Bool[np.ndarray, " images"]]:
+    def candidates(self, setting: Setting, window: tuple[int, ...], request: Request) -> Candidates:
+        return Candidates((self.lens, *self.others))
+
+    def fix_gauge(self, image: Image, given: Probe | None) -> Model:
+        return image.model
+
+    def frame_schedule(self) -> list[Bool[np.ndarray, " images"]]:
         """An image whose part of the spectrum is still empty has no phase to go by. So they join from the centre."""
         return [self.distances < reach for reach in np.arange(1, self.distances.max(), _RING)]
-
-    def wishes(self, setting: Setting, window: tuple[int, ...], asked: Mapping[str, Any]) -> Wishes:
-        return Wishes((self.lens, *self.others))
-
-    def gauge(self, image: Image, given: Complex[Any, "modes *window"] | None) -> Fit:
-        return image.fit
 
     def may_wrap(self) -> bool:
         return False
 
-    def usual_cause(self) -> str:
-        return "The order of the LEDs is the likeliest cause: see where `ptyjax info` puts the bright images."
+    def likely_cause(self) -> Cause:
+        return Cause("The order of the LEDs is the likeliest cause: see where `ptyjax info` puts the bright images.")

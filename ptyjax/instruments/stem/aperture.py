@@ -5,8 +5,9 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from ...model.stack import Stack, in_chunks
-from .microscope import Calibration, pupil
+from ...data.stack import Stack, in_chunks
+from ...model.pupil import aberrated_pupil
+from .microscope import Calibration
 
 # The aperture may reach this many pixels, and this share of its radius, beyond the rim.
 _RIM, _SOFT = 1.5, 0.05
@@ -32,7 +33,7 @@ def steadied_mean(frames: Stack, moves: Float[np.ndarray, "frames 2"]) -> Float[
 def with_measured_light(known: Calibration, mean: Float[np.ndarray, "rows columns"], contrast: float) -> Calibration:
     """A specimen changes the mean frame less than it does a single one, by `contrast`. The rest is the instrument's."""
     angles, edge, good = known._angles(mean.shape), 1 / known._radii(mean.shape).mean(), mean == mean
-    radius, ideal = np.hypot(*angles), np.abs(pupil(angles, np.zeros(5), edge)) ** 2
+    radius, ideal = np.hypot(*angles), np.abs(aberrated_pupil(angles, np.zeros(5), edge)) ** 2
     near = radius < 1 + _SOFT + _RIM * edge
     far = good & ~near & (radius >= np.quantile(radius, _FARTHEST))
     level = np.sum(mean * ideal, where=good) / max(np.sum(ideal**2, where=good), 1e-9)

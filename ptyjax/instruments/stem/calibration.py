@@ -7,14 +7,15 @@ import numpy as np
 import scipy
 from jaxtyping import ArrayLike, Float, Int
 
+from ...data.stack import Stack, as_stack
 from ...errors import InputError
 from ...model.optics import electron_wavelength
-from ...model.stack import Stack, as_stack
+from ...model.pupil import LOW_ABERRATIONS
 from ...units import parse_quantity
 from ..signs import sign_under_electrons
 from .aperture import steadied_mean, with_measured_light
 from .disc import Disc, Moments, descan_of, find_disc, moments
-from .microscope import ABERRATIONS, NO_TURN, Calibration
+from .microscope import NO_TURN, Calibration
 from .optics import Optics, fit_optics
 from .sidebands import BrightField, bright_field, single_sideband
 
@@ -67,25 +68,25 @@ def calibrate(
 
 
 def calibrate_frames(frames: Any, cells: Int[np.ndarray, "frames 2"], stated: Stated, notes: list[str]) -> Calibration:
-    """For centred frames at these cells of a raster. Doubts are added to the notes."""
+    """For centred frames at these cells of a raster. Contradictions are added to the notes."""
     frames, cells = as_stack(frames), cells - cells.min(axis=0)
     seen, sides = moments(frames), np.array(frames.shape[1:])
     radius_a_metre = stated.semi_angle / stated.wavelength * sides
-    radii, doubts = None if stated.pixel_size is None else stated.pixel_size * radius_a_metre, []  # type: ignore[var-annotated]
-    disc, errors = _disc(seen, radii, doubts)
-    if doubts and "pixel_size" not in stated.by_flag:
-        notes.append(f"{doubts[0]}. What they show was used; --pixel-size overrules that")
+    radii, contradictions = None if stated.pixel_size is None else stated.pixel_size * radius_a_metre, []  # type: ignore[var-annotated]
+    disc, errors = _disc(seen, radii, contradictions)
+    if contradictions and "pixel_size" not in stated.by_flag:
+        notes.append(f"{contradictions[0]}. What they show was used; --pixel-size overrules that")
         return calibrate_frames(frames, cells, stated._replace(pixel_size=None), notes)
     descan = descan_of(seen.centres, cells)
     field = bright_field(
         frames, cells, disc, descan, stated.wavelength / stated.semi_angle / stated.step / stated.aspect
     )
-    earlier = len(doubts)
-    optics, mirrored = _optics(field, disc, stated, seen.totals.mean(), notes, doubts)
-    if len(doubts) > earlier and not {"rotation", "orientation"} & set(stated.by_flag):
-        notes.append(f"{doubts[-1]}. What they show was used; --rotation overrules that")
+    earlier = len(contradictions)
+    optics, mirrored = _optics(field, disc, stated, seen.totals.mean(), notes, contradictions)
+    if len(contradictions) > earlier and not {"rotation", "orientation"} & set(stated.by_flag):
+        notes.append(f"{contradictions[-1]}. What they show was used; --rotation overrules that")
         return calibrate_frames(frames, cells, stated._replace(rotation=None, may_mirror=True), notes)
-    notes += [f"{doubt}. The stated value was used" for doubt in doubts]
+    notes += [f"{contradiction}. The stated value was used" for contradiction in contradictions]
     order = slice(None, None, -1 if mirrored else 1)
     pixel, metres = disc.radii / radius_a_metre, stated.wavelength / np.pi / stated.semi_angle**2
     sizes = {"rotation": optics.errors[0], "defocus": metres * optics.errors[1], "pixel_size": errors * pixel.mean()}
@@ -106,7 +107,7 @@ def calibrate_frames(frames: Any, cells: Int[np.ndarray, "frames 2"], stated: St
         _cells=cells.astype(np.float32),
         _stated=tuple(name for name in ("pixel_size", "rotation", "defocus") if getattr(stated, name) is not None),
         _by_flag=stated.by_flag,
-        _doubt=f"T{doubts[0][1:]}. Try without that flag." if doubts else "",
+        _contradiction=f"T{contradictions[0][1:]}. Try without that flag." if contradictions else "",
         _aspect=np.ones(2) * stated.aspect,
         _descans=bool(descan.any()),
     )
@@ -114,12 +115,12 @@ def calibrate_frames(frames: Any, cells: Int[np.ndarray, "frames 2"], stated: St
     return with_measured_light(known, mean.T if mirrored else mean, field.contrast())
 
 
-def _disc(seen: Moments, radii: Float[np.ndarray, " 2"] | None, doubts: list[str]) -> tuple[Disc, float]:
+def _disc(seen: Moments, radii: Float[np.ndarray, " 2"] | None, contradictions: list[str]) -> tuple[Disc, float]:
     """With the stated radii, if there are any, and the relative error of those that were found."""
     disc, sides = find_disc(seen.mean), np.array(seen.mean.shape)
     if radii is not None:
         if disc is not None and np.abs(np.log(disc.radii / radii)).max() > _OTHER_PIXEL + 3 * disc.error:
-            doubts.append(
+            contradictions.append(
                 f"the frames contradict the stated pixel or semi-angle: the bright disc's radius is "
                 f"{disc.radii.mean():.1f} pixels, not {radii.mean():.1f}"
             )
@@ -143,11 +144,11 @@ def _disc(seen: Moments, radii: Float[np.ndarray, " 2"] | None, doubts: list[str
 
 
 def _optics(
-    field: BrightField, disc: Disc, stated: Stated, dose: float, notes: list[str], doubts: list[str]
+    field: BrightField, disc: Disc, stated: Stated, dose: float, notes: list[str], contradictions: list[str]
 ) -> tuple[Optics, bool]:
     """What is stated, and for the rest what explains the bright field; and whether the detector is mirrored."""
     radians = np.pi * stated.semi_angle**2 / stated.wavelength
-    given = np.array([stated.rotation or 0, radians * (stated.defocus or 0), *[0] * (ABERRATIONS - 1)])
+    given = np.array([stated.rotation or 0, radians * (stated.defocus or 0), *[0] * (LOW_ABERRATIONS - 1)])
     most = np.pi / 2 * disc.radii.min() + abs(given[1]) / 4  # Then the probe fills its window.
     small = min(field.values.shape[:2]) < _SMALLEST_RASTER or len(field.angles) < 5
     fits = [] if small else [fit_optics(way, most) for way in (field, field.mirrored())]
@@ -160,7 +161,9 @@ def _optics(
     mirrored = best is fits[1]
     if mirrored and not (stated.may_mirror and stated.rotation is None):
         if merits[1] > _OTHER_OPTICS * merits[0]:
-            doubts.append("the frames contradict the stated orientation or rotation: they fit better when transposed")
+            contradictions.append(
+                "the frames contradict the stated orientation or rotation: they fit better when transposed"
+            )
         mirrored = False
     field, best = (field.mirrored(), fits[1]) if mirrored else (field, fits[0])
     if stated.rotation is None:
@@ -169,9 +172,11 @@ def _optics(
         free, best = best, fit_optics(field, most, stated.rotation)
         if free.explained > _OTHER_OPTICS * best.explained:
             angle = math.degrees(stated.rotation + math.remainder(free.values[0] - stated.rotation, np.pi))
-            doubts.append(f"the frames contradict the stated rotation: they show {angle:.1f}°")
+            contradictions.append(f"the frames contradict the stated rotation: they show {angle:.1f}°")
         elif "rotation" not in stated.by_flag and _sign_of_matter(field, best, stated) < 0:
-            doubts.append("the frames contradict the stated rotation: matter comes out dark, as it does 180° off")
+            contradictions.append(
+                "the frames contradict the stated rotation: matter comes out dark, as it does 180° off"
+            )
     if stated.defocus is None:
         return best, mirrored
     if abs(best.values[1] - given[1]) > 2 + 0.25 * abs(given[1]) + 3 * best.errors[1]:

@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ...diagnostics.status import Status
+from ...data.stack import frames_in_a_chunk
 from ...errors import InputError
 from ...model.checks import require_memory
-from ...model.forward import from_stored, masked
+from ...model.model import masked, zero_first
 from ...model.scan import Scan
-from ...model.stack import frames_in_a_chunk
-from ...numerics.compiling import is_concrete
+from ...numerics.arrays import is_concrete
 from ...numerics.elementary import abs2, cis, divide, fill_gaps, norm, sqrt
 from ...stages.band import half_lags
 from ...stages.wide_window import SomeLags, complete_lags
+from ...status import Status
 from .microscope import Calibration
 
 # Lags reach this many times λ / α, and for a probe out of focus further, but no more than so many points.
@@ -102,7 +102,7 @@ def correlations(
     frames: Float[Array, "n rows columns"], scan: Scan, background: Any, tilts: Float[Array, "n 2"], lattice: Lattice
 ) -> Complex[Array, "lags n"]:
     """Of stored frames whose beams are tilted by so many pixels: one matrix product."""
-    frames = jnp.fft.fftshift(from_stored(fill_gaps(masked(frames, scan), 2), scan), (1, 2))
+    frames = jnp.fft.fftshift(zero_first(fill_gaps(masked(frames, scan), 2), scan), (1, 2))
     frames = (
         frames if background is None else frames - background.astype(frames.dtype) * frames.any((1, 2), keepdims=True)
     )
@@ -162,8 +162,8 @@ def complete_cube(
 
 
 def _interpolated(
-    x: Complex[Array, "rows columns"], points: Float[Array, "n 2"], fineness: int = 4
+    x: Complex[Array, "rows columns"], points: Float[Array, "n 2"], upsampling: int = 4
 ) -> Complex[Array, " n"]:
-    rims = [(fineness * n // 2 - n // 2, fineness * n - n - (fineness * n // 2 - n // 2)) for n in x.shape]
-    fine = jnp.fft.ifft2(jnp.fft.ifftshift(jnp.pad(jnp.fft.fftshift(jnp.fft.fft2(x)), rims))) * fineness**2
-    return jax.scipy.ndimage.map_coordinates(fine, list(fineness * points.T), order=1, mode="nearest")
+    rims = [(upsampling * n // 2 - n // 2, upsampling * n - n - (upsampling * n // 2 - n // 2)) for n in x.shape]
+    fine = jnp.fft.ifft2(jnp.fft.ifftshift(jnp.pad(jnp.fft.fftshift(jnp.fft.fft2(x)), rims))) * upsampling**2
+    return jax.scipy.ndimage.map_coordinates(fine, list(upsampling * points.T), order=1, mode="nearest")

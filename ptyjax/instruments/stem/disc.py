@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from ...model.stack import Stack, in_chunks
+from ...data.stack import Stack, in_chunks
 
 _RAYS, _SMOOTHING = 96, 0.6
 # The steps of the ellipse's fit, and the distance from it, in pixels, beyond which a point counts less.

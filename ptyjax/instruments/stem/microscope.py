@@ -7,25 +7,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ...numerics.elementary import cis, sqrt
+from ...model.pupil import aberrated_pupil, low_aberrations
 from ...units import with_uncertainty
 
-ABERRATIONS = 5
 NO_TURN = math.radians(10)
 """A detector that is turned by less is taken to be meant to have the raster's axes."""
-
-
-def aberration_terms(row: Any, column: Any) -> list[Any]:
-    """Defocus, two of astigmatism and two of coma, at angles in units of the semi-angle."""
-    squared = row**2 + column**2
-    return [squared, row**2 - column**2, 2 * row * column, squared * row, squared * column]
-
-
-def pupil(u: Float[Any, "2 *points"], aberrations: Float[Any, " 5"], edge: Any) -> Complex[Array, "*points"]:
-    """The probe's spectrum. Aberrations are in radians at the rim, and the rim is `edge` wide."""
-    terms = aberration_terms(u[0], u[1])
-    inside = sqrt(((1 - sqrt(terms[0])) / edge + 0.5).clip(0, 1))
-    return inside * cis(sum(term * aberrations[n] for n, term in enumerate(terms)))  # type: ignore[arg-type]
 
 
 def turn(angle: Any) -> Float[np.ndarray, "2 2"]:
@@ -62,7 +48,7 @@ class Calibration(eqx.Module):
     """Those of them, and the orientation, that the user gave and not the file."""
     _descans: bool = eqx.field(static=True, default=False)
     """Whether `descan` is other than zero."""
-    _doubt: str = eqx.field(static=True, default="")
+    _contradiction: str = eqx.field(static=True, default="")
     """What the frames hold against a value that was stated and used."""
     _aspect: Float[Any, " #2"] = 1.0
     """The steps down and across, over `step`, which is their geometric mean."""
@@ -103,10 +89,12 @@ class Calibration(eqx.Module):
     def _probe(self, detector: tuple[int, ...]) -> Complex[np.ndarray, "rows columns"]:
         angles, edge = self._angles(detector), 1 / self._radii(detector).mean()
         # A trace of light beyond the rim carries the phase there, in case a fit finds the aperture wider.
-        phase = np.tensordot(self._aberrations, aberration_terms(*angles), 1)
+        phase = np.tensordot(self._aberrations, low_aberrations(*angles), 1)
         trace = 1e-3 * np.exp(1j * phase) * (np.hypot(*angles) < 1 + 3 * edge)
         spectrum = trace + (
-            pupil(angles, self._aberrations, edge) if self._aperture is None else self._aperture * np.exp(1j * phase)
+            aberrated_pupil(angles, self._aberrations, edge)
+            if self._aperture is None
+            else self._aperture * np.exp(1j * phase)
         )
         probe = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(spectrum)))
         return probe * (self._counts**0.5 / np.linalg.norm(probe))

@@ -7,7 +7,8 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Complex, Float
 
-from .microscope import ABERRATIONS, aberration_terms, turn
+from ...model.pupil import LOW_ABERRATIONS, low_aberrations, soft_disc
+from .microscope import turn
 from .sidebands import BrightField, sidebands
 
 # So many of the strongest frequencies are fitted, from a raster of at most this side.
@@ -17,7 +18,7 @@ _TURNS, _DEFOCUS_STEP = 18, 1.5
 # So many of its best points are polished, until a step gains less than this share.
 _POLISHED, _TOLERANCE, _MOST_STEPS = 2, 1e-4, 30
 # Changes that matter about equally: of the rotation, and of each aberration.
-_UNITS = np.array([0.1, *[1.0] * ABERRATIONS])
+_UNITS = np.array([0.1, *[1.0] * LOW_ABERRATIONS])
 # The rim's pixels put ripples on the peak. The slope in the rotation is a difference over this angle, and the curvature
 # one over so many of those units.
 _NUDGE, _WIDTHS = 0.005, (0.2, 0.8)
@@ -56,10 +57,10 @@ def fit_optics(field: BrightField, most_defocus: float, rotation: float | None =
     """Search rotation and defocus, and polish the best with astigmatism and coma free."""
     seen, reach = _strongest(field), math.ceil(most_defocus / _DEFOCUS_STEP)
     turns = np.arange(_TURNS) * np.pi / _TURNS if rotation is None else [rotation]
-    rows = np.zeros((len(turns), 2 * reach + 1, 1 + ABERRATIONS))
+    rows = np.zeros((len(turns), 2 * reach + 1, 1 + LOW_ABERRATIONS))
     rows[..., 0], rows[..., 1] = np.c_[turns], _DEFOCUS_STEP * np.arange(-reach, reach + 1)
     scores = np.ravel([_through_focus(seen, angle, reach) for angle in turns])
-    free = np.arange(1 + ABERRATIONS) >= (rotation is not None)
+    free = np.arange(1 + LOW_ABERRATIONS) >= (rotation is not None)
     starts = rows.reshape(len(scores), -1)[np.argsort(-scores)[:_POLISHED]]
     best = max((_polished(seen, start, free) for start in starts), key=lambda found: found.explained)
     curvatures = [_curvature(seen, best.values, width) for width in _WIDTHS]
@@ -76,9 +77,9 @@ def _point(seen: _Strongest, values: Float[np.ndarray, " 6"]) -> _Point:
     (sides, places), *turned = (
         sidebands(seen.angles, seen.q, guess, seen.edge) for guess in (values, values + nudge, values - nudge)
     )
-    model, own = sides[0] - sides[1], aberration_terms(*seen.angles.T)
+    model, own = sides[0] - sides[1], low_aberrations(*seen.angles.T)
     changes = [(np.subtract(*turned[0][0]) - np.subtract(*turned[1][0])) / (2 * _NUDGE)]
-    for there, here in zip(aberration_terms(*places), own, strict=True):
+    for there, here in zip(low_aberrations(*places), own, strict=True):
         changes.append(1j * np.sum(sides * (there - here), axis=0))
     power, ways = np.vecdot(model, model).real + _FAINT, np.stack(changes, axis=1)
     factors, along = np.vecdot(model, seen.spectra) / power, np.vecdot(ways, model[:, None])
@@ -126,7 +127,7 @@ def _through_focus(seen: _Strongest, rotation: float, reach: int) -> Float[np.nd
     q = q @ turn(rotation).astype(q.dtype)
     signs = np.array([-1, 1], q.dtype)[:, None, None]
     growth = np.sum(q**2, axis=1)[:, None] + 2 * signs * (q @ k.T)
-    inside = np.clip((1 - np.sqrt(np.abs(growth + np.sum(k**2, axis=1)))) / edge + 0.5, 0, 1)
+    inside = soft_disc(np.sqrt(np.abs(growth + np.sum(k**2, axis=1))), edge)
     sides, factor = np.sqrt(inside) + 0j, np.exp(-1j * _DEFOCUS_STEP * signs * growth)
     scores = np.zeros(2 * reach + 1)
     for n in range(reach + 1):

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from ...model.stack import Stack
+from ...data.stack import Stack
 from .disc import Disc, moments
 from .microscope import Calibration
 from .sidebands import bright_field, single_sideband

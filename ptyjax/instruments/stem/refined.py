@@ -2,18 +2,21 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Float
 
-from .microscope import Calibration, aberration_terms
+from ...model.pupil import LOW_ABERRATIONS, low_aberrations
+from ...numerics.surfaces import fit_phase_surface
+from ...result.result import Result
+from .microscope import Calibration
 
 
-def refined(known: Calibration, result: Any) -> Calibration:
+def refined(known: Calibration, result: Result) -> Calibration:
     """The calibration after a fit. Its errors stay those of the first one, which the fit can only lower."""
     steps = np.linalg.lstsq(np.c_[known._cells, np.ones(len(known._cells))], np.asarray(result.positions, float))[0][:2]
-    steps, pixel = steps / np.reshape(known._aspect, (-1, 1)), known.pixel_size
+    steps = steps / np.reshape(known._aspect, (-1, 1))
+    pixel = known.pixel_size
     if "pixel_size" not in known._stated and min(known._raster) > 1:
         pixel = known.step / np.linalg.norm(steps, axis=0)
     steps = steps * pixel
@@ -35,15 +38,6 @@ def refined(known: Calibration, result: Any) -> Calibration:
 def _aberrations_of(
     probe: Complex[np.ndarray, "rows columns"], angles: Float[np.ndarray, "2 rows columns"]
 ) -> Float[np.ndarray, " 5"]:
-    """Least squares on the steps of the pupil's phase, which do not wrap, and then on what is left of the phase."""
+    """A ramp of the pupil's phase, which only moves the probe, is fitted too."""
     spectrum = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(probe))) * (np.hypot(*angles) < 1)
-    terms = np.stack([*aberration_terms(*angles), *angles], axis=-1)
-
-    def fitted(design: np.ndarray, waves: np.ndarray) -> np.ndarray:
-        return np.linalg.lstsq(np.abs(waves)[:, None] * design, np.abs(waves) * np.angle(waves))[0]
-
-    steps = np.r_[(spectrum[1:] * spectrum[:-1].conj()).ravel(), (spectrum[:, 1:] * spectrum[:, :-1].conj()).ravel()]
-    values = fitted(np.concatenate([np.diff(terms, axis=a).reshape(-1, terms.shape[2]) for a in (0, 1)]), steps)
-    rest = (spectrum * np.exp(-1j * terms @ values)).ravel()
-    rest = rest * np.exp(-1j * np.angle(rest.sum()))
-    return (values + fitted(np.c_[terms.reshape(len(rest), -1), np.ones(len(rest))], rest)[:-1])[:-2]
+    return fit_phase_surface(spectrum, np.stack([*low_aberrations(*angles), *angles]))[:LOW_ABERRATIONS]

@@ -12,9 +12,10 @@ import numpy as np
 import scipy
 from jaxtyping import Complex, Float, Int
 
-from ...model.stack import Stack, in_chunks
+from ...data.stack import Stack, in_chunks
+from ...model.pupil import aberrated_pupil
 from .disc import Disc
-from .microscope import pupil, turn
+from .microscope import turn
 
 # The disc is binned to at most this radius, in pixels, and to no more than this many values over the whole raster.
 _RADIUS, _MOST_VALUES = 11, 2**25
@@ -89,7 +90,7 @@ def sidebands(
     """
     q, aberrations = (q @ turn(guess[0])).T[:, None, :, None].astype(angles.dtype), guess[1:].astype(angles.dtype)
     places = angles.T[:, None, None] + np.concatenate([-q, q], axis=1)
-    sides = pupil(angles.T, aberrations, edge).conj() * pupil(places, aberrations, edge)
+    sides = aberrated_pupil(angles.T, aberrations, edge).conj() * aberrated_pupil(places, aberrations, edge)
     return np.stack([sides[0], sides[1].conj()]), places
 
 

@@ -2,100 +2,116 @@
 
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ...descent.fit import Fit
+from ...effects import Blur, Descan, Source, Tilt
 from ...effects.background import Background
-from ...effects.blur import Blur
-from ...effects.descan import Descan
 from ...effects.frame_scale import FrameScale
-from ...effects.modes import Modes
+from ...effects.modes import MORE_MODES
 from ...effects.positions import Positions
 from ...effects.pupil import pupil_of
 from ...effects.raster import Raster
-from ...effects.source import Source
-from ...effects.specimen import Specimen
-from ...effects.tilt import Tilt
+from ...effects.slices import Slices
 from ...model.effect import Effect, Setting
+from ...model.model import Model
 from ...model.scan import Scan
-from ...model.stack import Stack
-from ...numerics.compiling import namespace
-from ..instrument import Image, Instrument, Start, Wishes, conjugate_twin
+from ...numerics.arrays import Scalar, Values, namespace
+from ...priors.specimen import Specimen
+from ...result.result import Result
+from ..instrument import Candidates, Cause, Image, Instrument, Lines, Probe, Request, Start, Traits
+from ..orientation import HALF_TURN
 from ..signs import SignVerdict, sign_under_electrons
 from .flatten import flattened
 from .microscope import NO_TURN, Calibration
 from .refined import refined
 
-# The highest power of the angle in the pupil's phase, and how many detector pixels its rim may grow.
-_DEGREE, _RIM = 4, 2.0
+# The highest power of the angle in the pupil's phase.
+_DEGREE = 4
+# The pupil's rim may grow by this many detector pixels.
+_RIM = 2.0
 # How far calibration may be off: the rotation, in radians, and the scale.
-_TURN_LEEWAY, _SCALE_LEEWAY = 0.05, 0.01
+_TURN_LEEWAY = 0.05
+_SCALE_LEEWAY = 0.01
 # Sheared slices give the same frames as a tilt, so it shows only where they are alike: from this many up.
-_COLUMNS = 4
+_FEWEST_FOR_TILT = 4
+# With a step under this share of λ / α, the scan is one of atoms.
+_ATOMIC_STEP = 1 / 1.6
 
 
 class Stem(Instrument):
-    known: Calibration
-    noise_leeway = 4.0  # One electron lights several pixels.
+    """A microscope that has been calibrated from its frames."""
 
-    def starts(self, probe: Complex[Any, "modes *window"] | None, setting: Setting) -> Iterator[list[Start]]:
+    known: Calibration
+
+    traits = Traits(noise_leeway=4.0)  # One electron lights several pixels.
+
+    def starts(self, probe: Probe | None, setting: Setting) -> Iterator[list[Start]]:
         yield [Start(self.probe(setting.mean.shape) if probe is None else probe)]
 
-    def wishes(self, setting: Setting, window: tuple[int, ...], asked: Mapping[str, Any]) -> Wishes:
-        known, detector = self.known, setting.mean.shape
+    def candidates(self, setting: Setting, window: tuple[int, ...], request: Request) -> Candidates:
         first = list(self.known_effects(setting.unit))
-        lacking = [FrameScale(), *[Background()] * (known._background is None)]
-        if asked["fixed_probe"]:
-            return Wishes(tuple(first), trials=tuple(lacking))
-        angles = namespace(known).fft.ifftshift(known._angles(detector), (1, 2))
-        pupil = functools.partial(pupil_of, angles, 1 + _RIM / known._radii(detector).mean(), _DEGREE)
-        has_pupil = window == detector and not asked["tails"]
-        first += [] if asked["refine_positions"] is False else self._raster(setting.scan.positions)
-        first += (
-            [pupil()] * has_pupil
-            + [Specimen()] * (not asked["priors"])
-            + [Tilt()] * ((asked["slices"] or 1) >= _COLUMNS)
+        unmeasured: list[Effect] = (
+            [FrameScale()] if self.known._background is not None else [FrameScale(), Background()]
         )
-        trials = [Source(), *lacking, *[pupil(holds=False)] * has_pupil, Positions(), Blur()]
-        return Wishes(tuple(first), trials=(*trials, *map(Modes, (2, 3, 4, 6))))
+        if request.fixed_probe:
+            return Candidates(tuple(first), trials=tuple(unmeasured))
 
-    def known_effects(self, unit: Any) -> tuple[Effect, ...]:
-        known, cells = self.known, self.known._cells
-        descan = [Descan(known.descan, cells - cells.mean(axis=0))] * known._descans  # type: ignore[arg-type]
-        if known._background is None:
-            return tuple(descan)
-        return *descan, Background(namespace(known, unit).fft.ifftshift(known._background / unit) ** 0.5, is_known=True)
+        trials = [Source(), *unmeasured]
+        if request.switches.get("refine_positions") is not False:
+            first += self._raster(setting.scan.positions)
+        if window == setting.mean.shape and not request.switches.get("tails"):
+            angles = namespace(self.known).fft.ifftshift(self.known._angles(window), (1, 2))
+            rim = 1 + _RIM / self.known._radii(window).mean()
+            first.append(pupil_of(angles, rim, _DEGREE))
+            trials.append(pupil_of(angles, rim, _DEGREE, restrains=False))
+        if not request.priors:
+            first.append(Specimen())
+        if (request.slices or 1) >= _FEWEST_FOR_TILT:
+            first.append(Tilt())
+        return Candidates(tuple(first), trials=(*trials, Positions(), Blur(), *MORE_MODES))
 
-    def _raster(self, positions: Float[Any, "frames 2"]) -> list[Effect]:
+    def known_effects(self, unit: Scalar) -> tuple[Effect, ...]:
+        known = self.known
+        effects: list[Effect] = []
+        if known._descans:
+            effects.append(Descan(known.descan, known._cells - known._cells.mean(axis=0)))
+        if known._background is not None:
+            counts = namespace(known, unit).fft.ifftshift(known._background / unit)
+            effects.append(Background(counts**0.5, is_known=True))
+        return tuple(effects)
+
+    def _raster(self, positions: Float[Values, "frames 2"]) -> list[Effect]:
         """The turn, and the stretch along each axis, unless they were stated."""
-        offsets, stated = positions - positions.mean(axis=0), self.known._stated
-        offsets = offsets / (radius := (offsets**2).sum(axis=1).mean() ** 0.5)
-        ways = [(offsets[:, ::-1] * np.array([-1, 1]), _TURN_LEEWAY)] * ("rotation" not in stated)
-        ways += [(offsets * np.array([sign, 1]), _SCALE_LEEWAY) for sign in (1, -1) if "pixel_size" not in stated]
-        if not ways:
+        offsets = positions - positions.mean(axis=0)
+        radius = (offsets**2).sum(axis=1).mean() ** 0.5
+        offsets = offsets / radius
+        terms = []
+        if "rotation" not in self.known._stated:
+            terms.append((offsets[:, ::-1] * np.array([-1, 1]), _TURN_LEEWAY))
+        if "pixel_size" not in self.known._stated:
+            terms += [(offsets, _SCALE_LEEWAY), (offsets * np.array([-1, 1]), _SCALE_LEEWAY)]
+        if not terms:
             return []
-        moves, leeway = zip(*ways, strict=True)
-        return [Raster(np.zeros(len(ways)), namespace(offsets).stack(moves, axis=1), radius * np.array(leeway))]  # type: ignore[arg-type]
+        basis, leeway = zip(*terms, strict=True)
+        return [Raster(np.zeros(len(terms)), namespace(offsets).stack(basis, axis=1), radius * np.array(leeway))]
 
-    def gauge(self, image: Image, given: Complex[Any, "modes *window"] | None) -> Fit:
+    def fix_gauge(self, image: Image, given: Probe | None) -> Model:
         return flattened(image)
 
-    def twins(self, start: Start) -> list[Start]:
+    def may_be_twin(self, orientation: int) -> bool:
         """Thickness can mislead calibration about the rotation by 180°, but slices fit only one way round."""
-        return [] if {"rotation", "defocus"} & set(self.known._stated) else [conjugate_twin(start)]
+        return not {"rotation", "defocus"} & set(self.known._stated)
 
-    def judge_sign(self, image: Image, scan: Scan, orientation: int, fits_given_probe: bool) -> SignVerdict:
+    def sign_verdict(self, image: Image, scan: Scan, orientation: int, fits_given_probe: bool) -> SignVerdict:
         """A detector whose axes are nearly the raster's counts as a stated geometry."""
         known = self.known
-        x = np.asarray(image.fit.estimate.object[0])
-        agreement = sign_under_electrons(
-            x, image.lit, float(known.wavelength / known.semi_angle), float(known.pixel_size.mean())
-        )
-        rotation = math.remainder(float(known.rotation) + np.pi * (orientation == 3), 2 * np.pi)
+        spot = float(known.wavelength / known.semi_angle)
+        agreement = sign_under_electrons(image.projection, np.asarray(image.lit), spot, float(known.pixel_size.mean()))
+        rotation = math.remainder(float(known.rotation) + np.pi * (orientation == HALF_TURN), 2 * np.pi)
         other = f"--rotation {math.degrees(math.remainder(rotation + np.pi, 2 * np.pi)):.1f}deg gives the other sign."
         if agreement < 0:
             flag = next((name for name in ("rotation", "defocus") if name in known._by_flag), None)
@@ -106,38 +122,33 @@ class Stem(Instrument):
             return SignVerdict(False, f"The specimen does not show which of two rotations is right. {other}")
         return SignVerdict()
 
-    def doubt(self) -> str:
-        return self.known._doubt
+    def likely_cause(self) -> Cause:
+        return Cause(self.known._contradiction, is_certain=bool(self.known._contradiction))
 
     def may_wrap(self) -> bool:
         """Atoms are peaks on a flat ground."""
-        return self.known.step > self.known.wavelength / self.known.semi_angle / 1.6  # type: ignore[return-value]
+        return self.known.step > _ATOMIC_STEP * self.known.wavelength / self.known.semi_angle  # type: ignore[return-value]
 
-    def findings(self, result: Any) -> dict[str, Any]:
+    def findings(self, result: Result, model: Model, orientation: int) -> dict[str, Any]:
+        """The refined calibration. A spacing that was fitted is known in squared pixels, and so follows the pixel."""
         found = refined(self.known, result)
-        values = {name: getattr(found, name) for name in ("rotation", "defocus", "pixel_size")}
-        if result.slice_spacing is not None and "thickness fitted" in " ".join(result.choices):
-            values["slice_spacing"] = (
+        fields = {"rotation": found.rotation, "defocus": found.defocus, "pixel_size": found.pixel_size}
+        if any(isinstance(effect, Slices) and effect.growth is not None for effect in model.effects):
+            fields["slice_spacing"] = (
                 np.asarray(result.slice_spacing) * (found.pixel_size / self.known.pixel_size).prod()
             )
-        return values
+        return fields
 
-    def lines(self, result: Any = None) -> list[tuple[str, str]]:
+    def summary(self, result: Result | None = None) -> Lines:
         return [("microscope", str(self.known if result is None else refined(self.known, result)))]
 
-    def pictures(self, frames: Stack) -> dict[str, tuple[Float[np.ndarray, "rows columns"], float]]:
-        from .pictures import first_pictures
-
-        titles = ("bright field", "dark field", "integrated centre of mass (rad)", "single sideband (rad)")
-        pairs = zip(titles, first_pictures(frames, self.known), strict=True)
-        return {title: (image, float(self.known.step)) for title, image in pairs}
-
-    def direct(self) -> Any:
-        from .completion import solve_cube
+    def direct_solver(self) -> Callable[..., tuple[Values, Values, int]]:
+        from .completion import solve_cube  # Only the paper's solvers need its imports.
 
         return functools.partial(solve_cube, self.known)
 
     def probe(self, detector: tuple[int, ...]) -> Complex[np.ndarray, "1 rows columns"]:
+        """As calibration has found it, in counts."""
         return self.known._probe(detector)[None]
 
     def positions(self) -> Float[np.ndarray, "frames 2"]:

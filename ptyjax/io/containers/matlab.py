@@ -7,8 +7,8 @@ from typing import IO
 
 import numpy as np
 
+from ...data.stack import MOST_BYTES, require_size
 from ...errors import InputError
-from ...model.stack import MOST_BYTES, require_size
 
 _NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _CLASSES = dict(enumerate(("f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"), start=6))

@@ -11,8 +11,8 @@ from typing import IO, Any, Literal
 
 import numpy as np
 
+from ...data.stack import require_size
 from ...errors import InputError
-from ...model.stack import require_size
 
 Kind = Literal["npy", "npz", "hdf5", "matlab", "tiff", "png", "folder", "EMPAD", "Merlin", "MRC", "blockfile", "Gatan"]
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from ...auto.reconstruct import reconstruct
 from ...model.scan import Scan
-from ...solvers.auto import reconstruct
 from ...solvers.problem import pose
 
 # The light must lean this far towards the middle or the corners, on a scale from −1 to 1, to settle the question.

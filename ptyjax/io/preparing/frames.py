@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ...data.stack import frames_in_a_chunk
 from ...errors import InputError
-from ...model.stack import frames_in_a_chunk
 from ..containers.store import Store, reading
 
 # Unwanted frames of up to this many pixels are read and dropped, which is faster than asking twice.

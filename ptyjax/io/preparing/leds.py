@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from ...data.stack import Stack, in_chunks
 from ...diagnostics.survey import pile_up
 from ...errors import InputError
-from ...instruments.instrument import turned_positions
 from ...instruments.leds.building import led_array
+from ...instruments.orientation import turned_positions
 from ...model.scan import Scan, known_instrument, with_instrument
-from ...model.stack import Stack, in_chunks
 from ...units import UNITS
 from ..containers.store import Store, Stored, held, unread
 from ..formats.description import Description

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Int
 
+from ...data.stack import Stack
 from ...instruments.stem.calibration import Stated, calibrate_frames
 from ...instruments.stem.microscope import Calibration
-from ...model.stack import Stack
 from ..formats.description import Description
 from ..options import Options
 from .geometry import Instrument

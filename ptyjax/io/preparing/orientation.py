@@ -3,8 +3,8 @@
 import dataclasses
 from collections.abc import Callable
 
+from ...auto.fitting import first_residual
 from ...errors import InputError
-from ...solvers.fitting import first_residual
 from ...solvers.problem import pose
 from ..dataset import Dataset
 

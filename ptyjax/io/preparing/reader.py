@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float, Int
 
+from ...data.stack import sample_of
 from ...diagnostics.survey import pile_up
 from ...errors import InputError
-from ...model.stack import sample_of
 from ..formats.description import Description
 from ..options import Options
 from .ceiling import Ceiling, ceiling_of

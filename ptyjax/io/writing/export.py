@@ -9,9 +9,9 @@ from typing import IO, Any
 import numpy as np
 
 from ...analysis.unwrap import unwrapped_phase
+from ...data.stack import in_chunks
 from ...errors import InputError
-from ...model.stack import in_chunks
-from ...solvers.result import Result, narrowed
+from ...result.result import Result, narrowed
 from ...units import JOULES_PER_EV, PLANCK_EV_METRES
 from ..dataset import Dataset
 from ..formats import cxi

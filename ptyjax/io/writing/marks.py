@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...diagnostics.status import Status
-from ...solvers.result import Result, origin_of
+from ...result.result import Result, origin_of
+from ...status import Status
 from ..containers.opening import open_store
 from ..containers.store import Store
 

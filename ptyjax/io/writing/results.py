@@ -15,7 +15,8 @@ from ... import __version__
 from ...analysis.resolution import Resolution
 from ...analysis.unwrap import unwrapped_phase
 from ...errors import InputError, naming
-from ...solvers.result import Result, origin_of, state_entries, state_from
+from ...result.layout import SCAN_PREFIX
+from ...result.result import Result, origin_of, state_entries, state_from
 from ..containers.opening import open_store
 from ..containers.sources import are_unchanged
 from ..containers.store import reading
@@ -39,13 +40,20 @@ _ARRAYS: tuple[str, ...] = (
     "pixel_size",
 )
 _ARRAYS += ("unexplained", "disagreement", "residual_by_frame", "residual_by_pixel")
-_ARRAYS += ("slices", "slice_spacing", "rotation", "defocus", "wavelength", "held_out", "illumination")
+_ARRAYS += ("slices", "slice_spacing", "rotation", "defocus", "wavelength", "held_out", "illumination", "uncertainty")
 _TEXTS = ("solver", "choices", "settings", "likeliest_cause", "origin")
 _REQUIRED = (*_ALWAYS, *_TEXTS[:3], "detector", "positions_refined", "short_lag_stages_left")
 _KEYS = (*_ARRAYS, *_REQUIRED, *_TEXTS, "in_small_batches", "zero_frequency_first")
 _EFFECT = "effect."
 _RESOLUTION = "resolution_"
-_UNITS = {"positions": "pixel", "pixel_size": "m", "phase": "rad", "probe": "sqrt(count)", "background": "count"}
+_UNITS = {
+    "positions": "pixel",
+    "pixel_size": "m",
+    "phase": "rad",
+    "uncertainty": "rad",
+    "probe": "sqrt(count)",
+    "background": "count",
+}
 _UNITS |= {"slice_spacing": "m", "rotation": "rad", "defocus": "m", "wavelength": "m"}
 
 
@@ -133,7 +141,7 @@ def read_entries(path: Path) -> dict[str, Any]:
             raise InputError(
                 f"has 'format_version' {version:g}, and this ptyjax reads up to {FORMAT_VERSION}: upgrade it"
             )
-        known = [key for key in store.arrays if key in _KEYS or key.startswith((_EFFECT, _RESOLUTION))]
+        known = [key for key in store.arrays if key in _KEYS or key.startswith((_EFFECT, _RESOLUTION, SCAN_PREFIX))]
         return {key: store.text(key) if key in _TEXTS else store.read(key) for key in known}
 
 

@@ -1,0 +1,174 @@
+"""The default solver."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from ..errors import InputError
+from ..instruments.instrument import Request, TiledInstrument
+from ..instruments.plan import SWITCHES, adds_effects, strongest_modes
+from ..model.checks import as_length, is_optimizer, per_axis
+from ..model.effect import Effect
+from ..model.likelihood import LikelihoodName
+from ..model.misfit import require_likelihood_name
+from ..model.prior import Penalty, Prior, as_priors
+from ..numerics.elementary import divide, sqrt
+from ..optimize.minibatches import Optimizer
+from ..progress import Listener
+from ..result.result import Result, narrowed, slices_of
+from ..solvers.lifted import Answer, solve_lifted
+from ..solvers.problem import Problem, instrument_of
+from ..solvers.raster import raster_start
+from ..solvers.solver import Solver
+from ..stages.band import energy
+from ..stages.general_completion import fit_object
+from ..stages.inversion import Spectra
+from ..units import parse_quantity
+from .fitting import fit_frames
+from .tiles import fit_tiles
+
+
+def _as_tuple(items: object) -> tuple[object, ...]:
+    return tuple(items) if isinstance(items, Sequence) and not isinstance(items, str) else (items,)
+
+
+def _as_thickness(value: ArrayLike | str | None) -> Float[Array, ""] | None:
+    metres = parse_quantity(value, "length", "'thickness'") if isinstance(value, str) else value
+    return None if value is None else as_length("thickness", metres)
+
+
+class Auto(Solver):
+    """The default solver. Its arguments describe the experiment; there is nothing to tune.
+
+    What is left at None is decided from the data. With a fixed probe that adds no more than a background and the
+    frames' intensities. Under `jax.jit` and `jax.vmap` a fixed recipe runs, with one start, and the result's choices
+    say so.
+
+    Args:
+        fixed_probe: Use the probe exactly as given. A periodic scan always does; an open one otherwise refines it.
+        modes: Fit the probe as this many incoherent modes. Of a given probe with more, the strongest are kept.
+        refine_positions: Whether to correct the positions.
+        motion: Whether the stage moves on during an exposure.
+        varying_probe: Whether the beam's focus and direction change from frame to frame.
+        blur: Whether the detector spreads light to the pixels nearby.
+        tails: Whether the beam's tails leave the window. If so, the probe has twice the detector's side.
+        slices: Fit a thick specimen as this many slices. The scan must have a wavelength and a pixel size.
+        thickness: Of all slices together, in metres or as text such as "12nm". Otherwise it is fitted.
+        tilt: Whether the thick specimen leans against the beam.
+        source: Whether the beam is at several positions at once, as from a source of finite size.
+        background: Whether to fit counts that are added to every frame.
+        frame_scale: Whether to fit each frame's beam intensity.
+        likelihood: "poisson", "gaussian", or "amplitude" for the misfit of square roots.
+        effects: Your own instances of `Effect`, to fit with the rest.
+        priors: Any of `TotalVariation`, `Smoothness`, `PhaseOnly` and `NonNegativePhase`, or functions of the object
+            and the probe that return minus a log probability.
+        optimizer: An optax optimiser for the steps on minibatches.
+        seed: Of the minibatches, and of the frames that are held out.
+    """
+
+    fixed_probe: bool = eqx.field(static=True, default=False, kw_only=True)
+    modes: int | None = eqx.field(static=True, default=None, kw_only=True)
+    refine_positions: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    motion: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    varying_probe: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    blur: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    tails: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    slices: int | None = eqx.field(static=True, default=None, kw_only=True)
+    thickness: Float[Array, ""] | None = eqx.field(default=None, converter=_as_thickness, kw_only=True)
+    tilt: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    source: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    background: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    frame_scale: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    likelihood: LikelihoodName | None = eqx.field(static=True, default=None, kw_only=True)
+    effects: Sequence[Effect] = eqx.field(default=(), converter=_as_tuple, kw_only=True)
+    priors: Sequence[Prior | Penalty] = eqx.field(default=(), converter=_as_tuple, kw_only=True)
+    optimizer: Any = eqx.field(static=True, default=None, kw_only=True)
+    seed: int = eqx.field(static=True, default=0, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not all(isinstance(effect, Effect) for effect in self.effects):
+            raise InputError(f"'effects' must be instances of subclasses of Effect, not {self.effects!r}")
+        if len({type(effect).__name__ for effect in self.effects}) < len(self.effects):
+            raise InputError("'effects' must be of classes with different names, which are their keys in the result")
+        as_priors(self.priors)
+        if self.optimizer is not None and not is_optimizer(self.optimizer):
+            raise InputError(f"'optimizer' must be like optax.adam(0.03), not {self.optimizer!r}")
+        if not isinstance(self.seed, int) or self.seed < 0:
+            raise InputError(f"'seed' must be a whole number from 0 up, not {self.seed!r}")
+        for name in ("modes", "slices"):
+            if getattr(self, name) is not None:
+                per_axis(name, getattr(self, name), 1)
+        if (self.thickness is not None or self.tilt) and (self.slices or 1) == 1:
+            raise InputError("'thickness' and 'tilt' need 'slices', of 2 or more")
+        if self.likelihood is not None:
+            require_likelihood_name(self.likelihood)
+
+    def _streams(self, problem: Problem) -> bool:
+        return not problem.has_lifted_start
+
+    def _solve(self, problem: Problem, start: Result | None, listener: Listener | None) -> Result:
+        if isinstance(instrument := instrument_of(problem.scan), TiledInstrument):
+            return self._solve_tiles(problem, instrument, start, listener)
+        if start is not None:
+            start = narrowed(start) if self.tails is False or self.fixed_probe else start
+            start = dataclasses.replace(start, probe=start.probe[: self.modes])
+        if self.modes is not None and self.modes < len(problem.probe):
+            problem = dataclasses.replace(problem, probe=jnp.asarray(strongest_modes(problem.probe, self.modes)))
+        request = self._request(problem, start)
+
+        # The paper's method gives the answer in its own setting, and a start on any raster.
+        if problem.can_be_lifted:
+            start = _run_lifted(problem, None if start is None else start.object)
+            needs_poisson = problem.looks_counted() if self.likelihood is None else self.likelihood != "gaussian"
+            if not (needs_poisson or adds_effects(request) or self.optimizer):
+                return start
+        elif start is None and problem.has_lifted_start:
+            whole = problem.filled().interpolated()
+            start = _run_lifted(whole, None) if whole.can_be_lifted else raster_start(whole)
+        return fit_frames(problem, request, Optimizer(self.optimizer), self.seed, start, listener)
+
+    def _solve_tiles(
+        self, problem: Problem, instrument: TiledInstrument, start: Result | None, listener: Listener | None
+    ) -> Result:
+        request = self._request(problem, None)
+        if self.fixed_probe:
+            raise InputError("an LED array needs the default solver, with a pupil that is fitted")
+        if problem.has_probe or adds_effects(request._replace(effects=())):
+            raise InputError(
+                "an LED array takes no probe, priors or further effects: its pupil and its faults are fitted"
+            )
+
+        def fit_tile(tile: Problem, listener: Listener | None) -> Result:
+            return fit_frames(tile, request._replace(slices=1), Optimizer(self.optimizer), self.seed, None, listener)
+
+        return fit_tiles(problem, instrument, fit_tile, start, listener)
+
+    def _request(self, problem: Problem, start: Result | None) -> Request:
+        """What the arguments ask for, with the slices and the tails of an earlier result."""
+        switches = {name: value for name in SWITCHES if (value := getattr(self, name)) is not None}
+        slices = self.slices
+        if start is not None and start.slices is not None:
+            slices = slices or len(slices_of(start))
+        if start is not None and start.probe.shape != narrowed(start).probe.shape:
+            switches["tails"] = True
+        fixed_probe = self.fixed_probe or problem.scan.periodic
+        priors = as_priors(self.priors)
+        return Request(
+            fixed_probe, self.modes, slices, self.thickness, switches, tuple(self.effects), priors, self.likelihood
+        )
+
+
+@eqx.filter_jit
+def _run_lifted(problem: Problem, start: Complex[Array, "*shape"] | None) -> Result:
+    _, unit, brightness = problem.normalised()
+
+    def complete_and_refine(spectra: Spectra) -> Answer:
+        scaled = None if start is None else (start * (brightness / jnp.sqrt(unit))).astype(spectra.data.dtype)
+        x, values = fit_object(spectra, start=scaled)
+        return Answer(x, sqrt(divide(2 * values, energy(spectra.data))))
+
+    return solve_lifted(problem, "Auto", complete_and_refine)

@@ -1,0 +1,75 @@
+"""Step 5: converge on all frames, with the likelihood that suits their noise."""
+
+import numpy as np
+
+from ..diagnostics.noise import matched_likelihood
+from ..instruments.instrument import Instrument, Probe
+from ..instruments.plan import Plan
+from ..numerics.arrays import Values, repeat_while
+from ..optimize.continuation import STRONG_CONTRAST
+from ..optimize.full_batch import EXACT
+from ..optimize.leaves.objective import ModelObjective
+from ..optimize.objective import NEAR_MINIMUM
+from ..progress import Stage
+from ..solvers.fit_data import FitData
+from .gauge import in_gauge
+from .selection import reconsider
+from .starts import Attempt
+from .training import Trainer
+
+# L-BFGS ends when a pass gains less than this share of the misfit, as a rule and at most.
+_FINE = 1.5e-4
+_ROUGHEST = 1e-3
+# The edges of a strong object creep into position, and need this.
+_CREEPING = 2e-5
+# Where the model leaves a share q unexplained, gains under this times q² only fit its errors.
+_MODEL_ERROR = 3.0
+_MOST_PASSES = 500
+_MOST_EXACT_PASSES = 2000
+# An exact fit is repeated, so many times at most, while the noise that it leaves falls by this factor.
+_MOST_EXACT_FITS = 5
+_MUCH_QUIETER = 8
+
+
+def finish(attempt: Attempt, instrument: Instrument, plan: Plan, given_probe: Probe | None) -> ModelObjective:
+    """The last passes may leave the gauge a little."""
+    trainer, data = attempt.trainer, attempt.trainer.data
+    unexplained = float(attempt.prediction.unexplained)
+    tolerance = float(np.clip(_MODEL_ERROR * unexplained**2, _FINE, _ROUGHEST))
+    if data.seen.contrast > STRONG_CONTRAST and not plan.free_probe:
+        tolerance = _CREEPING
+    tolerance = max(tolerance, data.traits.least_gain)
+
+    objective = in_gauge(data, instrument, with_matched_likelihood(data, plan, attempt.run.objective), given_probe)
+    objective = reconsider(trainer, plan.candidates, objective, unexplained, tolerance, _MOST_PASSES)
+    objective = trainer.converge(objective, Stage.FULL_BATCH, tolerance, _MOST_PASSES)
+    if objective.model.real_type == np.float64:
+        objective = converge_exactly(trainer, plan, in_gauge(data, instrument, objective, given_probe))
+    return objective
+
+
+def with_matched_likelihood(data: FitData, plan: Plan, objective: ModelObjective) -> ModelObjective:
+    """With the likelihood, and the weight of the priors, that suit the noise which this fit leaves."""
+    likelihood, weight = matched_likelihood(plan.likelihood, not plan.free_probe, data.seen, data.noise(objective))
+    return objective.replace(**data.cast({"likelihood": likelihood, "prior_weight": weight}))
+
+
+def converge_exactly(trainer: Trainer, plan: Plan, objective: ModelObjective) -> ModelObjective:
+    """In double precision a fit runs to the end, as a derivative needs.
+
+    What an unfinished fit leaves looks like noise, and gives the priors too much weight. So frames with little noise
+    or none are fitted again, with less.
+    """
+
+    def fit_again(state: tuple[ModelObjective, ModelObjective, int]) -> tuple[ModelObjective, ModelObjective, int]:
+        _, matched, done = state
+        fitted = trainer.converge(matched, Stage.FULL_BATCH, EXACT, _MOST_EXACT_PASSES, NEAR_MINIMUM)
+        return fitted, with_matched_likelihood(trainer.data, plan, fitted), done + 1
+
+    def is_quieter(state: tuple[ModelObjective, ModelObjective, int]) -> Values:
+        fitted, matched, done = state
+        has_fallen = _MUCH_QUIETER * matched.prior_weight < fitted.prior_weight
+        return (done == 0) | (has_fallen & (done < _MOST_EXACT_FITS))
+
+    first = (objective, with_matched_likelihood(trainer.data, plan, objective), 0)
+    return repeat_while(is_quieter, fit_again, first, trainer.data.is_traced)[0]

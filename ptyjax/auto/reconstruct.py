@@ -1,0 +1,50 @@
+"""`reconstruct`: check the arguments, and run a solver."""
+
+from jaxtyping import ArrayLike, Float, Inexact
+
+from ..data.stack import Stack
+from ..errors import InputError
+from ..instruments.instrument import TiledInstrument
+from ..model.scan import Scan
+from ..numerics.arrays import is_eager
+from ..progress import Listener
+from ..result.result import Result
+from ..solvers.problem import instrument_of, pose
+from ..solvers.solver import Solver
+from .auto import Auto
+from .resuming import suited_start
+
+
+def reconstruct(
+    y: Float[ArrayLike, "..."] | Stack,
+    window: Inexact[ArrayLike, "*window"] | None,
+    solver: Solver | None = None,
+    *,
+    scan: Scan | None = None,
+    start: Result | None = None,
+    progress: Listener | None = None,
+) -> Result:
+    """Recover the object from intensities, in the precision of `y`.
+
+    Args:
+        y: The intensities, as `measure` returns them: object.shape + detector, or (frames, *detector) with a scan.
+            NaN marks a value that was not measured.
+        window: The window, or probe. For an open scan, None has it estimated from the data.
+        solver: By default `Auto()`.
+        scan: The geometry, unless it is the paper's: every cyclic shift, zero frequency first.
+        start: An earlier result of the same scan, from any solver, to go on from.
+        progress: Called after each pass of a fit on the frames, outside `jax.jit`.
+    """
+    solver = Auto() if solver is None else solver
+    if not isinstance(solver, Solver):
+        raise InputError(f"'solver' must be a solver such as BlockPR(), not {solver!r}")
+    problem = pose(y, window, scan)
+    is_tiled = isinstance(instrument_of(problem.scan), TiledInstrument)
+    if is_tiled and not isinstance(solver, Auto):
+        raise InputError("an LED array needs the default solver, with a pupil that is fitted")
+    if problem.stack and not (solver._streams(problem) and is_eager(problem, solver, start)):
+        problem = pose(problem.stack[:], window, scan)
+    if start is not None and not is_tiled:
+        refines_probe = isinstance(solver, Auto) and not solver.fixed_probe
+        problem, start = suited_start(problem, start, keeps_probe=problem.has_probe and not refines_probe)
+    return solver._solve(problem, start, progress)

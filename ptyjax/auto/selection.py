@@ -1,0 +1,128 @@
+"""Step 3: select the effects that the held-out frames ask for.
+
+A *trial* is a fit with one effect more, or one fewer. It is compared with a *control*, which takes the same steps
+without that change, by `Trainer.wins`.
+"""
+
+import dataclasses
+
+from ..instruments.instrument import Candidates
+from ..model.effect import Effect
+from ..optimize.leaves.objective import ModelObjective
+from ..progress import Stage
+from .objectives import is_fitted, on_subset, with_effects, without_effect
+from .training import Run, Trainer
+
+_TRIAL_ROUNDS = 2
+# Below this many times the noise, there is nothing left for an effect to explain.
+_AT_NOISE = 1.015
+# If no more than this share is unexplained, it may be the roughness that minibatches leave, which an effect would take
+# up. So many passes of L-BFGS remove it.
+_MERE_ROUGHNESS = 0.003
+_SMOOTHING_PASSES = 15
+# Up to this share unexplained, minibatches are too rough to tell what an effect is worth, and converged fits must.
+_LITTLE = 0.02
+
+
+def select_effects(whole: Trainer, subset: Trainer, candidates: Candidates, run: Run) -> Run:
+    """Try each candidate on the subset, and apply the changes that win to the fit of the whole scan."""
+    if not (candidates.trials or candidates.provisional):
+        return run
+    ratio = whole.data.noise(run.objective).ratio
+    if ratio > _AT_NOISE and whole.data.validate(run.objective).unexplained_at_most < _MERE_ROUGHNESS:
+        smooth = whole.converge_on_training(run.objective, Stage.FULL_BATCH, 0.0, _SMOOTHING_PASSES)
+        run = dataclasses.replace(run, objective=smooth)
+        ratio = whole.data.noise(smooth).ratio
+    if ratio < _AT_NOISE:
+        return run
+
+    best, control, added = _add_effects(subset, candidates.trials, _cut_to(subset, whole, run))
+    control, dropped = _drop_effects(subset, candidates.provisional, best, control)
+    if len(subset.data) == len(whole.data):
+        return control
+    objective = with_effects(whole.data, run.objective, added)
+    for effect in dropped:
+        objective = without_effect(whole.data, objective, effect)
+    run = dataclasses.replace(run, objective=objective)
+    return whole.until_stalled(run, Stage.MINIBATCHES) if added else run
+
+
+def _add_effects(trainer: Trainer, trials: tuple[Effect, ...], run: Run) -> tuple[Run, Run, tuple[Effect, ...]]:
+    """The fit with the effects that win, its control, and those effects."""
+    control = _tried(trainer, run, run.objective)
+    added: list[Effect] = []
+    lost: set[type] = set()
+    for effect in trials:
+        if type(effect) in lost:
+            continue
+        trial = _tried(trainer, run, with_effects(trainer.data, run.objective, (effect,)))
+        if not trainer.wins(trial, control):
+            lost.add(type(effect))
+            continue
+        added.append(effect)
+        run = trainer.until_stalled(trial, Stage.TRIALS)
+        control = _tried(trainer, run, run.objective)
+        if trainer.data.noise(run.objective).ratio < _AT_NOISE:
+            break
+    return run, control, tuple(added)
+
+
+def _drop_effects(
+    trainer: Trainer, provisional: tuple[Effect, ...], run: Run, control: Run
+) -> tuple[Run, list[Effect]]:
+    """The control without the effects that gain nothing, and those effects."""
+    dropped = []
+    for effect in provisional:
+        trial = _tried(trainer, run, without_effect(trainer.data, run.objective, effect))
+        if not trainer.wins(control, trial, share=0):
+            run = control = trial
+            dropped.append(effect)
+    return control, dropped
+
+
+def would_win(whole: Trainer, subset: Trainer, run: Run, effect: Effect) -> bool:
+    """Whether an effect would win its trial."""
+    run = _cut_to(subset, whole, run)
+    trial = _tried(subset, run, with_effects(subset.data, run.objective, (effect,)))
+    return bool(subset.wins(trial, _tried(subset, run, run.objective)))
+
+
+def reconsider(
+    trainer: Trainer,
+    candidates: Candidates,
+    objective: ModelObjective,
+    unexplained: float,
+    tolerance: float,
+    passes: int,
+) -> ModelObjective:
+    """Where little is left, make the choices again with converged fits.
+
+    One that has reached the noise drops what it can do without. Another tries the effects that gain only slowly.
+    """
+    droppable = [effect for effect in candidates.provisional if is_fitted(objective, effect)]
+    untried = [effect for effect in candidates.slow if not is_fitted(objective, effect)]
+    if unexplained >= _LITTLE or not (droppable or untried) or not trainer.data.held_out.any():
+        return objective
+
+    def converged(objective: ModelObjective) -> Run:
+        fitted = trainer.converge_on_training(objective, Stage.FULL_BATCH, tolerance, passes)
+        return trainer.validated(fitted, Stage.FULL_BATCH)
+
+    control = converged(objective)
+    if trainer.data.noise(control.objective).ratio < _AT_NOISE:
+        for effect in droppable:
+            trial = converged(without_effect(trainer.data, control.objective, effect))
+            control = control if trainer.wins(control, trial, share=0) else trial
+    else:
+        for effect in untried:
+            trial = converged(with_effects(trainer.data, control.objective, (effect,)))
+            control = trial if trainer.wins(trial, control) else control
+    return control.objective
+
+
+def _cut_to(subset: Trainer, whole: Trainer, run: Run) -> Run:
+    return run if len(subset.data) == len(whole.data) else run.on(on_subset(subset.data, run.objective))
+
+
+def _tried(trainer: Trainer, run: Run, objective: ModelObjective) -> Run:
+    return trainer.take_rounds(run.on(objective), Stage.TRIALS, _TRIAL_ROUNDS)

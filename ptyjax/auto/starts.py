@@ -1,0 +1,197 @@
+"""Step 1: find a start from which the fit predicts the held-out frames.
+
+The instrument offers groups of starts. Those of a group are fitted for a few rounds on a subset of the scan, and the
+worst are dropped, again and again. The best are then fitted on the whole scan. If none convinces, the next group is
+tried.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.devices import from_first_process
+from ..diagnostics.prediction import Prediction
+from ..diagnostics.validation import CLEAR
+from ..instruments.instrument import Image, Instrument, Probe, Start
+from ..instruments.plan import Plan
+from ..optimize.continuation import STRONG_CONTRAST
+from ..optimize.leaves.objective import ModelObjective
+from ..optimize.minibatches import new_run
+from ..progress import Stage
+from ..solvers.fit_data import FitData
+from .gauge import in_gauge
+from .objectives import from_start
+from .training import Run, Trainer
+
+# For each elimination: the rounds before it, and the most candidates that go on from it.
+_ELIMINATIONS = ((2, 4), (3, 2), (4, 1))
+# A candidate is dropped if its misfit is this many times the best.
+_OUT_OF_REACH = 1.5
+# Or if it is within this factor of another's, since both have then found the same minimum.
+_SAME_MINIMUM = 1.02
+# Vortices are counted where the dose is at least this share of the greatest.
+_VORTEX_DOSE = 0.1
+
+
+class Attempt(NamedTuple):
+    """A rough fit of the whole scan."""
+
+    trainer: Trainer
+    """With the positions in this fit's orientation."""
+    run: Run
+    prediction: Prediction
+    """Of the held-out frames."""
+    start: Start | None = None
+    """Unless it was resumed."""
+    words: tuple[str, ...] = ()
+    """For the result's choices."""
+
+
+class _Entry(NamedTuple):
+    misfit: float
+    start: Start
+    run: Run
+
+
+@dataclasses.dataclass(frozen=True)
+class Starter:
+    """Makes attempts."""
+
+    whole: Trainer
+    subset: Trainer
+    instrument: Instrument
+    plan: Plan
+    given_probe: Probe | None
+
+    def best_attempt(self) -> Attempt:
+        """Fit from the finalists of one group after another, until one convinces."""
+        best = None
+        for finalists in self.finalists():
+            attempts = [self._attempt(start) for start in finalists]
+            leader = functools.reduce(better, attempts if best is None else [best, *attempts])
+            if leader is not best:
+                best = self._without_vortices(leader)
+            image = best.trainer.data.image(best.run.objective)
+            if best.prediction.convinces and not self.instrument.may_be_misled(image):
+                break
+        assert best is not None
+        return best
+
+    def attempt_from(self, start: Start) -> Attempt:
+        """The same from one start."""
+        return self._without_vortices(self._attempt(start))
+
+    def finalists(self) -> Iterator[list[Start]]:
+        """The best of each of the instrument's groups. As a rule, one slice will do to tell first probes apart."""
+        plan = self.plan
+        if plan.free_probe:
+            groups = filter(None, self.instrument.starts(self.given_probe, self.whole.data.setting))
+        else:
+            assert self.given_probe is not None
+            groups = filter(None, [[Start(self.given_probe)]])
+        for group in groups:
+            best = self._multi_start(group, dataclasses.replace(plan, stacks=()))
+            if not plan.stacks:
+                yield best
+                continue
+            may_be_twin = plan.free_probe and self.instrument.may_be_twin(best[0].orientation)
+            yield self._with_slices([*best, best[0].twin()] if may_be_twin else best)
+            if len(group) > 1 and not group[0].orientation:
+                yield self._with_slices(group)
+
+    def with_fitted_probe(self, start: Start, data: FitData, objective: ModelObjective) -> Start:
+        """The start with the probe that a fit from it has come to."""
+        probe = in_gauge(data, self.instrument, objective, self.given_probe).model.probe
+        return start._replace(probe=from_first_process(probe[: len(start.probe)]))
+
+    def _with_slices(self, starts: Sequence[Start]) -> list[Start]:
+        stacks = self.plan.stacks
+        return self._multi_start([start._replace(effects=(stack,)) for start in starts for stack in stacks], self.plan)
+
+    def _multi_start(self, starts: Sequence[Start], plan: Plan) -> list[Start]:
+        """The best, and perhaps a close second, each with the probe that it has come to."""
+        subset = self.subset
+        if len(starts) == 1 or not subset.data.held_out.any():
+            return list(starts[:1])
+        trainers = {code: subset.on(subset.data.turned(code)) for code in {start.orientation for start in starts}}
+        # Only the leaders' fits are kept, so each begins when its turn comes.
+        field: Iterator[tuple[Start, Run]] = (
+            (start, new_run(from_start(trainers[start.orientation].data, plan, start))) for start in starts
+        )
+        for number, (rounds, most) in enumerate(_ELIMINATIONS):
+            leaders: list[_Entry] = []
+            for start, earlier in field:
+                run = trainers[start.orientation].take_rounds(earlier, Stage.MULTI_START, rounds)
+                entry = _Entry(float(subset.held_out_misfits(run).sum()), start, run)
+                leaders = _leaders([*leaders, entry], most, drops_duplicates=number > 0)
+            if len(leaders) == 1:
+                break
+            field = iter([(entry.start, entry.run) for entry in leaders])
+        return [
+            self.with_fitted_probe(start, trainers[start.orientation].data, run.objective)
+            for _, start, run in leaders[:2]
+        ]
+
+    def _attempt(self, start: Start) -> Attempt:
+        trainer = self.whole.on(self.whole.data.turned(start.orientation))
+        run = trainer.by_schedule(from_start(trainer.data, self.plan, start), self.instrument.frame_schedule())
+        run = trainer.until_stalled(run, Stage.MINIBATCHES)
+        return Attempt(trainer, run, trainer.data.validate(run.objective), start)
+
+    def _without_vortices(self, attempt: Attempt) -> Attempt:
+        """A strong object whose phase has wrapped, and so has vortices, is fitted again by frequency continuation.
+
+        A vortex spoils only the frames near it, too few to decide a contest. So the fit with more must win outright.
+        """
+        trainer, start = attempt.trainer, attempt.start
+        data = trainer.data
+        if start is None or not (data.seen.contrast > STRONG_CONTRAST and self.instrument.may_wrap()):
+            return attempt
+        vortices = _vortices(data.image(attempt.run.objective))
+        if not vortices:
+            return attempt
+        objective = trainer.with_continuation(from_start(data, self.plan, start))
+        run = trainer.until_stalled(new_run(objective, rounds=1), Stage.MINIBATCHES)
+        again = Attempt(trainer, run, data.validate(run.objective), start, ("short lags first",))
+        return better(again, attempt) if _vortices(data.image(run.objective)) < vortices else better(attempt, again)
+
+
+def better(holder: Attempt, rival: Attempt) -> Attempt:
+    """Choose the better of two fits, favouring the first, and clearly so if only it has the file's orientation."""
+
+    def is_as_stated(attempt: Attempt) -> bool:
+        return attempt.start is None or attempt.start.orientation == 0
+
+    share = CLEAR if is_as_stated(holder) and not is_as_stated(rival) else 0
+    return rival if holder.trainer.wins(rival.run, holder.run, share) else holder
+
+
+def _leaders(entries: list[_Entry], most: int, drops_duplicates: bool) -> list[_Entry]:
+    """Of those within reach of the best: the first few, and the first of each orientation."""
+    best, *others = sorted(entries, key=lambda entry: entry.misfit)
+    kept = [best]
+    for entry in others:
+        alike = [other.misfit for other in kept if other.start.orientation == entry.start.orientation]
+        is_first_of_its_orientation = not alike
+        is_duplicate = drops_duplicates and bool(alike) and entry.misfit < _SAME_MINIMUM * alike[-1]
+        has_room = len(kept) < most and not is_duplicate
+        if entry.misfit < _OUT_OF_REACH * best.misfit and (is_first_of_its_orientation or has_room):
+            kept.append(entry)
+    return kept
+
+
+def _vortices(image: Image) -> int:
+    """The points of the lit region round which the phase of the slightly blurred object turns."""
+    x = image.projection
+    if x.ndim != 2:
+        return 1  # A line may have slipped by a turn anywhere.
+
+    def corners(values: np.ndarray) -> list[np.ndarray]:
+        return [values, np.roll(values, 1, 0), np.roll(values, 1, (0, 1)), np.roll(values, 1, 1)]
+
+    ring = corners(np.sum(corners(x), axis=0))
+    turns = sum(np.angle(ring[n - 1] * ring[n].conj()) for n in range(4))
+    return int(np.sum((abs(turns) > np.pi) & (image.dose > _VORTEX_DOSE * image.dose.max())))

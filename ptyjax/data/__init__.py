@@ -1,0 +1,1 @@
+"""Frames for a fit: minibatches, streaming, devices and processes. Nothing here optimises."""

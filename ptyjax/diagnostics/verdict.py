@@ -1,0 +1,100 @@
+"""From what speaks for and against a fit on the frames to its status."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..numerics.arrays import Scalar, Values
+from ..status import Status, flags
+from .noise import Noise
+from .prediction import CONFIRMED, UNEXPLAINED, Prediction
+from .residuals import Residuals
+
+# A fit may miss this share of the frames that it has seen.
+_UNEXPLAINED_OF_SEEN = 0.1
+# Above this many times the noise, one whose model should be exact may miss only the second share.
+_NOISE_RATIO = 2.0
+_SOME = 0.002
+# A fit with a smaller misfit is as good as exact.
+_EXACT = 1e-3
+# A prior makes an image smooth enough to be borne out, however little of it there is. So this much is needed too.
+_INFORMATION = 1.0
+# The share of the probe's power at the rim of its window above which the detector samples it too coarsely.
+_MOST_AT_EDGE = 0.08
+
+
+class Evidence(NamedTuple):
+    """What speaks for and against a fit on the frames."""
+
+    residuals: Residuals
+    noise: Noise
+    prediction: Prediction
+    is_held_out: bool
+    """Whether that prediction is of frames that it had not seen."""
+    worst: Float[Values, ""]
+    """The share that is unexplained in the frames that it fits worst, if they stand apart."""
+    fixed_probe: bool
+    is_contradicted: bool
+    """Whether the frames contradict a geometry that was stated."""
+    overlap: Float[Values, ""]
+    """How many frames share a pixel, along each axis, over how many should."""
+    information: Float[Values, ""]
+    """That of all frames, for each pixel of the lit region."""
+    at_edge: Float[Values, ""]
+    """The share of the probe's power that the detector may sample too coarsely."""
+    convinced_at_once: bool = True
+    """Whether it predicted the held-out frames before any effect was tried."""
+    gains_by_slices: bool = False
+    sign_warning: str = ""
+    """Why the phase may have the wrong sign, if it may."""
+
+    @property
+    def is_explained_away(self) -> Bool[Values, ""]:
+        """A frame's own unknowns are fitted to it even while it is held out. A fit that needs them must do better."""
+        return (self.prediction.unexplained > _UNEXPLAINED_OF_SEEN) & (not self.convinced_at_once)
+
+    @property
+    def is_wrong_in_part(self) -> Bool[Values, ""]:
+        """Whether some part of the scan is far from explained."""
+        return self.worst > _UNEXPLAINED_OF_SEEN
+
+
+def misses_seen_frames(unexplained: Values, noise_ratio: Values, misfit: Values, is_exact_model: bool) -> Values:
+    """Whether a fit fails to explain the frames that it was fitted to."""
+    misses = (unexplained > _UNEXPLAINED_OF_SEEN) | _is_far_above_noise(unexplained, noise_ratio) & is_exact_model
+    return misses & (misfit > _EXACT)
+
+
+def is_too_faint(information: Scalar, misfit: Values) -> Values:
+    """Whether the frames say too little about each unknown pixel."""
+    return (information < _INFORMATION) & (misfit > _EXACT)
+
+
+def status_of(found: Evidence) -> Int[Array, ""]:
+    """Every flag that the evidence raises."""
+    misfit = found.residuals.misfit
+    unexplained = found.prediction.unexplained
+    misses = (
+        (unexplained > (UNEXPLAINED if found.is_held_out else _UNEXPLAINED_OF_SEEN))
+        | (_is_far_above_noise(unexplained, found.noise.ratio) & found.fixed_probe)
+        | found.is_contradicted
+        | found.is_wrong_in_part
+        | found.is_explained_away
+    )
+    is_unconfirmed = ~(found.prediction.confirmed > CONFIRMED) & (misfit > _EXACT)
+    return flags(
+        {
+            Status.NOT_FINITE: ~(misfit < np.inf),
+            Status.ABOVE_NOISE: misses & (misfit > _EXACT),
+            Status.UNRELIABLE: (is_unconfirmed | is_too_faint(found.information, misfit)) & ~misses,
+            Status.LOW_OVERLAP: found.overlap < 1,
+            Status.UNDERSAMPLED: found.at_edge > _MOST_AT_EDGE,
+            Status.THICK: found.gains_by_slices,
+            Status.AMBIGUOUS_SIGN: bool(found.sign_warning),
+        }
+    )
+
+
+def _is_far_above_noise(unexplained: Values, noise_ratio: Values) -> Values:
+    return (noise_ratio > _NOISE_RATIO) & (unexplained > _SOME)

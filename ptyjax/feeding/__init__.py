@@ -1,1 +1,0 @@
-"""Feeding frames to a fit: minibatches, streaming, devices and processes. Nothing here optimises."""

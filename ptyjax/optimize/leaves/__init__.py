@@ -1,0 +1,1 @@
+"""Fitting a model's own arrays: the object, the probe and its effects. Their curvature has a known form."""

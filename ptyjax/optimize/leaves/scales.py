@@ -1,0 +1,108 @@
+"""The scale of each of a model's own variables.
+
+The curvature in a pixel of the object is its dose, and that in a pixel of the probe is the object's mean intensity.
+That in an effect's fields comes from random signs.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...data.block import Block
+from ...model.coverage import beams_of
+from ...model.effect import Effect, map_fields
+from ...numerics.arrays import Values
+from ...numerics.elementary import abs2, divide, sqrt
+from ...numerics.pairs import Pair
+from ..curvature import box_mean, prior_curvature, under_random_signs
+from ..objective import Rates
+from .objective import ModelObjective, Unknowns
+from .variables import Measurements, Scales, Variables, ones
+
+# A faint mode steps further than a bright one, as if it had at least this share of the greatest curvature.
+_FAINT_MODE = 0.5
+# A prior's curvature counts as the same in all pixels, except where it is this many times its mean.
+_STANDS_OUT = 10.0
+
+
+def precondition(objective: ModelObjective, dose: Float[Array, "*shape"], rates: Rates, sample: Block) -> Scales:
+    """The scales without smooth fields, for an objective that has settled."""
+    gradients = _sampled_gradients(objective, sample)
+    plain = Scales(jnp.ones((), dose.dtype), ones(objective, with_fields=False))
+    of_priors = prior_curvature(objective, plain).own
+
+    stiffness = rates.fraction * _pooled(of_priors.object, objective)
+    curvature = len(objective.model.object) * _met(objective, dose + rates.dim * dose.max(), rates) + stiffness
+    pixels = sqrt(rates.object * divide(1, curvature))
+    modes = sqrt(_probe_squares(objective, dose, rates))
+
+    curvatures = jax.tree.map(
+        lambda g, p: jnp.sum(g**2, axis=0) + jnp.maximum(p, 0), gradients.effects, of_priors.effects
+    )
+    effects = tuple(
+        jax.tree.map(sqrt, _effect_squares(objective, own, objective.is_fitted[n], rates))
+        for n, own in enumerate(curvatures)
+    )
+    own = Unknowns(Pair(pixels, pixels), None if objective.fixed_probe else Pair(modes, modes), effects)
+    unit = sqrt(divide(1, _met(objective, typical(dose), rates)))
+    return Scales(unit, Variables(own, None, None), measurements=Measurements(dose, rates, gradients))
+
+
+def probe_curvature(objective: ModelObjective, dose: Float[Array, "*shape"]) -> Float[Array, ""]:
+    """That in a pixel of the probe."""
+    x, probe = objective.model.waves
+    return divide(jnp.sum(dose * abs2(x.prod(axis=0))), abs2(probe).sum())
+
+
+def typical(weight: Float[Array, "*shape"]) -> Float[Array, ""]:
+    """The value that a typical photon meets."""
+    return divide(jnp.sum(weight**2), weight.sum())
+
+
+def _pooled(sample: Pair, objective: ModelObjective) -> Float[Array, "..."]:
+    """The priors' curvature in each pixel. Only a user's prior may act on a few pixels alone."""
+    mean = jnp.maximum(sample.re.mean(), 0)
+    if objective.scanned is None:
+        return mean
+    local = box_mean(abs(sample.re + sample.im).max(axis=0) / 2, range(objective.model.axes), 1)
+    return jnp.where(local > _STANDS_OUT * mean, 2 * local, mean)
+
+
+def _met(objective: ModelObjective, dose: Array, rates: Rates) -> Array:
+    """In a step, a pixel meets its share of the dose on average, but all of one frame's whenever it meets any."""
+    brightest = beams_of(objective.model)[1].sum(axis=1).max(where=objective.active, initial=0)
+    of_one_frame = abs2(objective.model.probe).sum(axis=0).max() * brightest
+    return rates.fraction * dose + (1 - rates.fraction) * jnp.minimum(of_one_frame, dose)
+
+
+def _probe_squares(objective: ModelObjective, dose: Array, rates: Rates) -> Float[Values, "modes *ones"]:
+    powers = abs2(objective.model.probe).sum(tuple(range(1, objective.model.axes + 1)), keepdims=True)
+    curvature = probe_curvature(objective, dose) * jnp.maximum(powers / powers.max(), _FAINT_MODE)
+    return rates.probe / rates.fraction * divide(1, curvature)
+
+
+def _effect_squares(objective: ModelObjective, curvatures: Effect, is_fitted: Values, rates: Rates) -> Effect:
+    """The squared scale of each field."""
+    brightness = objective.active * objective.brightness
+    measured = objective.active.sum() * objective.pixels
+
+    def square(name: str, curvature: Array) -> Values:
+        rate = is_fitted * (rates.delicate if name in curvatures.delicate else 1)
+        if name in curvatures.per_frame:  # One sample of a frame says little, so all are taken as alike.
+            own = jnp.expand_dims(brightness, tuple(range(1, curvature.ndim)))
+            return rate * rates.per_frame * divide(own.sum(), own * curvature.sum(axis=0))
+        least = jnp.maximum(
+            curvature.mean(), curvatures.least_curvature * measured.astype(curvature.dtype) / curvature.size
+        )
+        return rate * rates.shared / rates.fraction * divide(1, jnp.maximum(curvature, least))
+
+    return map_fields(square, curvatures)
+
+
+def _sampled_gradients(objective: ModelObjective, sample: Block) -> Unknowns:
+    """One for each minibatch of the sample, scaled so that their squares sum to the curvature of all frames."""
+    signed = under_random_signs(objective)
+    sums, gradients = jax.lax.map(lambda n: signed.total(sample.batch(n), sample), jnp.arange(len(sample.rows)))
+    brightness = objective.active * objective.brightness
+    factor = sqrt(divide(brightness.sum() / 2, jnp.sum(brightness * (sums[..., 2] > 0))))
+    return jax.tree.map(lambda gradient: factor * gradient, gradients)

@@ -1,0 +1,1 @@
+"""What every solver returns, and the model that it stands for."""
