@@ -103,8 +103,8 @@ def test_the_programs_used_longest_ago_are_evicted(tmp_path, monkeypatch):
 
 
 def test_an_option_that_this_compiler_lacks_costs_no_other(monkeypatch):
-    usual = compiling.brisk_options(hastily=True)
-    monkeypatch.setitem(compiling._HASTY, "xla_cpu_of_another_version", False)
+    usual = compiling.compiler_options(optimised=False)
+    monkeypatch.setitem(compiling._UNOPTIMISED, "xla_cpu_of_another_version", False)
     monkeypatch.setattr(compiling, "_usable_options", compiling._usable_options.__wrapped__)
-    assert compiling.brisk_options(hastily=True) == usual
+    assert compiling.compiler_options(optimised=False) == usual
     assert "xla_cpu_multi_thread_eigen" in usual

@@ -86,7 +86,8 @@ def test_a_wrong_distance_is_found_and_said(tmp_path, rng):
 
 def test_a_coarse_start_serves():
     coarse = pj.reconstruct(sound()[1], beam(), FIXED, scan=scan(POSITIONS))
-    halved = dict(probe=beam()[None, ::2, ::2], positions=coarse.positions / 2, _detector=(16, 16))
+    halved = dict(probe=beam()[None, ::2, ::2], positions=coarse.positions / 2)
+    halved["_layout"] = dataclasses.replace(coarse._layout, detector=(16, 16))
     start = dataclasses.replace(coarse, **halved)
     result = pj.reconstruct(sound()[1], None, pj.Auto(**NO_TRIALS), scan=scan(POSITIONS), start=start)
     assert result.probe.shape[1:] == (32, 32) and result.noise_ratio < 1.1

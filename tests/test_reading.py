@@ -37,7 +37,7 @@ def test_every_format_gives_the_same_object(path, write):
     np.testing.assert_array_equal(data.scan.positions, w.POSITIONS)
     assert data.scan.mask is None
     assert data.scan.pixel_size is None or np.allclose(data.scan.pixel_size / w.PIXEL, 1, rtol=1e-6)
-    assert data.probe is None or np.array_equal(data.probe, w.PROBE)
+    assert np.array_equal(data.probe, w.PROBE) if write in w.WITH_PROBE else data.probe is None
     assert ref.error(solve(data).object, clean().object) < 1e-4
     assert ref.error(clean().object, w.OBJECT, np.asarray(clean().lit)) < 0.05
 

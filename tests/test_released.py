@@ -17,6 +17,7 @@ from ptyjax.cli.main import main
 RELEASED = Path(__file__).parent / "released"
 RECORDED = json.loads((RELEASED / "interface.json").read_text())
 FILES = ["paper.npz", "blind.h5", "strong.checkpoint.npz", "blind.checkpoint.h5", "second/effects.checkpoint.h5"]
+FILES += ["third/effects.npz"]
 BLIND = "--positions logged.npy --position-unit px --pixel-size 10nm "
 BLIND += "--modes 2 --refine-positions --background --frame-scale"
 
@@ -58,6 +59,13 @@ def test_a_result_survives_saving(name, suffix):
         np.testing.assert_array_equal(after[key], before[key], key)
     np.testing.assert_allclose(after["phase"], before["phase"], atol=1e-3)
     assert json.loads(before["units"]).items() <= json.loads(after["units"]).items()
+
+
+@pytest.mark.parametrize("name", ["blind.h5", "second/effects.checkpoint.h5", "third/effects.npz"])
+def test_a_results_model_gives_its_residual(name):
+    result, counts = pj.load_result(name), stored("scan.npz")["intensities"]
+    residual = np.linalg.norm(np.sqrt(result.model.frames()) - np.sqrt(counts)) / np.sqrt(counts.sum())
+    assert residual == pytest.approx(float(result.residual), rel=0.02)
 
 
 def errors(name):
@@ -133,12 +141,15 @@ def test_the_second_releases_checkpoint_resumes_and_its_experiment_opens():
     assert stored("again.npz")["intensities"].shape[1:] == (16, 16)
 
 
-@pytest.mark.parametrize("name", ["interface.json", "second/interface.json"])
+@pytest.mark.parametrize("name", ["interface.json", "second/interface.json", "third/interface.json"])
 def test_the_names_and_flags_are_still_accepted(name):
     now, recorded = interface.names() | interface.flags(), json.loads((RELEASED / name).read_text())
     assert not set(recorded) - set(now)
     for name, old in recorded.items():
         new = now[name]
+        if name.startswith("Effect.on_"):  # Users write these, and the library calls them by position.
+            assert len(new["positional"]) == len(old["positional"]), name
+            continue
         for part in {"keywords", "attributes", "values"} & set(old):
             assert set(old[part]) <= set(new[part]), name
         if "required" in old:

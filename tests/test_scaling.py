@@ -106,8 +106,8 @@ def test_a_large_scan_is_not_read_whole(tmp_path):
     assert peak < data.intensities.nbytes / 3 and data.intensities[39_999].sum() == 7 * 16
 
 
-def start(scan_file, output, *flags, count=1):
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(count), "XDG_CACHE_HOME": str(scan_file.parent)}
+def start(scan_file, output, *flags, device_count=1):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(device_count), "XDG_CACHE_HOME": str(scan_file.parent)}
     words = [sys.executable, "-m", "ptyjax", "reconstruct", scan_file, "-o", output, "--fixed-probe", *flags]
     return subprocess.Popen(words, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
 
@@ -120,7 +120,7 @@ def start_two(scan_file):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             meeting = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", "2"]
-        running.extend(start(scan_file, output, *meeting, "--process", own, *flags, count=2) for own in "01")
+        running.extend(start(scan_file, output, *meeting, "--process", own, *flags, device_count=2) for own in "01")
         return running
 
     yield both
@@ -130,7 +130,7 @@ def start_two(scan_file):
 
 
 def test_three_devices(scan_file, expected, tmp_path):
-    process = start(scan_file, tmp_path / "r.h5", count=3)
+    process = start(scan_file, tmp_path / "r.h5", device_count=3)
     assert "3 devices" in process.communicate()[0] and process.returncode == 0
     assert_same(pj.load_result(tmp_path / "r.h5"), expected)
 
@@ -159,7 +159,7 @@ def test_a_lost_process_leaves_a_checkpoint(start_two, scan_file, expected, tmp_
 
 
 def test_every_device_has_its_share_of_every_step(monkeypatch):
-    monkeypatch.setattr(data_frames, "whole_mesh", lambda: SimpleNamespace(size=4, count=np.zeros((2, 2))))
+    monkeypatch.setattr(data_frames, "whole_mesh", lambda: SimpleNamespace(size=4, devices=np.zeros((2, 2))))
     stack, minibatches, shares = (
         Stack(None, (4000, 64, 64), np.dtype("f4")),
         sample_minibatches(np.zeros(4000, bool), 4096, 64**2, 100**2, 0),
@@ -238,6 +238,7 @@ def test_the_programs_that_an_accelerator_runs_one_by_one_lower_for_it(monkeypat
 
     for module in (data_frames, devices):
         monkeypatch.setattr(module, "compiled", catching)
+    monkeypatch.setattr(data_frames, "on_devices", devices.on_devices.__wrapped__)
     monkeypatch.setattr(sys.modules["ptyjax.model.model"], "kernel_serves", lambda *_: False)
     x, probe, scan, counts = small_scan()
     if job == "fit":

@@ -56,6 +56,14 @@ def cxi(path, **more):
     return {}
 
 
+def native_with_probe(path):
+    return native(path, probe=PROBE)
+
+
+def cxi_with_probe(path):
+    return cxi(path, **{"entry_1/instrument_1/source_1/illumination": PROBE})
+
+
 def cxi_turned(path):
     """Rows run along +x and columns along −y, and only the corner gives the distance."""
     entries = {
@@ -100,7 +108,7 @@ def emd(path, frames=FRAMES, **more):
 
 def tike(path):
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, data=np.fft.ifftshift(FRAMES, (1, 2))[None], scan=POSITIONS[None] - 4.0)
+    np.savez_compressed(buffer, data=np.fft.ifftshift(FRAMES, (1, 2))[None], scan=POSITIONS[None] - 4.0, probe=PROBE)
     path.write_bytes(bz2.compress(buffer.getvalue()))
     return {}
 
@@ -151,7 +159,9 @@ def tiff_folder(path):
 
 FILES = [
     native,
+    native_with_probe,
     cxi,
+    cxi_with_probe,
     cxi_turned,
     nxcxi,
     ptylab,
@@ -164,3 +174,6 @@ FILES = [
     any_hdf5,
     tiff_stack,
 ]
+
+
+WITH_PROBE = [native_with_probe, cxi_with_probe, tike, matlab, matlab_compressed, matlab_73]

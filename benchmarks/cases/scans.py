@@ -8,7 +8,10 @@ VARIABLE = "PTYJAX_SCANS"
 STAR, NEAR_FIELD, ELECTRONS = "siemens-star-small.npz.bz2", "PETRAIII_P25_Near_Field_Ptycho.cxi", "stem-40x40.npz"
 FEW_FRAMES = "aps-20-frames.npz"
 BLOOD = "blood-smear.npz"
+CELLS = "cells-120.mat", "cells-140.mat"
 SHA256 = {
+    CELLS[0]: "405404adb2f5e3ee5a78909725458537cda03dcb47d5a7ac76ba1da81a4bd5d5",
+    CELLS[1]: "28defa6d1db69ee5905d64b3d328347746e43214caa42f353306cecf41306f3e",
     BLOOD: "30bc284d8614ba9162800c8f97051938b76360f7d4e50b7d2b7e6a94f2afb0bd",
     FEW_FRAMES: "df1526727f30bb3c2f3b19ae9a2625575b37975864509aaed49c9414f1c1b0e4",
     STAR: "dbce7715c1d4a7c28a48f684dacc7d343fbc5d06fe993d6ea31714ffb5c68d3d",

@@ -19,6 +19,8 @@ from ..result.result import Result
 _UNKNOWN = np.pi**2 / 3
 # A pixel's few samples are pooled with those within about this many pixels.
 _POOLED = 1.5
+# The refits end where the default solver does.
+_TOLERANCE = 1.5e-4
 # Above this many photons, Poisson's noise is Gaussian.
 _MANY_PHOTONS = 1e9
 
@@ -54,7 +56,7 @@ def uncertainty(
     variance = np.zeros(x.shape)
     for number in range(refits):
         resampled = _resampled(model, frames, gain, read_noise, (seed, number))
-        refitted, _ = fit(lambda own: model.replace(object=own), model.object, resampled)
+        refitted, _ = fit(lambda own: model.replace(object=own), model.object, resampled, tolerance=_TOLERANCE)
         change = np.asarray(refitted).reshape(-1, *x.shape).prod(axis=0) * x.conj()
         variance += np.angle(change * change[lit].sum().conj()) ** 2 / refits
 
@@ -65,11 +67,12 @@ def uncertainty(
 
 
 def _noise_of(result: Result, model: Model, frames: Stack) -> tuple[float, float]:
-    """The gain and the read noise. A fit takes up some of the noise, but cannot make a photon smaller than it is."""
+    """The gain and the read noise. Where single photons show in the counts, they say more than the fit."""
     if result.gain is None or result.read_noise is None:
         return 0.0, float(result.noise)
     seen = survey(masked(frames[sample_of(frames.shape)].astype(model.real_type), model))
-    return max(float(result.gain), float(seen.photon)), float(result.read_noise)
+    is_counted = seen.read_noise == 0 and seen.photon > result.gain / 2
+    return (float(seen.photon), 0.0) if is_counted else (float(result.gain), float(result.read_noise))
 
 
 def _resampled(model: Model, frames: Stack, gain: float, read_noise: float, seed: tuple[int, int]) -> Stack:

@@ -1,11 +1,13 @@
 """Phase unwrapping, in NumPy."""
 
 import numpy as np
+import scipy
 from jaxtyping import Complex, Float
 
 from ..result.result import Result
 
-_MOST_STEPS, _TOLERANCE = 60, 1e-3
+_MOST_STEPS = 60
+_TOLERANCE = 1e-3
 # Unlit pixels weigh this little, which still carries the phase across them.
 _UNLIT = 1e-3
 
@@ -21,7 +23,9 @@ def unwrapped_phase(result: Result) -> Float[np.ndarray, "*shape"]:
 def unwrapped(
     x: Complex[np.ndarray, "*shape"], lit: np.ndarray | None, steps: int = _MOST_STEPS
 ) -> Float[np.ndarray, "*shape"]:
-    x, lit = np.nan_to_num(x), np.ones(x.shape, bool) if lit is None else lit
+    """The same for any wave, with at most so many steps of conjugate gradients."""
+    x = np.nan_to_num(x)
+    lit = np.ones(x.shape, bool) if lit is None else lit
     wrapped = np.angle(x)
     if not lit.any() or np.ptp(wrapped[lit]) < np.pi:
         return wrapped
@@ -36,24 +40,28 @@ def _integrate(
     wrapped: Float[np.ndarray, "*shape"], weight: Float[np.ndarray, "*shape"], steps: int
 ) -> Float[np.ndarray, "*shape"]:
     """Weighted least squares by conjugate gradients. The cosine transform solves the unweighted problem exactly."""
-    from scipy import fft
-
-    shape, axes = wrapped.shape, range(wrapped.ndim)
-    edges = [np.minimum(np.delete(weight, 0, axis), np.delete(weight, -1, axis)) for axis in axes]
+    shape, real = wrapped.shape, wrapped.dtype
+    axes = range(wrapped.ndim)
+    edges = [np.minimum(np.delete(weight, 0, axis), np.delete(weight, -1, axis)).astype(real) for axis in axes]
     eigenvalues = sum(4 * np.sin(np.pi * k / (2 * n)) ** 2 for k, n in zip(np.indices(shape), shape, strict=True))
-    eigenvalues = np.where(eigenvalues > 0, eigenvalues, np.inf).astype(wrapped.dtype)
+    eigenvalues = np.where(eigenvalues > 0, eigenvalues, np.inf).astype(real)
 
-    def divergence(slopes: list[np.ndarray]) -> np.ndarray:
-        zero = wrapped.dtype.type(0)
-        return -np.sum([np.diff(edges[a] * slopes[a], axis=a, prepend=zero, append=zero) for a in axes], axis=0)
+    def divergence(gradient: list[np.ndarray]) -> np.ndarray:
+        zero = real.type(0)
+        return -np.sum([np.diff(edges[a] * gradient[a], axis=a, prepend=zero, append=zero) for a in axes], axis=0)
 
-    left = divergence([(np.diff(wrapped, axis=axis) + np.pi) % (2 * np.pi) - np.pi for axis in axes])
-    surface, way, earlier, enough = np.zeros_like(left), 0, np.inf, _TOLERANCE * np.linalg.norm(left)
-    for _ in range(steps):
-        if np.linalg.norm(left) <= enough:
-            break
-        size = np.vdot(left, smooth := fft.idctn(fft.dctn(left) / eigenvalues))
-        way, earlier = smooth + size / earlier * way, size
-        length = size / np.vdot(way, curved := divergence([np.diff(way, axis=axis) for axis in axes]))
-        surface, left = surface + length * way, left - length * curved
-    return surface
+    def laplacian(surface: np.ndarray) -> np.ndarray:
+        return divergence([np.diff(surface.reshape(shape), axis=axis) for axis in axes])
+
+    def unweighted_inverse(values: np.ndarray) -> np.ndarray:
+        return scipy.fft.idctn(scipy.fft.dctn(values.reshape(shape)) / eigenvalues)
+
+    matrix, inverse = (
+        scipy.sparse.linalg.LinearOperator((wrapped.size,) * 2, own, dtype=real)
+        for own in (laplacian, unweighted_inverse)
+    )
+    wrapped_steps = [(np.diff(wrapped, axis=axis) + np.pi) % (2 * np.pi) - np.pi for axis in axes]
+    surface, _ = scipy.sparse.linalg.cg(
+        matrix, divergence(wrapped_steps).ravel(), rtol=_TOLERANCE, maxiter=steps, M=inverse
+    )
+    return surface.reshape(shape)

@@ -6,9 +6,11 @@ without that change, by `Trainer.wins`.
 
 import dataclasses
 
+from ..diagnostics.verdict import EXACT_FIT
 from ..instruments.instrument import Candidates
 from ..model.effect import Effect
 from ..optimize.leaves.objective import ModelObjective
+from ..optimize.objective import residual_of
 from ..progress import Stage
 from .objectives import is_fitted, on_subset, with_effects, without_effect
 from .training import Run, Trainer
@@ -109,7 +111,8 @@ def reconsider(
         return trainer.validated(fitted, Stage.FULL_BATCH)
 
     control = converged(objective)
-    if trainer.data.noise(control.objective).ratio < _AT_NOISE:
+    # On frames without noise, a trial would win by its further passes alone.
+    if trainer.data.noise(control.objective).ratio < _AT_NOISE or residual_of(control.sums) < EXACT_FIT:
         for effect in droppable:
             trial = converged(without_effect(trainer.data, control.objective, effect))
             control = control if trainer.wins(control, trial, share=0) else trial

@@ -100,8 +100,9 @@ class Trainer:
     def converge_on_training(
         self, objective: ModelObjective, stage: Stage, tolerance: Scalar, passes: Values | int
     ) -> ModelObjective:
-        """L-BFGS, while the held-out frames stay out."""
-        return self.converge(self._training_only(objective), stage, tolerance, passes).replace(active=objective.active)
+        """L-BFGS, while the held-out frames stay out. The effects then pass on to them what the others share."""
+        fitted = self.converge(self._training_only(objective), stage, tolerance, passes)
+        return self.data.settled(fitted)[0].replace(active=objective.active)
 
     def with_continuation(
         self, objective: ModelObjective, stages_left: int = STAGES, is_needed: Values | bool = True

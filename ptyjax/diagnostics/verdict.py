@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..numerics.arrays import Scalar, Values
+from ..numerics.arrays import Scalar, Values, namespace
 from ..status import Status, flags
 from .noise import Noise
 from .prediction import CONFIRMED, UNEXPLAINED, Prediction
@@ -16,8 +16,13 @@ _UNEXPLAINED_OF_SEEN = 0.1
 # Above this many times the noise, one whose model should be exact may miss only the second share.
 _NOISE_RATIO = 2.0
 _SOME = 0.002
-# A fit with a smaller misfit is as good as exact.
-_EXACT = 1e-3
+EXACT_FIT = 1e-3
+"""A fit with a smaller misfit is as good as exact."""
+# One frame in so many counts among the worst, but no fewer than this.
+_WORST_ONE_IN = 16
+_FEWEST_WORST = 8
+# They stand apart at this many times the typical misfit.
+_FAR_WORSE = 3.5
 # A prior makes an image smooth enough to be borne out, however little of it there is. So this much is needed too.
 _INFORMATION = 1.0
 # The share of the probe's power at the rim of its window above which the detector samples it too coarsely.
@@ -63,12 +68,19 @@ class Evidence(NamedTuple):
 def misses_seen_frames(unexplained: Values, noise_ratio: Values, misfit: Values, is_exact_model: bool) -> Values:
     """Whether a fit fails to explain the frames that it was fitted to."""
     misses = (unexplained > _UNEXPLAINED_OF_SEEN) | _is_far_above_noise(unexplained, noise_ratio) & is_exact_model
-    return misses & (misfit > _EXACT)
+    return misses & (misfit > EXACT_FIT)
+
+
+def worst_frames(misfits: Float[Values, " frames"]) -> tuple[Int[Values, " some"], Bool[Values, ""]]:
+    """The few frames that are fitted worst, and whether they stand apart from the rest."""
+    xp = namespace(misfits)
+    worst = xp.argsort(-misfits)[: max(len(misfits) // _WORST_ONE_IN, _FEWEST_WORST)]
+    return worst, misfits[worst].mean() > _FAR_WORSE * xp.median(misfits)
 
 
 def is_too_faint(information: Scalar, misfit: Values) -> Values:
     """Whether the frames say too little about each unknown pixel."""
-    return (information < _INFORMATION) & (misfit > _EXACT)
+    return (information < _INFORMATION) & (misfit > EXACT_FIT)
 
 
 def status_of(found: Evidence) -> Int[Array, ""]:
@@ -82,11 +94,11 @@ def status_of(found: Evidence) -> Int[Array, ""]:
         | found.is_wrong_in_part
         | found.is_explained_away
     )
-    is_unconfirmed = ~(found.prediction.confirmed > CONFIRMED) & (misfit > _EXACT)
+    is_unconfirmed = ~(found.prediction.confirmed > CONFIRMED) & (misfit > EXACT_FIT)
     return flags(
         {
             Status.NOT_FINITE: ~(misfit < np.inf),
-            Status.ABOVE_NOISE: misses & (misfit > _EXACT),
+            Status.ABOVE_NOISE: misses & (misfit > EXACT_FIT),
             Status.UNRELIABLE: (is_unconfirmed | is_too_faint(found.information, misfit)) & ~misses,
             Status.LOW_OVERLAP: found.overlap < 1,
             Status.UNDERSAMPLED: found.at_edge > _MOST_AT_EDGE,

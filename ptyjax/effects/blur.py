@@ -22,7 +22,7 @@ class Blur(Effect):
         return exposure.plus(blur=self.roots)
 
     def on_prepare(self, setting: Setting) -> "Blur":
-        return Blur(or_zeros(self.roots, setting.mean.ndim, 2))
+        return Blur(or_zeros(self.roots, 2) + np.zeros((setting.mean.ndim, 2)))
 
     def on_begin(self, waves: Waves, setting: Setting) -> tuple["Blur", Waves]:
         return Blur(self.roots + np.sqrt(_FIRST_SHARES)), waves

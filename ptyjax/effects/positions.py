@@ -2,10 +2,11 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..model.effect import Effect, Entries, Setting, Waves, array_field, or_zeros
+from ..model.effect import Effect, Entries, Illumination, Setting, Waves, array_field, or_zeros
 from ..model.exposure import Exposure
 from ..numerics.arrays import Values, namespace
 from ..numerics.elementary import divide, sqrt
@@ -38,6 +39,13 @@ class Positions(Effect):
         count, axes = setting.scan.positions.shape
         patterns = _patterns(setting.scan.positions)
         return Positions(or_zeros(self.own, count, axes), or_zeros(self.common, patterns.shape[1], axes), patterns)
+
+    def on_settle(self, waves: Waves, illumination: Illumination) -> tuple["Positions", Waves]:
+        """What the frames in use share goes into the patterns, so that those which are held out move with them."""
+        patterns = (illumination.used[:, None] * self.patterns)[:, :, None]
+        shared = divide(jnp.sum(patterns * self.own[:, None], axis=0), jnp.sum(patterns**2, axis=0))
+        own = self.own - jnp.sum(patterns * shared, axis=1)
+        return dataclasses.replace(self, own=own, common=self.common + shared), waves
 
     def on_save(self, waves: Waves, setting: Setting) -> tuple[Entries, Waves]:
         return {"Positions.corrections": self.corrections}, waves

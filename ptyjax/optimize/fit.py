@@ -30,7 +30,7 @@ from .tree.descent import Descent
 from .tree.objective import BuiltObjective
 
 # L-BFGS ends when a pass gains less than this share of the misfit.
-_TOLERANCE = 1e-4
+_TOLERANCE = 1e-5
 
 
 def fit(
@@ -64,7 +64,7 @@ def fit(
         optimizer: An optax optimiser, which takes the steps on minibatches on the parameters as they are.
         per_scan: For a long list of scans of one shape. `build(params, n)` is then called with a traced number, and
             returns the model of scan n alone.
-        tolerance: L-BFGS ends when a pass gains less than this share of the misfit. By default 1e-4, and in double
+        tolerance: L-BFGS ends when a pass gains less than this share of the misfit. By default 1e-5, and in double
             precision it runs to the end.
         passes: The most that L-BFGS may take, and the most that `optimizer` may.
         progress: Called after each pass over the frames, outside `jax.jit`.

@@ -11,7 +11,7 @@ from ..diagnostics.noise import Noise
 from ..diagnostics.prediction import Prediction
 from ..diagnostics.residuals import Residuals, add_residuals
 from ..diagnostics.validation import Validator
-from ..diagnostics.verdict import Evidence, status_of
+from ..diagnostics.verdict import Evidence, status_of, worst_frames
 from ..instruments.instrument import Image, Instrument
 from ..model.coverage import overlap
 from ..model.effect import Effect, Setting, Waves, has_users_code, overrides, rows_of
@@ -25,12 +25,6 @@ from ..stages.inversion import has_all_lags
 from ..status import Status
 from .fit_data import FitData
 from .problem import Problem
-
-# One frame in so many counts among the worst, but no fewer than this.
-_WORST_ONE_IN = 16
-_FEWEST_WORST = 8
-# They stand apart at this many times the typical misfit.
-_FAR_WORSE = 3.5
 
 
 def examine(
@@ -75,11 +69,11 @@ def examine(
 
 def _of_worst(validator: Validator, residuals: Residuals, noise: Noise, count: int) -> Float[Values, ""]:
     """Held-out frames lie inside the scan and are few, so they can miss a part of it that is wrong."""
-    misfits = np.asarray(divide(*residuals.frames))
-    worst = np.argsort(-misfits)[: max(count // _WORST_ONE_IN, _FEWEST_WORST)]
-    if not misfits[worst].mean() > _FAR_WORSE * np.median(misfits[:count]):
+    misfits = np.asarray(divide(*residuals.frames))[:count]
+    worst, stand_apart = worst_frames(misfits)
+    if not stand_apart:
         return np.zeros((), misfits.dtype)
-    return validator.prediction(worst, noise).unexplained
+    return validator.prediction(np.asarray(worst), noise).unexplained
 
 
 def saved(effects: tuple[Effect, ...], waves: Waves, setting: Setting, count: int) -> tuple[dict[str, Values], Waves]:

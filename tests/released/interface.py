@@ -29,6 +29,9 @@ def names():
     found = {}
     for name in pj.__all__:
         value = getattr(pj, name)
+        if inspect.ismodule(value):
+            found[name] = {"attributes": sorted(value.__all__)}
+            continue
         if not inspect.isclass(value):
             found[name] = signature(value)
             continue

@@ -1,17 +1,19 @@
 """From text to rows of cells, and from cells to numbers, in any of the forms that people and spreadsheets save."""
 
-import codecs
 import csv
 import io
 import re
 from typing import NamedTuple
 
+import charset_normalizer
 import numpy as np
 from jaxtyping import Float
 
 from ...errors import InputError
 
 # Of two that split a text equally well, the earlier is taken.
+# Digits are the same in every code page, and µ in most.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _JUDGED_ROWS = 200
 # A spreadsheet's error, such as #DIV/0!, is a cell and no comment.
@@ -51,7 +53,8 @@ def is_missing(cell: str) -> bool:
 
 def rows_in(content: bytes) -> list[Row]:
     """By the separator that gives the most rows of numbers, and then the fewest broken ones."""
-    text = re.sub("[\xa0\u2009\u202f]", " ", _decode(content)).replace("\u2212", "-").replace("\x1a", "")
+    text = str(charset_normalizer.from_bytes(content, threshold=1.0, cp_isolation=_ENCODINGS).best() or "")
+    text = re.sub("[\xa0\u2009\u202f]", " ", text).replace("\u2212", "-").replace("\x1a", "")
     text = re.sub("\r\n?", "\n", text).replace("\0", "")
     start = "\n".join(text.split("\n", _JUDGED_ROWS)[:_JUDGED_ROWS])
 
@@ -70,19 +73,6 @@ def rows_in(content: bytes) -> list[Row]:
         )
 
     return _split(text, max(_SEPARATORS, key=merit))
-
-
-def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return content.decode("utf-32", "replace")
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", "replace")
-    if content[:200].count(0) > len(content[:200]) // 4:
-        return content.decode("utf-16-le" if content[0] else "utf-16-be", "replace")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:  # Digits are the same in every code page, and µ in most.
-        return content.decode("cp1252", "replace")
 
 
 def _split(text: str, separator: str) -> list[Row]:

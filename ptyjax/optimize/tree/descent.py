@@ -11,7 +11,7 @@ from ...data.frames import ScanLabel, SeveralScans
 from ...diagnostics.noise import first_likelihood, matched_likelihood
 from ...diagnostics.survey import Survey
 from ...diagnostics.validation import Validator
-from ...diagnostics.verdict import is_too_faint, misses_seen_frames
+from ...diagnostics.verdict import EXACT_FIT, is_too_faint, misses_seen_frames, worst_frames
 from ...model.likelihood import LikelihoodName
 from ...model.model import Model
 from ...numerics.arrays import Values, chosen, in_precision, namespace, repeat_while
@@ -21,7 +21,7 @@ from ...status import Status, flags
 from ..continuation import STRONG_CONTRAST, from_coarse_to_fine
 from ..full_batch import Convergence, converge
 from ..minibatches import Optimizer, Run, Schedule, Stepping, begin, new_run, take_round, take_steps
-from ..objective import NEWTON, OnPass
+from ..objective import NEWTON, OnPass, add_block
 from ..report import FitReport
 from .objective import BuiltObjective
 from .scales import plain_scales
@@ -30,7 +30,9 @@ from .scales import plain_scales
 _ROUND = 3
 _LEAST_GAIN = 0.3
 _MOST_ROUNDS = 8
-_SLOWEST_RATE = 0.25
+_SLOWEST_RATE = 1 / 16
+# A start within this many times the noise is nearer than minibatches would come.
+_NEAR = 1.5
 # L-BFGS measures the curvature and the noise anew after this many passes, or when it has gained this share.
 _LEG = 100
 _MUCH = 0.3
@@ -38,6 +40,8 @@ _MUCH = 0.3
 _PATIENCE = 10
 _SLIGHT = 0.02
 
+# Up to this many times the noise, a fit has reached it.
+_AT_NOISE = 1.1
 # The status rests on this many scans at most.
 _MOST_VALIDATED = 8
 
@@ -65,7 +69,7 @@ class Descent:
     listener: Callable[[Stage], OnPass | None]
 
     def minimise(self, first: BuiltObjective) -> tuple[BuiltObjective, FitReport]:
-        """Descend. If a strong object then misses the frames, begin again by frequency continuation."""
+        """Descend. If a strong object then stays above the noise, begin again by frequency continuation."""
 
         def attempt(state: tuple[int, _Legs, FitReport]) -> tuple[Any, _Legs, FitReport]:
             number, best, report = state
@@ -75,8 +79,8 @@ class Descent:
 
         def goes_on(state: tuple[int, _Legs, FitReport]) -> Any:
             number, _, report = state
-            has_wrapped = (report.status & Status.ABOVE_NOISE.value > 0) & (self.seen.contrast > STRONG_CONTRAST)
-            return (number == 0) | ((number == 1) & has_wrapped)
+            may_have_wrapped = (report.noise_ratio > _AT_NOISE) & (self.seen.contrast > STRONG_CONTRAST)
+            return (number == 0) | ((number == 1) & may_have_wrapped)
 
         zero = np.zeros((), first.prior_weight.dtype)
         no_report = FitReport(np.int32(0), zero, zero, zero, np.int32(0))  # type: ignore[arg-type]
@@ -101,11 +105,14 @@ class Descent:
             listener = self.listener(Stage.MINIBATCHES)
             run = take_round(self.frames, before, Optimizer(), self.seed, passes, is_last, listener)
             gains = run.sums[:, 0].sum() < (1 - _LEAST_GAIN) * before.sums[:, 0].sum()
-            has_stalled = (run.rate == before.rate) & ~gains | (run.rounds >= _MOST_ROUNDS)
+            has_stalled = (run.rate == before.rate) & (before.rounds > 0) & ~gains | (run.rounds >= _MOST_ROUNDS)
             return run, has_stalled, ~is_last & (run.rate >= _SLOWEST_RATE)
 
-        first = (new_run(objective), np.False_, np.True_)
-        return repeat_while(lambda state: state[2], one_round, first, self.frames.is_traced)[0].objective
+        sums = self.frames.run(add_block, None, objective).sums
+        first = Run(objective, sums if self.frames.is_traced else np.asarray(sums))
+        is_far = self._validator(objective, 0).noise().ratio > _NEAR
+        last = repeat_while(lambda state: state[2], one_round, (first, np.False_, is_far), self.frames.is_traced)[0]
+        return chosen(last.sums[:, 0].sum() < first.sums[:, 0].sum(), last.objective, objective)
 
     def _by_own_optimizer(self, objective: BuiltObjective) -> BuiltObjective:
         """Passes until the misfit has long not fallen. The best parameters are kept."""
@@ -180,11 +187,15 @@ class Descent:
         # A prior, or a network, determines what the frames do not.
         unknowns = min(legs.objective.size / 2, np.prod(validator.model.shape))
         is_faint = is_too_faint(information.mean() * len(legs.objective.active) / unknowns, residual)
+        misses = misses_seen_frames(unexplained.max(), ratios.max(), residual, is_exact_model=True)
+        is_wrong_in_part = (
+            worst_frames(divide(*legs.last.sums.T[1:]))[1] & (ratios.max() > _AT_NOISE) & (residual > EXACT_FIT)
+        )
         status = flags(
             {
                 Status.NOT_FINITE: ~(legs.last.value < np.inf),
                 Status.UNFINISHED: legs.is_unfinished,
-                Status.ABOVE_NOISE: misses_seen_frames(unexplained.max(), ratios.max(), residual, is_exact_model=True),
+                Status.ABOVE_NOISE: misses | is_wrong_in_part,
                 Status.UNRELIABLE: is_faint,
             }
         )

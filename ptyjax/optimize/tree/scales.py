@@ -38,6 +38,8 @@ _POOLED = 25
 _SOFTEST = 1e-4
 # The levels overlap the values' own variables, and each other.
 _LEVEL_SHARE = 0.5
+# This share of the likelihood's offset is below the rounding of the darkest frames.
+_NO_OFFSET = 1e-12
 # The frames of a clear object show neither the probe's phase nor the positions, so both get a least curvature. It is a
 # share of that in the probe's strength: in a first round, later, and a further factor for a pixel of a position.
 _FIRST_DAMPING = 1.0
@@ -124,6 +126,8 @@ class _Squares(NamedTuple):
 def _add_squares(squares: _Squares | None, block: Block, objective: "BuiltObjective", rates: Rates) -> _Squares:
     plain = plain_scales(objective)
     signed = under_random_signs(objective)
+    # Pixels that are dark must count too, or the mean curvature would be far below that of the hardest directions.
+    signed = signed.replace(likelihood=signed.likelihood._replace(offset=_NO_OFFSET * signed.likelihood.offset))
     damping = jnp.where(rates.shared > 0, _DAMPING, _FIRST_DAMPING)
 
     def add(n: Array, squares: _Squares) -> _Squares:
