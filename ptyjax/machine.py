@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 # Holding more frames than this in the host's memory gains little, since the system caches the file in any case.
-_MOST_HELD = 2**28
+_MOST_KEPT = 2**28
 # A fit holds its frames a few times over, and other programs need room too.
-_SHARE_HELD = 1 / 8
+_SHARE_KEPT = 1 / 8
 
 
 def cores() -> int:
@@ -28,7 +28,7 @@ def processor() -> str:
 
 def room_for_frames() -> int:
     """The bytes of frames that are worth holding in the host's memory. Larger scans stream from their files."""
-    return int(min(_MOST_HELD, _SHARE_HELD * free_memory()))
+    return int(min(_MOST_KEPT, _SHARE_KEPT * free_memory()))
 
 
 def free_memory() -> float:

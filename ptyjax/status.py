@@ -70,7 +70,9 @@ def one_warning(status: Status, cause: str) -> str:
     first = next(flag for flag in _ADVICE if flag in status)
     if first is Status.AMBIGUOUS_SIGN:
         return f"{_ADVICE[first]} {cause}"
-    return _ADVICE[first] + f" {cause or _USUAL_CAUSE}" * (first is Status.ABOVE_NOISE)
+    if first is Status.ABOVE_NOISE:
+        return f"{_ADVICE[first]} {cause or _USUAL_CAUSE}"
+    return _ADVICE[first]
 
 
 def flags(conditions: Mapping[Status, Bool[ArrayLike, ""]]) -> Int[Array, ""]:

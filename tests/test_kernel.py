@@ -159,7 +159,7 @@ def test_the_instructions_that_every_cpu_has_pass_their_check():
 
 
 def test_a_kernel_that_disagrees_is_not_used(monkeypatch):
-    monkeypatch.setattr(kernel_check, "_both_ways", lambda *_: [np.ones(3), np.array([1, 1, 1.01])])
+    monkeypatch.setattr(kernel_check, "_by_kernel_and_numpy", lambda *_: [np.ones(3), np.array([1, 1, 1.01])])
     assert "disagrees" in kernel_check.obstacle.__wrapped__()
 
 

@@ -47,10 +47,12 @@ def resolution(
     """
     if result.illumination is not None:
         raise InputError("the resolution of an LED array's result cannot be measured")
-    frames, result = as_stack(y), narrowed(result)
+    frames = as_stack(y)
+    result = narrowed(result)
     if len(result.positions) < 4 or len(frames) != len(result.positions):
         raise InputError(f"'intensities' must hold the result's {len(result.positions)} frames, and at least 4")
-    positions, shape = np.asarray(result.positions, float), result.object.shape
+    positions = np.asarray(result.positions, float)
+    shape = result.object.shape
     lit = np.ones(shape, bool) if result.lit is None else np.asarray(result.lit)
     halves = []
     for half in np.array_split(np.random.default_rng(0).permutation(len(positions)), 2):

@@ -40,7 +40,8 @@ def _integrate(
     wrapped: Float[np.ndarray, "*shape"], weight: Float[np.ndarray, "*shape"], steps: int
 ) -> Float[np.ndarray, "*shape"]:
     """Weighted least squares by conjugate gradients. The cosine transform solves the unweighted problem exactly."""
-    shape, real = wrapped.shape, wrapped.dtype
+    shape = wrapped.shape
+    real = wrapped.dtype
     axes = range(wrapped.ndim)
     edges = [np.minimum(np.delete(weight, 0, axis), np.delete(weight, -1, axis)).astype(real) for axis in axes]
     eigenvalues = sum(4 * np.sin(np.pi * k / (2 * n)) ** 2 for k, n in zip(np.indices(shape), shape, strict=True))

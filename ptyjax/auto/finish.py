@@ -33,7 +33,8 @@ _MUCH_QUIETER = 8
 
 def finish(attempt: Attempt, instrument: Instrument, plan: Plan, given_probe: Probe | None) -> ModelObjective:
     """The last passes may leave the gauge a little."""
-    trainer, data = attempt.trainer, attempt.trainer.data
+    trainer = attempt.trainer
+    data = attempt.trainer.data
     unexplained = float(attempt.prediction.unexplained)
     tolerance = float(np.clip(_MODEL_ERROR * unexplained**2, _FINE, _ROUGHEST))
     if data.seen.contrast > STRONG_CONTRAST and not plan.free_probe:

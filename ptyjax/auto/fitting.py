@@ -125,7 +125,8 @@ def _on_host(
     starter = _starter(problem, trainer, plan, narrator)
     resumed = None if start is None else resumed_attempt(starter.whole, plan, start, problem.probe)
     outcome = solve_on_host(starter, resumed)
-    attempt, data = outcome.attempt, outcome.attempt.trainer.data
+    attempt = outcome.attempt
+    data = outcome.attempt.trainer.data
 
     objective = outcome.objective
     if not keeps_gauge:
@@ -175,7 +176,8 @@ def _require_derivative(objective: ModelObjective) -> None:
 def first_overlap(problem: Problem) -> float:
     """How many frames share a typical pixel, under the given probe or the first that would be tried."""
     look = first_look(problem, is_traced=False)
-    data, plan = fit_data(look), Plan(modes=len(problem.probe), free_probe=True)
+    data = fit_data(look)
+    plan = Plan(modes=len(problem.probe), free_probe=True)
     image = data.image(from_start(data, plan, _first_start(look.problem, data, plan)))
     return float(overlap(image.dose, image.model.probe, len(data)))
 

@@ -58,7 +58,8 @@ class Narrator:
 
     def snapshot(self) -> Result:
         """The result so far. It is examined on a sample of the frames, so it needs no other process."""
-        problem, plan = self._problem, self._plan
+        problem = self._problem
+        plan = self._plan
         data, objective, left = self._latest or (
             self._data,
             from_start(self._data, plan, Start(problem.probe)),

@@ -55,7 +55,8 @@ def scaled_to_counts(data: FitData, probe: Probe, is_free: bool) -> Probe:
 
 def _bare(data: FitData, plan: Plan, probe: Probe) -> ModelObjective:
     """A clear object, the user's effects, and idle ones in the slots of those that may come."""
-    scan, detector = data.setting.scan, data.seen.mean.shape
+    scan = data.setting.scan
+    detector = data.seen.mean.shape
     backend = usable_backend(Backend.XLA if data.is_traced else Backend.KERNEL, detector, data.seen.mean.dtype)
     positions, shape = _placement(data, probe.shape[1:])
     if backend is Backend.KERNEL and plan.free_probe and plan.candidates.trials:
@@ -146,10 +147,13 @@ def _including(
 ) -> ModelObjective:
     """An effect of the whole scan takes the slot of its class, or else goes first."""
     xp = namespace(objective.is_fitted)
-    effects, flags = list(objective.model.effects), objective.is_fitted
+    effects = list(objective.model.effects)
+    flags = objective.is_fitted
     slot = slot_of(objective, effect)
     if slot is None:
-        slot, effects, flags = 0, [effect, *effects], xp.pad(flags, (1, 0))
+        slot = 0
+        effects = [effect, *effects]
+        flags = xp.pad(flags, (1, 0))
     effects[slot] = rows_of(data.cast(effect), data.rows)
     changes = data.cast({**waves._asdict(), "effects": tuple(effects)})
     return objective.with_model(**changes).replace(
@@ -159,9 +163,11 @@ def _including(
 
 def on_subset(subset: FitData, objective: ModelObjective) -> ModelObjective:
     """An objective of the whole scan, cut to some of its frames."""
-    objective, rows = jax.device_get(objective), subset.rows
+    objective = jax.device_get(objective)
+    rows = subset.rows
     model = with_rows(objective.model, rows)
-    x, corners = model.object, model.corners
+    x = model.object
+    corners = model.corners
     origin: Values = np.zeros(model.axes, np.int32)
     if len(rows) < len(objective.active):
         origin = corners.min(axis=(0, 1)) - subset.margin
@@ -188,7 +194,8 @@ def with_margins(data: FitData, objective: ModelObjective, x: Complex[Values, "s
 
 def compact(objective: ModelObjective) -> ModelObjective:
     """An objective on the host, without the effects that idle and the modes that are dark."""
-    probe, flags = objective.model.probe, objective.is_fitted
+    probe = objective.model.probe
+    flags = objective.is_fitted
     modes = 1 + max(np.flatnonzero(probe.reshape(len(probe), -1).any(axis=1)), default=0)
     effects = tuple(itertools.compress(objective.model.effects, flags))
     return objective.with_model(probe=probe[:modes], effects=effects).replace(is_fitted=flags[flags])
@@ -207,7 +214,8 @@ def from_result(data: FitData, plan: Plan, earlier: Result, given_probe: Probe) 
     x = x * (norm(stored_probe) / norm(probe)) ** (1 / len(x))
     waves = Waves(with_margins(data, objective, x), objective.model.probe)
 
-    candidates, entries = plan.candidates, saved_entries(earlier)
+    candidates = plan.candidates
+    entries = saved_entries(earlier)
     asked = (*plan.stacks[:1], *candidates.first, *candidates.later)
     lacking = []
     for number, effect in enumerate((*asked, *plan.own, *candidates.provisional, *candidates.trials)):

@@ -44,7 +44,9 @@ def solve_on_host(starter: Starter, resumed: Attempt | None = None) -> Outcome:
 
 
 def _completed(starter: Starter, attempt: Attempt) -> Outcome:
-    plan, whole, run = starter.plan, attempt.trainer, attempt.run
+    plan = starter.plan
+    whole = attempt.trainer
+    run = attempt.run
     subset = starter.subset.on(dataclasses.replace(starter.subset.data, setting=whole.data.setting))
     if plan.candidates.later and attempt.start:
         later = with_effects(whole.data, run.objective, plan.candidates.later)

@@ -43,11 +43,13 @@ def mend_outliers(trainer: Trainer, run: Run) -> tuple[Run, tuple[str, ...]]:
     positions = np.asarray(image.positions)
     usual = usual_misfit(np.asarray(run.sums)[: len(data), 1])
     moves = np.zeros((len(rows), objective.model.axes))
-    left_out, moved = [], []
+    left_out = []
+    moved = []
     for rank, frame in enumerate(outliers.tolist()):
         roots = np.sqrt(np.asarray(data.frames.stack[frame]).clip(0))
         misfits_at = functools.partial(_misfits_at, data, objective, frame, positions[frame], roots)
-        misfit, position = misfits_at(positions[[frame]])[0], positions[frame]
+        misfit = misfits_at(positions[[frame]])[0]
+        position = positions[frame]
         if misfit < max(_FITS * usual, _UNPREDICTED * np.nansum((roots - np.sqrt(data.seen.mean)) ** 2)):
             continue
         if rank < _MOST_SOUGHT:

@@ -99,7 +99,8 @@ def _in_counts(
     problem: Problem, data: FitData, waves: Waves, lit: Bool[Values, "*shape"], objective: ModelObjective
 ) -> Waves:
     """A fixed probe is returned as it was given. Otherwise the object's mean amplitude is 1 where it is lit."""
-    xp, (x, probe) = namespace(waves), waves
+    xp = namespace(waves)
+    (x, probe) = waves
     root = data.setting.unit**0.5
     if objective.fixed_probe:
         probe = problem.probe

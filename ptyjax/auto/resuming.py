@@ -26,7 +26,8 @@ def suited_start(problem: Problem, start: Result, keeps_probe: bool) -> tuple[Pr
     """Refuse a start that belongs to another scan. Of one from cropped or binned frames, the probe is used."""
     if not isinstance(start, Result):
         raise InputError(f"'start' must be an earlier Result, not {type(start).__name__}")
-    own, resumption = narrowed(start), resumption_of(start)
+    own = narrowed(start)
+    resumption = resumption_of(start)
     if detector_of(own) != problem.detector and (zooms := _zooms(own, problem)) is not None:
         if keeps_probe:
             return problem, None

@@ -146,7 +146,8 @@ class Starter:
 
         A vortex spoils only the frames near it, too few to decide a contest. So the fit with more must win outright.
         """
-        trainer, start = attempt.trainer, attempt.start
+        trainer = attempt.trainer
+        start = attempt.start
         data = trainer.data
         if start is None or not (data.seen.contrast > STRONG_CONTRAST and self.instrument.may_wrap()):
             return attempt

@@ -35,9 +35,11 @@ def subset_of(data: FitData, seed: int) -> FitData:
     numbers = _neighbourhood(positions, sampled, np.asarray(data.seen.contrasts), count, min(data.window))
     held_out = choose_held_out(positions[numbers], seed)
     if len(data) <= _SHARES_SHAPES * count:
-        capacity, shape = data.frames.minibatches.capacity, data.stated.object_shape(data.window)
+        capacity = data.frames.minibatches.capacity
+        shape = data.stated.object_shape(data.window)
     else:
-        capacity, shape = count, np.ptp(positions[numbers], axis=0) + data.window
+        capacity = count
+        shape = np.ptp(positions[numbers], axis=0) + data.window
     minibatches = sample_minibatches(held_out, capacity, data.seen.mean.size, math.prod(map(rounded_up, shape)), seed)
     frames = Frames(as_stack(data.frames.stack[numbers]), minibatches, local=True)
     return dataclasses.replace(data, frames=frames, numbers=numbers, held_out=held_out)
@@ -59,7 +61,8 @@ def _neighbourhood(
         return np.abs(positions - centre).max(axis=1)
 
     reach = max(np.sort(distances(np.median(positions, axis=0)))[count - 1], window / 4)
-    low, high = positions.min(axis=0) + reach, positions.max(axis=0) - reach
+    low = positions.min(axis=0) + reach
+    high = positions.max(axis=0) - reach
     centres = np.clip(positions[sampled[:: 1 + len(sampled) // _CENTRES]], np.minimum(low, high), np.maximum(low, high))
     is_near = np.abs(centres[:, None] - positions[sampled]).max(axis=2) <= reach
     apart = distances(centres[np.argmax(is_near @ contrasts / (is_near.sum(axis=1) + 1))])

@@ -70,7 +70,8 @@ class Trainer:
         run = self.take_rounds(run.on(run.objective), stage, 0)
         misfits = []
         for _ in range(_MOST_ROUNDS):
-            rate, run = run.rate, self.take_round(run, stage)
+            rate = run.rate
+            run = self.take_round(run, stage)
             if run.rate == rate:
                 misfits.append(self.held_out_misfits(run).sum())
             if len(misfits) > 2 and min(misfits[-2:]) > (1 - _STALLED) * min(misfits[:-2]):
@@ -134,7 +135,8 @@ class Trainer:
 
     def wins(self, rival: Run, holder: Run, share: float = CLEAR) -> Bool[Values, ""]:
         """Whether the rival predicts the held-out frames better, by this share of the misfit above the noise."""
-        own, other = self.held_out_misfits(rival), self.held_out_misfits(holder)
+        own = self.held_out_misfits(rival)
+        other = self.held_out_misfits(holder)
         if not self.data.is_traced and not (wins(own, other, 0.0, share=0) and np.isfinite(other.sum())):
             return wins(own, other, 0.0, share=0)  # The noise would not change that, and takes time to measure.
         ratio = namespace(own).maximum(self.data.noise(holder.objective).ratio, 1)
@@ -145,7 +147,8 @@ class Trainer:
         return objective.replace(active=jax.device_get(objective.active) & self.data.is_training)
 
     def _on_pass(self, stage: Stage, of_all: bool = False, stages_left: int = 0) -> OnPass | None:
-        data, report = self.data, self.report
+        data = self.data
+        report = self.report
         if report is None:
             return None
 

@@ -54,7 +54,8 @@ class _Output(argparse.Action):
     """A path forgets its closing slash, which is what marks a folder."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
-        namespace.output, namespace.to_folder = Path(values), values.endswith(("/", os.sep))
+        namespace.output = Path(values)
+        namespace.to_folder = values.endswith(("/", os.sep))
 
 
 class _Version(argparse.Action):
@@ -189,7 +190,7 @@ def _design(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, help="(default: experiment.json, or window.npy); a .png is saved beside it")
     add("--vary", nargs="+", metavar="NAME=LOW:HIGH", help=f"{_VARIED}; or phase-plate=POINTS")
     add("--specimen", help=_SPECIMEN)
-    add("--band", nargs=2, metavar=("FINE", "COARSE"), help="the detail to judge (default: 1 and 12 pixels)")
+    add("--band", nargs=2, metavar=("FINE", "COARSE"), help="the detail that counts (default: 1 and 12 pixels)")
     objectives = "what is lowered (default: bound for an experiment, and auto's error for a window)"
     add("--objective", choices=["bound", *SOLVERS], help=objectives)
     noise = parser.add_mutually_exclusive_group().add_argument

@@ -45,7 +45,8 @@ class Carried:
 
     def solve(self, data: Dataset, solver: Solver, *, start: Result | None, progress: Listener | None) -> Result:
         """The last probe is the first start. A cube keeps its own, since a microscope is refocused for each scan."""
-        last, refines = self.last, isinstance(solver, Auto) and not (solver.fixed_probe or data.scan.periodic)
+        last = self.last
+        refines = isinstance(solver, Auto) and not (solver.fixed_probe or data.scan.periodic)
         if (
             last is None
             or not refines

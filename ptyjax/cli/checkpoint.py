@@ -43,7 +43,8 @@ def checkpoints(
     """
     # On accelerators JAX may end a process without warning when another dies, so the first pass is saved too.
     abrupt = jax.process_count() > 1 and jax.default_backend() != "cpu" and interval < math.inf
-    saved, leads = -math.inf if abrupt else time.monotonic(), jax.process_index() == 0
+    saved = -math.inf if abrupt else time.monotonic()
+    leads = jax.process_index() == 0
     advice = f"saved {path}; add --resume to go on from it"
     latest: Progress | None = None
     received: set[int] = set()

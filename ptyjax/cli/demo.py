@@ -26,7 +26,8 @@ from .compare import print_comparison
 from .progress import progress
 from .report import describe_scan, print_lines, summary
 
-_SIDE, _SPOKES = 96, 14
+_SIDE = 96
+_SPOKES = 14
 
 
 def run(arguments: Namespace) -> None:
@@ -34,7 +35,8 @@ def run(arguments: Namespace) -> None:
     mark = Mark(Kind.DEMONSTRATION)
     output = output_name(arguments.output, "demo.png", mark)
     figure, (top, bottom) = new_figure(2, 3, side=4.4)
-    x, window = _star(), np.asarray(gaussian_window((4, 4)))
+    x = _star()
+    window = np.asarray(gaussian_window((4, 4)))
     y = np.asarray(add_gaussian_noise(jax.random.key(0), measure(x, window), snr=60))
     data = Dataset(y.reshape(-1, *y.shape[2:]), window, full_scan(x.shape), x)
     print(f"The paper's setting: {describe_scan(data)}, with a known Gaussian window, at 60 dB.")

@@ -76,10 +76,10 @@ def _design_window(arguments: Namespace) -> None:
         np.save(file, design.window)
 
     levels = np.arange(20.0, 81, 15) if dose is None else dose * np.logspace(-2, 2, 5)
-    judge = trials.judge()
+    validator = trials.validator()
     windows = {"before": start.astype(jnp.result_type(start, design.window)), "after": design.window}
     curves = {
-        name: [float(judge(w, objective, curve_key, True, jnp.asarray(v, float))) for v in levels]
+        name: [float(validator(w, objective, curve_key, True, jnp.asarray(v, float))) for v in levels]
         for name, w in windows.items()
     }
     save_picture(plot_design(windows, shape, levels, curves, poisson=dose is not None), picture, picture_mark)

@@ -54,7 +54,9 @@ def design(arguments: Namespace) -> None:
     picture = picture_beside(output, picture_mark, inputs)
     objective = "solver" if arguments.objective == "auto" else "bound"
     found = design_experiment(first, vary, specimen, band=arguments.band, objective=objective)
-    best, before, after = found.experiment, float(found.before), float(found.after)
+    best = found.experiment
+    before = float(found.before)
+    after = float(found.after)
     assert best is not None
     kept = named if named in KINDS else str(Path(str(named)).resolve())
     more = {"predicted_error": after, "predicted_error_before": before, "specimen": kept, "source": source}
@@ -155,5 +157,9 @@ def _caveats(specimen: Any) -> list[str]:
     if not isinstance(specimen, Result):
         return []
     partly = len(specimen.probe) > 1 or "Source.size" in specimen.effects or specimen.slices is not None
-    notes = ["a prediction takes the beam as coherent and the specimen as thin, so it is hopeful here"] * partly
-    return notes + ["the result is not OK, so what was read from it may be wrong"] * bool(specimen.status)
+    notes = []
+    if partly:
+        notes.append("a prediction takes the beam as coherent and the specimen as thin, so it is hopeful here")
+    if specimen.status:
+        notes.append("the result is not OK, so what was read from it may be wrong")
+    return notes

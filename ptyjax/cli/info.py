@@ -42,7 +42,9 @@ def run(arguments: Namespace) -> None:
 
 
 def _lines(data: Dataset, counted: Census) -> list[tuple[str, str]]:
-    frames, scan, known = data.intensities, data.scan, data._instrument
+    frames = data.intensities
+    scan = data.scan
+    known = data._instrument
     if known is None:
         dose = f"{counted.totals.min():.4g} to {counted.totals.max():.4g} counts an image"
         lines = [("format", data.source), ("scan", describe_scan(data)), *instrument_of(scan).summary(), ("dose", dose)]

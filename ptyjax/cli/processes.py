@@ -15,7 +15,9 @@ from .failure import explain, report_failure
 @contextlib.contextmanager
 def joined(arguments: Namespace) -> Iterator[None]:
     """Start `jax.distributed` if the flags ask for it. What they leave out, JAX takes from Slurm, MPI or a TPU pod."""
-    address, count, own = arguments.coordinator, arguments.processes, arguments.process
+    address = arguments.coordinator
+    count = arguments.processes
+    own = arguments.process
     if not arguments.distributed and (address, count, own) == (None, None, None):
         yield
         return

@@ -33,20 +33,22 @@ class Estimate:
     """Which step a fit is at, and how long the usual passes that remain would take."""
 
     def __init__(self) -> None:
-        self._moment, self._step = time.monotonic(), 0
+        self._moment = time.monotonic()
+        self._step = 0
         self._times: dict[int, list[float]] = defaultdict(list)
 
     def __call__(self, now: Progress) -> str:
         own = next((n for n, (stages, _) in enumerate(_STEPS.values()) if now.stage in stages), self._step)
         self._step = own
         self._times[own].append(time.monotonic() - self._moment)
-        self._moment, left = time.monotonic(), 0.0
+        self._moment = time.monotonic()
+        left = 0.0
         for n, (_, usual) in list(enumerate(_STEPS.values()))[own:]:
             each = np.median((self._times[n] or self._times[own])[-9:])
             left += each * max(usual - len(self._times[n]), usual / 4)
         said = f"step {own + 1} of {len(_STEPS)}, {list(_STEPS)[own]} ({now.stage})".replace(" (trying effects)", "")
         ahead = f", about {left:.0f} s left" if left < 120 else f", about {left / 60:.0f} min left"
-        return f"{said}: pass {now.passes}, residual {now.residual:.4f}{ahead * (now.passes > 2)}"
+        return f"{said}: pass {now.passes}, residual {now.residual:.4f}{ahead if now.passes > 2 else ''}"
 
 
 @contextlib.contextmanager
@@ -86,10 +88,8 @@ def previews(path: Path, mark: Mark, inner: Listener | None) -> Iterator[Listene
             file.write(png)
 
     # Passes leave Python idle, so it loads what the last picture needs meanwhile.
-    preview, loader = (
-        Preview(write, mark),
-        threading.Thread(target=lambda: [*map(importlib.import_module, _FOR_THE_END)]),
-    )
+    preview = Preview(write, mark)
+    loader = threading.Thread(target=lambda: [*map(importlib.import_module, _FOR_THE_END)])
 
     def listen(now: Progress) -> None:
         preview(now)

@@ -65,7 +65,8 @@ def _describe_uncertainty(result: Result) -> str:
 
 
 def _describe_depth(result: Result, data: Dataset) -> str:
-    count, spacing = len(slices_of(result)), float(np.asarray(result.slice_spacing))
+    count = len(slices_of(result))
+    spacing = float(np.asarray(result.slice_spacing))
     resolved = float(depth_of_field(jax.device_get(result.probe)) * depth_unit(jax.device_get(data.scan)))
     slices = f"{count} slices {format_length(spacing)} apart, {format_length(count * spacing)} in all"
     return f"{slices}; the aperture resolves about {format_length(resolved)} (λ / α²), and less for coarse detail"

@@ -65,7 +65,8 @@ def _finished(arguments: Namespace, name: str, carried: Carried) -> Result | Non
         return None
     if arguments.uncertainty and "uncertainty" not in entries:
         return None
-    result, rings = result_from(entries), resolution_from(entries)
+    result = result_from(entries)
+    rings = resolution_from(entries)
     if not shows(outputs.picture, result):
         write_picture(result, rings, outputs)
     outdated = [path for path in outputs.exports if not shows(path, result)]

@@ -83,7 +83,8 @@ def solve_and_write(
     origin = data._origin() | {"command": arguments.typed, "flags": decisive_flags(arguments)}
     leads = jax.process_index() == 0  # The others only compute, unless they must save what a lost process leaves.
     start, lines = _start(arguments, outputs.checkpoint, settings["fingerprint"])
-    preview, checkpoint = outputs.preview, outputs.checkpoint
+    preview = outputs.preview
+    checkpoint = outputs.checkpoint
     preview_mark = Mark(Kind.PREVIEW, data._path, outputs.result.name)
     with naming(arguments.scan), progress(arguments.quiet or not leads) as shown:
         with (

@@ -13,7 +13,7 @@ from ..result.result import Result, detector_of, narrowed
 from .experiment import Experiment
 
 # No X-ray microscope works below this wavelength, and no electron microscope above it.
-_SHORTEST_LIGHT = 9e-12
+_SHORTEST_X_RAYS = 9e-12
 # The aperture's rim is where its intensity has fallen to this share.
 _RIM = 0.35
 # A fit finds the gain only roughly. One within this factor of 1 is that of a detector that counts.
@@ -32,11 +32,15 @@ def experiment_of(result: Result, centered: bool = True, **stated: Any) -> Exper
         raise InputError("the result does not record its wavelength: give --energy, --voltage or --wavelength")
     if not beam:
         wavelength = float(np.asarray(result.wavelength))
-        beam = {"voltage": electron_voltage(wavelength)} if wavelength < _SHORTEST_LIGHT else {"wavelength": wavelength}
-    pixels, shape = np.asarray(result.pixel_size, float), detector_of(result)
+        beam = (
+            {"voltage": electron_voltage(wavelength)} if wavelength < _SHORTEST_X_RAYS else {"wavelength": wavelength}
+        )
+    pixels = np.asarray(result.pixel_size, float)
+    shape = detector_of(result)
     if np.ptp(pixels) > 0.05 * pixels.mean():
         raise InputError(f"a design needs square pixels, and the result's are {pixels[0]:.3g} by {pixels[1]:.3g} m")
-    pixel, (step, is_raster) = pixels.mean(), _step(np.asarray(result.positions, float))
+    pixel = pixels.mean()
+    (step, is_raster) = _step(np.asarray(result.positions, float))
     wavelength = float(Experiment(detector=shape, pixel_size=1, semi_angle=1, step=1, dose=1, **beam).wavelength)
     pupil, reach, fresnel = _pupil(np.asarray(result.probe[0], complex))
     counts = float(np.sum(np.abs(np.asarray(result.probe, complex)) ** 2)) / _gain(result)
@@ -74,7 +78,8 @@ def _step(positions: Float[np.ndarray, "frames 2"]) -> tuple[float, bool]:
     except scipy.spatial.QhullError:
         raise InputError("a design needs a result whose frames cover an area") from None
     # The hull lacks a border of half a step: count · step² = area + perimeter · step / 2 + step².
-    count, half = len(positions) - 1, hull.area / 4
+    count = len(positions) - 1
+    half = hull.area / 4
     step = (half + (half**2 + count * hull.volume) ** 0.5) / count
     tree = scipy.spatial.KDTree(positions)
     middle = np.argmin(np.linalg.norm(positions - positions.mean(axis=0), axis=1))
@@ -84,7 +89,8 @@ def _step(positions: Float[np.ndarray, "frames 2"]) -> tuple[float, bool]:
 
 def _pupil(probe: Complex[np.ndarray, "rows columns"]) -> tuple[Complex[np.ndarray, "rows columns"], float, float]:
     """The centred spectrum in focus, its radius in cycles a pixel, and λ times the defocus in squared pixels."""
-    spectrum, sides = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(probe))), np.array(probe.shape)[:, None, None]
+    spectrum = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(probe)))
+    sides = np.array(probe.shape)[:, None, None]
     middle = np.round(scipy.ndimage.center_of_mass(np.abs(spectrum) ** 2)).astype(int)
     spectrum = np.roll(spectrum, sides.ravel() // 2 - middle, (0, 1))
     k = (np.indices(probe.shape) - sides // 2) / sides

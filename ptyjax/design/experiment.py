@@ -112,11 +112,13 @@ class Experiment(eqx.Module):
             wavelength = electron_wavelength(self.voltage)
         elif energy is not None:
             wavelength = PLANCK_EV_METRES / as_quantity("energy", energy, "energy")
-        self.detector, self.spiral = per_axis("detector", detector, 2), bool(spiral)
+        self.detector = per_axis("detector", detector, 2)
+        self.spiral = bool(spiral)
         self.wavelength = as_quantity("wavelength", wavelength, "length")
         self.pixel_size = as_quantity("pixel_size", pixel_size, "length")
         self.semi_angle = self._pupil_angle = as_quantity("semi_angle", semi_angle, "angle")
-        self.step, self.dose = as_quantity("step", step, "length"), as_quantity("dose", dose, "dose")
+        self.step = as_quantity("step", step, "length")
+        self.dose = as_quantity("dose", dose, "dose")
         self.field = as_quantity("field", self.pixel_size * max(self.detector) if field is None else field, "length")
         lengths = {"defocus": defocus, "astigmatism": astigmatism, "coma": coma, "spherical": spherical}
         for name, value in lengths.items():
@@ -157,14 +159,16 @@ class Experiment(eqx.Module):
         return probe / norm(probe)
 
     def scan(self) -> Scan:
-        """The frames' places, for `measure` and `reconstruct`."""
-        side, step = float(self.field / self.step), float(self.step / self.pixel_size)
+        """The frames' positions, for `measure` and `reconstruct`."""
+        side = float(self.field / self.step)
+        step = float(self.step / self.pixel_size)
         if side**2 > _MOST_FRAMES:
             raise InputError(f"'field' over 'step' gives {side**2:.3g} frames, too many to simulate: check their units")
         n = np.arange(max(round(side**2), 1))
         spiral = np.sqrt(n / np.pi)[:, None] * np.c_[np.sin(_GOLDEN_ANGLE * n), np.cos(_GOLDEN_ANGLE * n)]
-        places = spiral if self.spiral else np.indices((max(round(side), 1),) * 2).reshape(2, -1).T
-        positions, mask = step * (places - places.min(axis=0)), self.mask if self.mask.any() else None
+        cells = spiral if self.spiral else np.indices((max(round(side), 1),) * 2).reshape(2, -1).T
+        positions = step * (cells - cells.min(axis=0))
+        mask = self.mask if self.mask.any() else None
         return Scan(positions, centered=True, mask=mask, pixel_size=self.pixel_size, wavelength=self.wavelength)
 
     def _angles(self) -> tuple[Float[Array, "rows 1"], Float[Array, "1 columns"]]:
@@ -187,7 +191,8 @@ class Experiment(eqx.Module):
 
     def _phase(self, rows: Float[Array, "*points"], columns: Float[Array, "*points"]) -> Float[Array, "*points"]:
         """That of the aberrations and the plate, at angles in units of the semi-angle."""
-        angle, squared = self.semi_angle, rows**2 + columns**2
+        angle = self.semi_angle
+        squared = rows**2 + columns**2
         defocus, astigmatism, coma, spherical = (
             length / self.wavelength for length in (self.defocus, self.astigmatism, self.coma, self.spherical)
         )
@@ -200,10 +205,11 @@ class Experiment(eqx.Module):
 
     def _rays(self) -> tuple[Float[Array, "2 rows columns"], Float[Array, "rows columns"]]:
         """Where the light of each detector pixel meets the specimen, in pixels, and its share of the beam."""
-        angles, power = self._angles(), abs2(self._aperture())
+        angles = self._angles()
+        power = abs2(self._aperture())
         moves = [(jnp.ones_like(angles[0]) * (a == 0), jnp.ones_like(angles[1]) * (a == 1)) for a in (0, 1)]
-        slopes = jnp.stack([jax.jvp(self._phase, angles, move)[1] for move in moves])
-        return -slopes / (2 * np.pi * self._reach()), power / power.sum()
+        gradient = jnp.stack([jax.jvp(self._phase, angles, move)[1] for move in moves])
+        return -gradient / (2 * np.pi * self._reach()), power / power.sum()
 
     def _crowding(self) -> Float[Array, ""]:
         """Above 1 the detector cannot sample the beam: the aperture is wider than it, or the probe than the window."""
@@ -222,5 +228,6 @@ def _smoothly(table: Array, rows: Float[Array, "n 1"], columns: Float[Array, "1 
         sharp = jnp.where(d < 1, 1 - 2.5 * d**2 + 1.5 * d**3, (2 - d) ** 2 * (1 - d) / 2)
         return (soft + sharpness * (sharp - soft)).astype(table.dtype)
 
-    left, right = weights(rows, table.shape[0]), weights(columns, table.shape[1])
+    left = weights(rows, table.shape[0])
+    right = weights(columns, table.shape[1])
     return jnp.matmul(jnp.matmul(left, table, precision="highest"), right.T, precision="highest")

@@ -21,7 +21,8 @@ from .specimens import RINGS, Ensemble
 # The aliases of a frequency that are kept. It is itself in the middle, and reversing the list changes their signs.
 _ALIASES = np.indices((3, 3), np.int32).reshape(2, -1).T - 1
 _OWN = len(_ALIASES) // 2
-_FREQUENCIES, _HIGHEST = 44, 0.48
+_FREQUENCIES = 44
+_HIGHEST = 0.48
 # Each patch stands for one in so many of the detector's pixels.
 _STRIDE = 8
 
@@ -41,14 +42,16 @@ def frequencies(detector: tuple[int, ...]) -> Float[np.ndarray, "frequencies 2"]
 
 
 def information(
-    experiment: Experiment, specimen: Ensemble, dose: Float[Array, ""], doubt: Float[Array, "rows columns"]
+    experiment: Experiment, specimen: Ensemble, dose: Float[Array, ""], wave_variance: Float[Array, "rows columns"]
 ) -> Float[Array, " frequencies"]:
     """Over the most that any measurement of phase can have, which is 4 a photon.
 
     The amplitude and the aliases are unknown too, within the specimen's own spectra. `dose` is in photons a pixel, and
-    `doubt` is the variance of the fitted wave at each detector pixel: where that is all there is, no phase is known.
+    `wave_variance` is the variance of the fitted wave at each detector pixel: where that is all there is, no phase is
+    known.
     """
-    shape, count = experiment.detector, len(specimen.patches)
+    shape = experiment.detector
+    count = len(specimen.patches)
     lattice = _ALIASES * (experiment.pixel_size / experiment.step)
     waves = jnp.fft.fft2(
         experiment.probe() * specimen.patches * tilt_ramp(lattice * np.array(shape), shape), norm="ortho"
@@ -56,7 +59,7 @@ def information(
     patch, row, column = np.nonzero(np.tensordot([1, 1, 3], np.indices((count, *shape)), 1) % _STRIDE == 0)
     own = waves[_OWN, patch, row, column]
     good = ~jnp.fft.ifftshift(experiment.mask)[row, column]
-    phasors = (good * own / sqrt(abs2(own) + doubt[row, column] + 1e-12))[:, None]
+    phasors = (good * own / sqrt(abs2(own) + wave_variance[row, column] + 1e-12))[:, None]
     table = waves.reshape(len(_ALIASES), -1).T
 
     def at(offset: Int[Array, " 2"]) -> Complex[Array, "rows aliases"]:
@@ -65,9 +68,10 @@ def information(
     @jax.checkpoint
     def block(offset: Int[Array, " 2"]) -> Float[Array, ""]:
         q = offset / np.array(shape) + lattice
-        held = jax.nn.sigmoid((0.5 - jnp.abs(q)) / 0.02).prod(axis=1).at[_OWN].set(1)  # The grid ends at one half.
-        behind, ahead = jnp.conj(phasors) * at(-offset), phasors * jnp.conj(at(offset)[:, ::-1])
-        responses = jnp.concatenate([1j * held * (behind - ahead), held * (behind + ahead)], axis=1)
+        on_grid = jax.nn.sigmoid((0.5 - jnp.abs(q)) / 0.02).prod(axis=1).at[_OWN].set(1)  # The grid ends at one half.
+        behind = jnp.conj(phasors) * at(-offset)
+        ahead = phasors * jnp.conj(at(offset)[:, ::-1])
+        responses = jnp.concatenate([1j * on_grid * (behind - ahead), on_grid * (behind + ahead)], axis=1)
         fisher = jnp.matmul(responses.conj().T, responses, precision="highest") * (_STRIDE / count / 4)
         radii = jnp.log(jnp.sum(q**2, axis=1) + 1e-8) / 2
         priors = jnp.concatenate([jnp.exp(-jnp.interp(radii, np.log(RINGS), _smooth(p))) for p in specimen.power])

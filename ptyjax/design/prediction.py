@@ -23,7 +23,7 @@ _BRIGHT = 0.55
 _CURVATURE = (2 * np.sin(np.pi * np.minimum(RINGS, 0.5))) ** 4
 
 
-class Prediction(NamedTuple):
+class Forecast(NamedTuple):
     """For the phase. Each spectrum has a value for each of `RINGS`."""
 
     error: Float[Array, ""]
@@ -41,21 +41,23 @@ def band_pass(radii: Float[Array, "*points"], band: Float[Array, " 2"]) -> Float
 
 
 @jax.jit
-def predict(experiment: Experiment, specimen: Ensemble, band: Float[Array, " 2"]) -> Prediction:
+def predict(experiment: Experiment, specimen: Ensemble, band: Float[Array, " 2"]) -> Forecast:
     """Differentiable in all that a design may vary."""
     dose = experiment.dose * experiment.pixel_size * experiment.pixel_size / _edge_loss(experiment)
-    power, q = specimen.power[0], frequencies(experiment.detector)
+    power = specimen.power[0]
+    q = frequencies(experiment.detector)
     prior = _prior(power, dose) if experiment.voltage is not None else 0 * power
-    found = information(experiment, specimen, dose, _doubt(experiment, 1 / (4 * dose * _TYPICAL + 1 / power)))
+    found = information(experiment, specimen, dose, _wave_variance(experiment, 1 / (4 * dose * _TYPICAL + 1 / power)))
     radii = np.linalg.norm(q, axis=1)
     # Below the window's lowest frequency, only the deflection of the whole beam is left.
     shares = np.minimum(RINGS / radii[0], 1) ** 2 / jnp.interp(RINGS, radii, 1 / (found + 1e-7))
     contrast = jnp.interp(RINGS, radii, _fringe_contrast(experiment))
     data = 4 * dose * shares * contrast**2 / (1 + 1 / _overlap(experiment))
     transfer = data / (data + prior) * contrast
-    noise, weights = data / (data + prior) ** 2, _AREAS * band_pass(jnp.asarray(RINGS), band) ** 2
+    noise = data / (data + prior) ** 2
+    weights = _AREAS * band_pass(jnp.asarray(RINGS), band) ** 2
     missed = (1 - transfer) ** 2 + _PIXEL_ERROR**2 + _taken_by_the_probe(experiment)
-    return Prediction(
+    return Forecast(
         sqrt(jnp.sum(weights * (noise + missed * power)) / jnp.sum(weights * power)), shares, transfer, noise
     )
 
@@ -65,12 +67,14 @@ def _edge_loss(experiment: Experiment) -> Float[Array, ""]:
 
     A wide beam spends some of its dose outside, and what it meets there is unknown too, which costs as much again.
     """
-    light, half = abs2(experiment.probe()), (experiment.field + experiment.step) / experiment.pixel_size / 2
-    places, loss = np.linspace(0.02, 0.98, 25)[:, None] * (experiment.field / experiment.pixel_size / 2), jnp.ones(())
+    intensity = abs2(experiment.probe())
+    half = (experiment.field + experiment.step) / experiment.pixel_size / 2
+    offsets_from_middle = np.linspace(0.02, 0.98, 25)[:, None] * (experiment.field / experiment.pixel_size / 2)
+    loss = jnp.ones(())
     for axis, side in enumerate(experiment.detector):
-        offsets = places - (np.arange(side) - side // 2)
+        offsets = offsets_from_middle - (np.arange(side) - side // 2)
         inside = jax.nn.sigmoid(2 * (half - offsets)) * jax.nn.sigmoid(2 * (half + offsets))
-        loss *= jnp.mean(1 / jnp.sum(inside * light.sum(axis=1 - axis), axis=1))
+        loss *= jnp.mean(1 / jnp.sum(inside * intensity.sum(axis=1 - axis), axis=1))
     return loss**2
 
 
@@ -89,7 +93,7 @@ def _prior(power: Float[Array, " rings"], dose: Float[Array, ""]) -> Float[Array
     return _CURVATURE * jax.lax.fori_loop(0, 12, update, dose / 10)
 
 
-def _doubt(experiment: Experiment, variance: Float[Array, " rings"]) -> Float[Array, "rows columns"]:
+def _wave_variance(experiment: Experiment, variance: Float[Array, " rings"]) -> Float[Array, "rows columns"]:
     """The variance of the wave on the detector, for an object with this spectrum of errors."""
     rows, columns = frequency_grid(experiment.detector, float)
     spectrum = jnp.interp(jnp.hypot(rows, columns), RINGS, variance) / np.prod(experiment.detector)
@@ -99,7 +103,8 @@ def _doubt(experiment: Experiment, variance: Float[Array, " rings"]) -> Float[Ar
 
 def _fringe_contrast(experiment: Experiment) -> Float[Array, " frequencies"]:
     """Two rays that meet the specimen far apart give fine fringes, which a detector's pixel partly averages away."""
-    (rays, share), shape = experiment._rays(), np.array(experiment.detector)
+    (rays, share) = experiment._rays()
+    shape = np.array(experiment.detector)
 
     def at(offset: Array) -> Array:
         apart = (rays - jnp.roll(rays, offset, (1, 2))) / shape[:, None, None]

@@ -31,7 +31,8 @@ _BARE = Auto(
 def object_for(experiment: Experiment, scan: Scan, specimen: Any, seed: int) -> Complex[np.ndarray, "rows columns"]:
     """The specimen's transmission, as large as the scan."""
     rows, columns = scan.object_shape(experiment.detector)
-    pixel, wavelength = float(experiment.pixel_size), float(experiment.wavelength)
+    pixel = float(experiment.pixel_size)
+    wavelength = float(experiment.wavelength)
     return np.exp(logarithm_of(specimen, max(rows, columns), pixel, wavelength, seed)[:rows, :columns])
 
 
@@ -39,9 +40,13 @@ def rehearse(
     experiment: Experiment, specimen: Any, seed: int
 ) -> tuple[Float[np.ndarray, "frames rows columns"], Scan, Complex[np.ndarray, "height width"]]:
     """Counts, their scan, and the true object."""
-    scan, probe, rng = experiment.scan(), experiment.probe(), np.random.default_rng(seed)
-    x, counts = object_for(experiment, scan, specimen, seed), float(experiment.dose * experiment.step**2)
-    frames, each = [], max(_PIXELS // probe.size, 1)
+    scan = experiment.scan()
+    probe = experiment.probe()
+    rng = np.random.default_rng(seed)
+    x = object_for(experiment, scan, specimen, seed)
+    counts = float(experiment.dose * experiment.step**2)
+    frames = []
+    each = max(_PIXELS // probe.size, 1)
     for first in range(0, len(scan.positions), each):
         some = with_positions(scan, scan.positions[first : first + each])
         ideal = np.asarray(measure(x, probe, some, frequencies=experiment.detector), float)
@@ -53,7 +58,8 @@ def solver_error(near: Experiment, specimen: Any, band: Float[np.ndarray, " 2"])
     """The error in the band of a fit that refines the probe, as a function of the probe. Use double precision."""
     small = near.replace(field=min(near.field, _SIDE * near.step))
     scan = small.scan()
-    x, counts = jnp.asarray(object_for(small, scan, specimen, 0), complex), float(near.dose * near.step**2)
+    x = jnp.asarray(object_for(small, scan, specimen, 0), complex)
+    counts = float(near.dose * near.step**2)
     span = scan.object_shape((1, 1))
     middle = np.ix_(*(np.arange(k // 2, k // 2 + n) for k, n in zip(near.detector, span, strict=True)))
     passed = band_pass(jnp.sqrt(squared_frequency(span, float)), jnp.asarray(band))

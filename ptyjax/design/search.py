@@ -27,7 +27,10 @@ _BAND = (1.0, 12.0)
 _HOPELESS = 0.8
 # Twice as many frames must lower the error by this share, or they are not worth their time.
 _FRAME_COST = 0.015
-_LOOKS, _STEPS, _PLATE_STEPS, _SOLVER_STEPS = 12, 10, 60, 4
+_LOOKS = 12
+_STEPS = 10
+_PLATE_STEPS = 60
+_SOLVER_STEPS = 4
 # Fits may move a parameter by this share of its range from the prediction's best.
 _NEAR = 0.1
 _MOST_POINTS = 32
@@ -68,14 +71,14 @@ class Space(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     points: int = eqx.field(static=True)
 
-    def at(self, place: Float[Any, " n"]) -> Experiment:
-        values = self.ends[:, 0] + place[: len(self.names)] * (self.ends[:, 1] - self.ends[:, 0])
-        plate = {"phase_plate": 2 * np.pi * place[len(self.names) :].reshape(self.points, -1)} if self.points else {}
+    def at(self, point: Float[Any, " n"]) -> Experiment:
+        values = self.ends[:, 0] + point[: len(self.names)] * (self.ends[:, 1] - self.ends[:, 0])
+        plate = {"phase_plate": 2 * np.pi * point[len(self.names) :].reshape(self.points, -1)} if self.points else {}
         return self.first.replace(**dict(zip(self.names, values, strict=True)), **plate)
 
-    def bounds(self, place: Float[Any, " n"], reach: Mapping[str, float] | None = None) -> list[tuple[Any, Any]]:
-        """For SciPy: the limits, and no further from a place than each parameter's reach."""
-        near = zip(place, (1 if reach is None else reach[name] for name in self.names), strict=False)
+    def bounds(self, point: Float[Any, " n"], reach: Mapping[str, float] | None = None) -> list[tuple[Any, Any]]:
+        """For SciPy: the limits, and no further from a point than each parameter's reach."""
+        near = zip(point, (1 if reach is None else reach[name] for name in self.names), strict=False)
         return [(max(at - most, 0), min(at + most, 1)) for at, most in near] + [(None, None)] * self.points**2
 
 
@@ -85,7 +88,8 @@ def space_of(experiment: Experiment, vary: Mapping[str, Any]) -> Space:
         raise InputError("'vary' must name at least one parameter, such as {'defocus': ('0nm', '30nm')}")
     if unknown := set(vary) - {*PARAMETERS, "phase_plate"}:
         raise InputError(f"'{unknown.pop()}' cannot be varied: choose from {', '.join(PARAMETERS)}, phase_plate")
-    points, limits = vary.get("phase_plate", 0), {name: ends for name, ends in vary.items() if name in PARAMETERS}
+    points = vary.get("phase_plate", 0)
+    limits = {name: ends for name, ends in vary.items() if name in PARAMETERS}
     if "phase_plate" in vary and not (isinstance(points, int) and 2 <= points <= _MOST_POINTS):
         raise InputError(f"'phase_plate' must be the points across the aperture, 2 to {_MOST_POINTS}, not {points!r}")
     rows = []
@@ -106,22 +110,23 @@ class Terms(NamedTuple):
     crowding: Float[Array, ""]
 
 
-def _terms(place: Array, space: Space, error_of: Callable[[Experiment], Array]) -> tuple[Array, Terms]:
-    experiment = space.at(place)
-    error, crowding = error_of(experiment), experiment._crowding()
+def _terms(point: Array, space: Space, error_of: Callable[[Experiment], Array]) -> tuple[Array, Terms]:
+    experiment = space.at(point)
+    error = error_of(experiment)
+    crowding = experiment._crowding()
     frames = -2 * jnp.log2(experiment.step / space.first.step)
     cost = jnp.log(error) + _FRAME_COST * frames + 100 * jnp.maximum(crowding - 0.97, 0) ** 2
     return cost, Terms(cost, error, crowding)
 
 
 @eqx.filter_jit
-def predicted_terms(place: Any, space: Space, ensemble: Ensemble, band: Any) -> Terms:
-    """At one place."""
-    return _terms(place, space, lambda experiment: predict(experiment, ensemble, band).error)[1]
+def predicted_terms(point: Any, space: Space, ensemble: Ensemble, band: Any) -> Terms:
+    """At one point."""
+    return _terms(point, space, lambda experiment: predict(experiment, ensemble, band).error)[1]
 
 
-def _sloped(space: Space, error_of: Callable[[Experiment], Array], place: Any) -> tuple[Array, Terms]:
-    return jax.grad(_terms, has_aux=True)(place, space, error_of)
+def _sloped(space: Space, error_of: Callable[[Experiment], Array], point: Any) -> tuple[Array, Terms]:
+    return jax.grad(_terms, has_aux=True)(point, space, error_of)
 
 
 def _predicted(ensemble: Ensemble, band: Array, experiment: Experiment) -> Array:
@@ -154,23 +159,25 @@ def design_experiment(
         raise InputError("give a Result, or an Experiment and a 'specimen'")
     first = experiment_of(start) if isinstance(start, Result) else start
     specimen = start if specimen is None else specimen
-    space, widths = space_of(first, vary), as_band(band, first)
+    space = space_of(first, vary)
+    widths = as_band(band, first)
     ensemble = ensemble_of(specimen, first.detector, float(first.pixel_size), float(first.wavelength))
-    place = _look_round(space, ensemble, widths)
+    point = _look_round(space, ensemble, widths)
     sloped = functools.partial(eqx.filter_jit(_sloped), space, jax.tree_util.Partial(_predicted, ensemble, widths))
-    place, history = _descend(sloped, place, space.bounds(place), _PLATE_STEPS if space.points else _STEPS)
+    point, history = _descend(sloped, point, space.bounds(point), _PLATE_STEPS if space.points else _STEPS)
     if not history[-1] < _HOPELESS:
         raise InputError(
             f"the dose is too low for an image: the least error within these limits is {history[-1]:.2f}, where 1 is "
             "no image at all. Raise the dose, or ask for a coarser band"
         )
     if objective == "solver":
-        near, bounds = space.at(place), space.bounds(place, {name: _NEAR * (name != "step") for name in space.names})
+        near = space.at(point)
+        bounds = space.bounds(point, {name: _NEAR * (name != "step") for name in space.names})
         with jax.enable_x64():
             sloped = functools.partial(_sloped, space, solver_error(near, specimen, widths))
-            place, more = _descend(sloped, place, bounds, _SOLVER_STEPS)
+            point, more = _descend(sloped, point, bounds, _SOLVER_STEPS)
         history += more
-    best = space.at(place)
+    best = space.at(point)
     before, after = (predict(experiment, ensemble, widths).error for experiment in (first, best))
     values = {name: getattr(best, name) for name in vary}
     return Design(best.probe(), before, after, jnp.asarray(history), parameters=values, experiment=best)
@@ -178,40 +185,43 @@ def design_experiment(
 
 def _look_round(space: Space, ensemble: Ensemble, band: np.ndarray) -> Float[np.ndarray, " n"]:
     """The best of the first experiment and some others. A flat plate is a saddle, so it starts a little rough."""
-    count, rng = len(space.names), np.random.default_rng(0)
+    count = len(space.names)
+    rng = np.random.default_rng(0)
     own = np.array([getattr(space.first, name) for name in space.names], float) - space.ends[:, 0]
     own = np.divide(own, np.ptp(space.ends, axis=1), out=0 * own, where=np.ptp(space.ends, axis=1) > 0).clip(0, 1)
     strata = rng.permuted(np.tile(np.linspace(0, 1, _LOOKS), (count, 1)), axis=1).T
     plate = 0.05 * rng.normal(size=space.points**2)
-    places = [np.r_[place, plate] for place in (own, *strata[: _LOOKS * (count > 0)])]
+    candidates = [np.r_[point, plate] for point in (own, *strata[: _LOOKS * (count > 0)])]
     # The least crowded experiment has the smallest of everything, or none of it.
     nearest = np.divide(
         -space.ends[:, 0], np.ptp(space.ends, axis=1), out=0 * own, where=np.ptp(space.ends, axis=1) > 0
     )
-    places.append(np.r_[nearest.clip(0, 1), plate])
-    found = [predicted_terms(place, space, ensemble, band) for place in places]
+    candidates.append(np.r_[nearest.clip(0, 1), plate])
+    found = [predicted_terms(point, space, ensemble, band) for point in candidates]
     if (least := min(float(terms.crowding) for terms in found)) > 1:
         raise InputError(
             f"nothing within these limits can be sampled: at best the aperture, or the probe, is {least:.2f} times as "
             "wide as the detector, or the window, allows. Allow less defocus, or a smaller semi-angle"
         )
-    return places[int(np.argmin([float(t.cost) if t.crowding <= 1 and np.isfinite(t.cost) else np.inf for t in found]))]
+    return candidates[
+        int(np.argmin([float(t.cost) if t.crowding <= 1 and np.isfinite(t.cost) else np.inf for t in found]))
+    ]
 
 
 def _descend(
-    sloped: Callable[[np.ndarray], tuple[Array, Terms]], place: np.ndarray, bounds: list[Any], steps: int
+    sloped: Callable[[np.ndarray], tuple[Array, Terms]], point: np.ndarray, bounds: list[Any], steps: int
 ) -> tuple[Float[np.ndarray, " n"], list[float]]:
-    """L-BFGS within the limits. Returns the best place that can be sampled, and the errors on the way to it."""
-    best: list[Any] = [np.inf, place]
+    """L-BFGS within the limits. Returns the best point that can be sampled, and the errors on the way to it."""
+    best: list[Any] = [np.inf, point]
     history: list[float] = []
 
-    def evaluate(place: np.ndarray) -> tuple[float, np.ndarray]:
-        slope, terms = sloped(place)
+    def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
+        gradient, terms = sloped(point)
         if terms.crowding <= 1 and terms.cost < best[0]:
-            best[:] = float(terms.cost), place.copy()
+            best[:] = float(terms.cost), point.copy()
             history.append(float(terms.error))
-        return float(terms.cost), np.nan_to_num(np.asarray(slope, float))
+        return float(terms.cost), np.nan_to_num(np.asarray(gradient, float))
 
     options = {"maxfun": steps, "maxls": 4, "ftol": 2e-4 if (None, None) in bounds else 1e-3}
-    scipy.optimize.minimize(evaluate, place, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    scipy.optimize.minimize(evaluate, point, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return best[1], history or [np.inf]

@@ -21,7 +21,8 @@ def atoms(rng: np.random.Generator, side: int, pixel: float) -> Complex[np.ndarr
     """A sheet with atoms of two weights, about 1.8 Å apart, and a few missing."""
     if not 2e-12 < pixel < 1.5e-10:
         raise InputError(f"a pixel of {pixel:.3g} m does not suit the specimen 'atoms': choose another")
-    spacing, turn = 3.15e-10 / pixel, np.exp(2j * np.pi * rng.random())
+    spacing = 3.15e-10 / pixel
+    turn = np.exp(2j * np.pi * rng.random())
     i, j = np.indices((2 * int(side / spacing + 2),) * 2).reshape(2, -1) - int(side / spacing + 2)
     sites = spacing * turn * np.add.outer([0, np.exp(1j * np.pi / 6) / 3**0.5], i + j * np.exp(1j * np.pi / 3))
     weights = np.array([[1.0], [0.8]]) * (rng.random(sites.shape) > 0.04)
@@ -35,7 +36,8 @@ def atoms(rng: np.random.Generator, side: int, pixel: float) -> Complex[np.ndarr
 
 def cells(rng: np.random.Generator, side: int, pixel: float) -> Complex[np.ndarray, "side side"]:
     """Grainy balls of 6 to 30 pixels, which change the phase by up to 3 radians."""
-    thickness, along = np.zeros((side, side)), np.arange(side)
+    thickness = np.zeros((side, side))
+    along = np.arange(side)
     for row, column, radius in rng.uniform([0, 0, 6], [side, side, 30], (side**2 // 3000 + 1, 3)):
         thickness += np.sqrt(np.maximum(radius**2 - np.add.outer((along - row) ** 2, (along - column) ** 2), 0))
     grain = scipy.ndimage.gaussian_filter(rng.normal(size=thickness.shape), 1.5)
@@ -98,7 +100,7 @@ def own_part(specimen: Any, pixel: float) -> Complex[np.ndarray, "rows columns"]
     plane = np.c_[np.indices(image.shape).reshape(2, -1).T, np.ones(image.size)]
     flat = image - (plane @ np.linalg.lstsq(plane, image.ravel())[0]).reshape(image.shape)
     if flat.imag.std() < 1e-6:
-        raise InputError("'specimen' has no contrast in its phase, so no image of it can be judged")
+        raise InputError("'specimen' has no contrast in its phase, so no image of it can be scored")
     return flat
 
 

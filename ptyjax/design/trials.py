@@ -1,4 +1,4 @@
-"""Simulated trials of an experiment, with those for training kept apart from those for judging."""
+"""Simulated trials of an experiment, with those for training kept apart from those for validation."""
 
 import dataclasses
 from collections.abc import Callable
@@ -26,7 +26,7 @@ from .bound import cramer_rao
 Objects = Inexact[ArrayLike, "count *shape"] | Callable[[PRNGKeyArray], Inexact[Array, "*shape"]]
 Objective = Solver | Literal["bound"]
 
-_JUDGING_TRIALS = 64
+_VALIDATION_TRIALS = 64
 # A scan with more measurements than this stands for several trials.
 _MEASUREMENTS = 2**18
 # This share of the objects that a user supplies is never trained on.
@@ -57,7 +57,9 @@ class Trials(eqx.Module):
         require_one_noise(snr=snr, dose=dose)
         if not isinstance(scan, Scan | None):
             raise InputError(f"'scan' must be a Scan, not {type(scan).__name__}")
-        self.scan, self.frequencies, self.lit = scan, frequencies, None
+        self.scan = scan
+        self.frequencies = frequencies
+        self.lit = None
         if callable(objects):
             self.objects = objects
         else:
@@ -119,17 +121,17 @@ class Trials(eqx.Module):
             y = y + noise * jax.random.normal(noise_key, y.shape, y.dtype)
         if self.dose is not None:
             y = add_poisson_noise(noise_key, y, self.dose)
-        held = isinstance(objective, Auto) and self.lit is not None
-        solver = dataclasses.replace(objective, fixed_probe=True) if held else objective  # type: ignore[call-arg]
+        fixes_probe = isinstance(objective, Auto) and self.lit is not None
+        solver = dataclasses.replace(objective, fixed_probe=True) if fixes_probe else objective  # type: ignore[call-arg]
         return relative_error(reconstruct(y, window, solver, scan=self.scan).object, self._covered(x), self.lit)
 
-    def judge(self) -> Callable[..., Float[Array, ""]]:
+    def validator(self) -> Callable[..., Float[Array, ""]]:
         """The mean error of a window and an objective, on held-out objects or on others, and at any level of noise.
 
         One key gives the same objects and noise for every window and solver. The scan is no argument of the program,
         since a cube's calibration sets shapes.
         """
-        count = self.at_most(_JUDGING_TRIALS)
+        count = self.at_most(_VALIDATION_TRIALS)
 
         @eqx.filter_jit
         def mean_error(window: Array, objective: Objective, key: PRNGKeyArray, held_out: Any, level: Any) -> Array:

@@ -75,7 +75,8 @@ def tune_epsilon(
     if not isinstance(solver, BlockPR | SubspaceCompletion) or solver.epsilon is None or solver.epsilon <= 0:
         raise InputError("'solver' must be BlockPR or SubspaceCompletion, with a positive epsilon to start from")
     given = _as_start(window)
-    trials, (train, _, test) = Trials(objects, given, snr, dose, scan, frequencies), _keys(key)
+    trials = Trials(objects, given, snr, dose, scan, frequencies)
+    (train, _, test) = _keys(key)
 
     def experiment(logarithm: Array) -> tuple[Array, Objective]:
         return given, solver._with(jnp.exp(logarithm), smooth=True)
@@ -85,9 +86,12 @@ def tune_epsilon(
     rate = 0.2 if trials.at_most(8) == 8 else 0.5
     logarithm, history = _optimise(trials, experiment, jnp.log(solver.epsilon), optimizer, rate, steps, batch, train)
     tried = [solver._with(f * jnp.exp(logarithm), solver.smooth) for f in _GATE_TO_THRESHOLD.tolist()]
-    judge, first = trials.judge(), solver._with(jnp.asarray(solver.epsilon, logarithm.dtype), solver.smooth)
-    tuned = min(tried, key=lambda candidate: float(judge(given, candidate, train, False)))
-    return Design(given, judge(given, first, test, True), judge(given, tuned, test, True), history, tuned.epsilon)
+    validator = trials.validator()
+    first = solver._with(jnp.asarray(solver.epsilon, logarithm.dtype), solver.smooth)
+    tuned = min(tried, key=lambda candidate: float(validator(given, candidate, train, False)))
+    return Design(
+        given, validator(given, first, test, True), validator(given, tuned, test, True), history, tuned.epsilon
+    )
 
 
 def design_window(
@@ -132,7 +136,8 @@ def design_window(
         first = _as_start(start)
         shape, parameters = _free_window(first, constraint, nudge)
     else:
-        shape, parameters = family, jax.tree.map(lambda v: jnp.asarray(v, float), start)
+        shape = family
+        parameters = jax.tree.map(lambda v: jnp.asarray(v, float), start)
         first = _as_start(family(parameters))
     trials = Trials(objects, first, snr, dose, scan, frequencies)
 
@@ -140,11 +145,14 @@ def design_window(
         window = shape(parameters)
         return window * (norm(first) / norm(window)), objective
 
-    rate, batch = 0.15 if family is None else 0.02, trials.at_most(4) if batch is None else batch
+    rate = 0.15 if family is None else 0.02
+    batch = trials.at_most(4) if batch is None else batch
     parameters, history = _optimise(trials, experiment, parameters, optimizer, rate, steps, batch, train)
     window = experiment(parameters)[0]
-    judge = trials.judge()
-    before, after = (judge(w.astype(jnp.result_type(first, window)), objective, test, True) for w in (first, window))
+    validator = trials.validator()
+    before, after = (
+        validator(w.astype(jnp.result_type(first, window)), objective, test, True) for w in (first, window)
+    )
     return Design(window, before, after, history, parameters=None if family is None else parameters)
 
 
@@ -184,7 +192,8 @@ def _optimise(
     key: PRNGKeyArray,
 ) -> tuple[Any, Float[Array, " steps"]]:
     """Descend on the mean of ln(error): it has no scale, and one failed trial does not swamp its batch."""
-    (steps,), (batch,) = per_axis("steps", steps, 1), per_axis("batch", batch, 1)
+    (steps,) = per_axis("steps", steps, 1)
+    (batch,) = per_axis("batch", batch, 1)
     # Near a zero singular value the gradient is huge, and unclipped it would stall Adam for many steps.
     chosen = optimizer or optax.chain(
         optax.clip_by_global_norm(1.0), optax.adam(optax.cosine_decay_schedule(rate, steps, 0.02))
@@ -201,7 +210,8 @@ def _optimise(
         return select(finite, (optax.apply_updates(old[0], update), state), old), value
 
     parameters = jax.tree.map(lambda v: jnp.asarray(v, v.dtype), parameters)
-    state, history = (parameters, chosen.init(parameters)), []
+    state = (parameters, chosen.init(parameters))
+    history = []
     state = jax.tree.map(lambda v: jnp.asarray(v, v.dtype), state)
     all_keys = jax.random.split(key, (steps, batch))
     program = jax.jit(step).lower(state, all_keys[0]).compile(compiler_options())

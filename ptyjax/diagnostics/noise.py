@@ -23,13 +23,14 @@ DARK = 0.3
 _DIFFERENCE = [tap / 20**0.5 for tap in (1, -3, 3, -1)]
 # The gain is estimated to a few per cent. Within this share of the counts' step, the detector counts single quanta.
 _COUNTED = 0.08
-# An offset of this size keeps the square root's slope finite, and moves the minimum very little.
+# An offset of this size keeps the square root's gradient finite, and moves the minimum very little.
 _OFFSET = 3e-4
 # Once the size of a photon is known, the offset is at most this share of one.
 _PHOTON_SHARE = 0.01
 # Below this many photons in a typical bright pixel, the likelihood is Poisson's from the first pass. Minibatches need
 # an offset of this share of one, or a lone count in the dark would throw them.
-_DIM, _ROUGH_SHARE = 100.0, 0.1
+_DIM = 100.0
+_ROUGH_SHARE = 0.1
 # Comparing amplitudes is noticeably biased below this many photons in a typical bright pixel,
 _FEW_PHOTONS = 5.0
 # and in the dark field, which shows once the fit is within this many times the noise.
@@ -49,8 +50,10 @@ def read_noise(
     model: Float[Values, "frames *detector"], counts: Float[Values, "frames *detector"], step: Scalar
 ) -> Noise:
     """From some frames, which have NaN where they do not count, and the step from one count to the next."""
-    xp, weight = namespace(model, counts), (counts == counts).astype(model.dtype)
-    level, error = weight * model / _BRIGHTEST, xp.where(weight > 0, model - counts, 0)
+    xp = namespace(model, counts)
+    weight = (counts == counts).astype(model.dtype)
+    level = weight * model / _BRIGHTEST
+    error = xp.where(weight > 0, model - counts, 0)
     seen = level - error / _BRIGHTEST  # The noise goes with the light that is there, whatever the model says.
     number, levels, powers = pool(seen, error**2, weight, DARK / _BRIGHTEST, level).clip(0).T
 
@@ -58,14 +61,15 @@ def read_noise(
         return sum(tap**power * xp.roll(values, step, axis) for step, tap in enumerate(_DIFFERENCE))
 
     for axis in (axis for axis in range(1, model.ndim) if model.shape[axis] >= len(_DIFFERENCE)):
-        error, (level, seen, weight) = along(axis, error, 1), (along(axis, v, 2) for v in (level, seen, weight))
+        error = along(axis, error, 1)
+        (level, seen, weight) = (along(axis, v, 2) for v in (level, seen, weight))
     level, seen, squares = (divide(values, weight) for values in (level, seen, error**2))
-    read_variance, slope = fit_variance(pool(seen, squares, weight, DARK / _BRIGHTEST, level).clip(0))
-    slope = xp.where(abs(slope / _BRIGHTEST - step) < _COUNTED * step, step * _BRIGHTEST, slope)
+    read_variance, rise = fit_variance(pool(seen, squares, weight, DARK / _BRIGHTEST, level).clip(0))
+    rise = xp.where(abs(rise / _BRIGHTEST - step) < _COUNTED * step, step * _BRIGHTEST, rise)
     # Bright pixels are weighted down as Poisson noise would have it, and the darkest are not weighted up.
     weights = divide(1, divide(levels, number) + divide(levels.sum(), number.sum()))
-    ratio = divide(xp.sum(weights * powers), xp.sum(weights * (read_variance * number + slope * levels)))
-    return Noise(read_variance, slope / _BRIGHTEST, sqrt(ratio))
+    ratio = divide(xp.sum(weights * powers), xp.sum(weights * (read_variance * number + rise * levels)))
+    return Noise(read_variance, rise / _BRIGHTEST, sqrt(ratio))
 
 
 def first_likelihood(seen: Survey, may_count: bool = False) -> Likelihood:
@@ -89,7 +93,8 @@ def matched_likelihood(
         | (noise.read_variance > noise.gain)
     )
     poisson = biased | (noise.ratio < _MODEL_HOLDS) | exact if name is None else np.array(name != "amplitude")
-    slight, least_squares = xp.clip(_PHOTON_SHARE * noise.gain, _OFFSET / 100, _OFFSET), 30 * seen.level
+    slight = xp.clip(_PHOTON_SHARE * noise.gain, _OFFSET / 100, _OFFSET)
+    least_squares = 30 * seen.level
     matched = xp.where(noise.gain > 0, divide(noise.read_variance, noise.gain), least_squares)
     offset = slight + xp.where(poisson, xp.clip(matched, 4 * seen.read_noise, least_squares), 4 * seen.read_noise)
     offset = (least_squares if name == "gaussian" else offset).astype(seen.mean.dtype)

@@ -37,7 +37,9 @@ def prediction(
 
     The noise may have `leeway` times its estimated variance.
     """
-    xp, good, axes = namespace(model, counts), counts == counts, tuple(range(1, model.ndim))
+    xp = namespace(model, counts)
+    good = counts == counts
+    axes = tuple(range(1, model.ndim))
     model, counts, number = xp.where(good, model, 0), xp.where(good, counts, 0), good.sum(axis=0, dtype=model.dtype)
     scales = divide(model.sum() / len(model), model.sum(axes, keepdims=True))
     means = [divide(xp.sum(scales * frames, axis=0), number) for frames in (model, counts)]
@@ -45,10 +47,8 @@ def prediction(
     weight = 1 / (means[0].clip(0) + DARK)
     chance = good * scales**2 * (noise.read_variance + noise.gain * counts) * (1 - divide(1, number))
     varying, missed, chance = (xp.sum(weight * term) for term in (seen**2, (seen - said) ** 2, chance))
-    excess, explained = (
-        xp.maximum(missed - xp.array([leeway, 1], chance.dtype) * chance, 0),
-        xp.maximum(varying - missed, 0),
-    )
+    excess = xp.maximum(missed - xp.array([leeway, 1], chance.dtype) * chance, 0)
+    explained = xp.maximum(varying - missed, 0)
     unexplained, at_most = xp.where(explained > 0, divide(excess, excess + explained), 1.0 * (excess > 0))
     information = divide(said**2, noise.read_variance + noise.gain / weight).sum() / len(model)
     return Prediction(unexplained, divide(xp.sum(weight * said * seen), xp.sum(weight * said**2)), information, at_most)

@@ -40,11 +40,13 @@ def add_residuals(
     """The total with a block's. `Passes.run` takes it."""
 
     def add(total: Residuals, batch: Batch) -> Residuals:
-        expected, counts = predicted(model, batch.numbers), batch.counts[batch.rows]
+        expected = predicted(model, batch.numbers)
+        counts = batch.counts[batch.rows]
         axes = tuple(range(1, counts.ndim))
         is_used = (batch.rows >= 0) & jnp.asarray(active)[batch.numbers]
         is_good = jnp.expand_dims(is_used, axes) & (counts < saturation)
-        expected, counts = jnp.where(is_good, expected, 0), jnp.where(is_good, counts, 0)
+        expected = jnp.where(is_good, expected, 0)
+        counts = jnp.where(is_good, counts, 0)
         squares = (sqrt(expected) - sqrt(counts)) ** 2
         by_frame = jnp.stack([squares.sum(axes), jnp.maximum(counts, 0).sum(axes)])
         return Residuals(

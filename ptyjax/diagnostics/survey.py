@@ -42,9 +42,12 @@ def _by_chance(mean: Float[Values, "*detector"], photon: Float[Values, ""]) -> F
 
 def survey(counts: Float[Values, "frames *detector"]) -> Survey:
     """Look at some frames, which have NaN in bad pixels."""
-    xp, good, axes = namespace(counts), counts == counts, tuple(range(1, counts.ndim))
+    xp = namespace(counts)
+    good = counts == counts
+    axes = tuple(range(1, counts.ndim))
     counts = xp.where(good, counts, 0)
-    positive, negative = counts.clip(0), counts.clip(max=0)
+    positive = counts.clip(0)
+    negative = counts.clip(max=0)
     mean = divide(counts.sum(axis=0), good.sum(axis=0, dtype=counts.dtype)).clip(0)
     lowest = xp.where(good, positive, np.inf).min()
     photon = xp.where(positive > lowest, positive - lowest, mean.max()).min()
@@ -55,7 +58,8 @@ def survey(counts: Float[Values, "frames *detector"]) -> Survey:
 
 def pile_up(counts: Float[Values, "frames *detector"]) -> Float[Values, ""]:
     """The count at which pixels pile up, or infinity."""
-    xp, top = namespace(counts), counts.max()
+    xp = namespace(counts)
+    top = counts.max()
     at_top = counts == top
     piles = [xp.count_nonzero(at) for at in (at_top, counts == xp.where(at_top, 0, counts).max())]
     return xp.where((piles[0] >= _PILE) & (piles[0] > _PILE_UP * piles[1]), top, np.inf)

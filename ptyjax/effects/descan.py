@@ -8,9 +8,9 @@ from ..numerics.arrays import Values
 
 
 class Descan(Effect):
-    """The beam's tilt, in detector pixels, is `cells` times the matrix `slopes`."""
+    """The beam's tilt, in detector pixels, is `cells` times `matrix`."""
 
-    slopes: Float[Values, "2 2"]
+    matrix: Float[Values, "2 2"]
     cells: Float[Values, "frames 2"]
     """Each frame's distance from the raster's middle, in steps."""
 
@@ -19,13 +19,13 @@ class Descan(Effect):
 
     @property
     def tilts(self) -> Float[Values, "frames 2"]:
-        return (self.cells[:, :, None] * self.slopes).sum(axis=1)
+        return (self.cells[:, :, None] * self.matrix).sum(axis=1)
 
     def on_exposure(self, exposure: Exposure) -> Exposure:
         return exposure.plus(tilt=self.tilts[:, None])
 
     def on_save(self, waves: Waves, setting: Setting) -> tuple[Entries, Waves]:
-        return {"Descan.slopes": self.slopes, "Descan.tilt": self.tilts}, waves
+        return {"Descan.slopes": self.matrix, "Descan.tilt": self.tilts}, waves
 
     def on_report(self, waves: Waves) -> str:
         return "descan fitted"

@@ -38,7 +38,9 @@ class Lens(Effect):
     def pupil(self) -> Complex[Values, "*window"]:
         """Centred in the window."""
         xp = namespace(self)
-        growth, fall, steepness = self.values[0], self.values[1], self.values[2]
+        growth = self.values[0]
+        fall = self.values[1]
+        steepness = self.values[2]
         radius = self.depth.max()
         rim = smooth_disc(1 - (self.depth + growth) / radius, _RIM_WIDTH / radius * xp.exp(-steepness))
         amplitude = rim * xp.exp(fall * self.depth.clip(0) / radius)
@@ -63,7 +65,8 @@ class Lens(Effect):
         return self, waves._replace(probe=jnp.asarray(self.pupil())[None])
 
     def on_save(self, waves: Waves, setting: Setting) -> tuple[Entries, Waves]:
-        of_defocus, phase = self._defocus(), self.values[_SHAPE_VALUES:]
+        of_defocus = self._defocus()
+        phase = self.values[_SHAPE_VALUES:]
         defocus = (of_defocus @ phase) / (of_defocus @ of_defocus)
         entries = {
             "Lens.values": self.values,

@@ -25,7 +25,8 @@ class Modes(Effect):
 
     def on_begin(self, waves: Waves, setting: Setting) -> tuple["Modes", Waves]:
         """Each dark mode becomes a variation of the first, orthogonal to those before it."""
-        xp, count = namespace(waves), int(self.count)
+        xp = namespace(waves)
+        count = int(self.count)
         total = norm(waves.probe)
         modes = [*waves.probe, *[0 * waves.probe[0]] * (count - len(waves.probe))]
         for n, new in zip(range(1, count), _variations(modes[0]), strict=False):

@@ -88,7 +88,8 @@ class Slices(Effect):
 
         Where two have come to differ more than the others there is an interface, and if all have, separate layers.
         """
-        x, lit = waves.object, illumination.lit
+        x = waves.object
+        lit = illumination.lit
         axes = tuple(range(1, x.ndim))
         lag = max(min(waves.probe.shape[1:]) // 8, 1)
         contrast = jnp.mean(jnp.stack([abs2(x - jnp.roll(x, lag, axis)) for axis in axes]), where=lit) + 1e-9

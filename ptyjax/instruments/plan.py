@@ -93,7 +93,8 @@ def strongest_modes(probe: Probe, count: int) -> Probe:
 def plan_for(request: Request, instrument: Instrument, setting: Setting, probe_shape: tuple[int, ...]) -> Plan:
     """A flag is obeyed. What no flag settles is left to the instrument."""
     free_probe = not request.fixed_probe
-    given_modes, window = probe_shape[0], probe_shape[1:]
+    given_modes = probe_shape[0]
+    window = probe_shape[1:]
     modes = request.modes or given_modes
     if request.switches.get("tails") and not (free_probe and isinstance(setting.scan.propagator, FarField)):
         raise InputError("'tails' needs a probe that is refined, and frames in the far field")
@@ -141,7 +142,8 @@ def _stacks(request: Request, setting: Setting, modes: int, window: tuple[int, .
     count = request.slices or 1
     if count == 1:
         return ()
-    unit, shape = depth_unit(setting.scan), setting.scan.object_shape(window)
+    unit = depth_unit(setting.scan)
+    shape = setting.scan.object_shape(window)
     values = count * (_COPIES * math.prod(shape) + 4 * modes * math.prod(window))
     advice = "use fewer slices, --region or --crop"
     require_memory(f"a fit of {count} slices of {shape} pixels", 2 * setting.mean.dtype.itemsize * values, advice)

@@ -78,12 +78,13 @@ def sign_by_absorption(x: Complex[np.ndarray, "rows columns"], lit: Bool[np.ndar
     for octave, detail in enumerate(_octaves_of(parts, valid, _OCTAVES + 1)):
         count = 2 * valid.sum() / 4 ** (octave + 1) - _FEWEST_VALUES
         if octave > 0 and count > 0:
-            loss, phase = detail[:, 0], detail[:, 1]
+            loss = detail[:, 0]
+            phase = detail[:, 1]
             curvature = 4 * phase - sum(np.roll(phase, step, axis) for step in (1, -1) for axis in (1, 2))
             own = np.stack([values[:, valid].ravel() for values in (phase, curvature, loss)], axis=1).astype(float)
             rows.append(own * np.sqrt(count / (np.sum(own[:, 2] ** 2) + 1e-30)))
             independent += count
-    return _sign_of_slope(np.concatenate(rows), independent)
+    return _sign_of_regression(np.concatenate(rows), independent)
 
 
 def sign_under_electrons(
@@ -122,9 +123,12 @@ def _octaves_of(
     images: Float[np.ndarray, "*stack rows columns"], valid: Bool[np.ndarray, "rows columns"], count: int
 ) -> Iterator[Float[np.ndarray, "*stack rows columns"]]:
     """What each of a series of ever wider blurs takes out of the valid pixels."""
-    sums, weights, before = images * valid, valid.astype(images.dtype), images
+    sums = images * valid
+    weights = valid.astype(images.dtype)
+    before = images
     for octave in range(count):
-        sums, weights = _blurred(sums, 2**octave), _blurred(weights, 2**octave)
+        sums = _blurred(sums, 2**octave)
+        weights = _blurred(weights, 2**octave)
         after = sums / (weights + 1e-9)
         yield before - after
         before = after
@@ -140,15 +144,15 @@ def _blurred(values: np.ndarray, lag: int) -> np.ndarray:
     return values
 
 
-def _sign_of_slope(rows: Float[np.ndarray, "values 3"], independent: float) -> int:
+def _sign_of_regression(rows: Float[np.ndarray, "values 3"], independent: float) -> int:
     """Regress the loss on the phase and on its curvature, which is what a wrong focus turns into a loss."""
     moments = rows.T @ rows
     inverse = np.linalg.pinv(moments[:2, :2])
-    slopes = inverse @ moments[:2, 2]
-    unexplained = max(moments[2, 2] - slopes @ moments[:2, 2], _LEAST_UNEXPLAINED * independent)
+    gradients = inverse @ moments[:2, 2]
+    unexplained = max(moments[2, 2] - gradients @ moments[:2, 2], _LEAST_UNEXPLAINED * independent)
     standard_error = np.sqrt(inverse[0, 0] * unexplained / max(independent, 1))
-    is_plain = abs(slopes[0]) > max(_SIGNIFICANT * standard_error, _LEAST_ABSORPTION)
-    return int(np.sign(slopes[0])) if is_plain else 0
+    is_plain = abs(gradients[0]) > max(_SIGNIFICANT * standard_error, _LEAST_ABSORPTION)
+    return int(np.sign(gradients[0])) if is_plain else 0
 
 
 def _skew(values: np.ndarray) -> float:

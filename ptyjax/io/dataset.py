@@ -20,7 +20,7 @@ from ..progress import Listener
 from ..result.result import Result, with_origin
 from ..solvers.solver import Solver
 from .containers.sources import Sources
-from .preparing.geometry import Instrument
+from .preparing.geometry import Setup
 from .writing.atomic import replacing
 
 
@@ -33,12 +33,12 @@ class Dataset:
     probe: Inexact[np.ndarray, "..."] | None
     scan: Scan
     truth: Inexact[np.ndarray, "*shape"] | None = None
-    """The object of a simulated scan. It serves to judge results; no solver sees it."""
+    """The object of a simulated scan. It serves to score results; no solver sees it."""
     notes: tuple[str, ...] = ()
     """What the file did not say, and how it was settled."""
     source: str = ""
     """The format, and the stored array."""
-    _instrument: Instrument | None = None
+    _instrument: Setup | None = None
     _mishaps: Callable[[], list[str]] | None = None
     _path: str = ""
     _sources: Sources = dataclasses.field(default_factory=dict)

@@ -27,7 +27,7 @@ from .formats.description import MOST_IN_A_FRAME, Description
 from .options import Options, parse
 from .preparing.centre import centred_by_fit
 from .preparing.frames import frame_source
-from .preparing.geometry import Instrument, in_pixels, instrument, read_positions, snapped
+from .preparing.geometry import Setup, in_pixels, instrument, read_positions, snapped
 from .preparing.leds import has_leds, read_images
 from .preparing.microscope import calibration_of, can_be_calibrated, changed
 from .preparing.orientation import best_orientation
@@ -43,7 +43,8 @@ def load(path: str | os.PathLike, **options: Any) -> Dataset:
     `crop=128`. A quantity may also be a number, in metres, electronvolts, volts or radians. The frames of a large
     scan stay in the file, which is kept open for as long as they are in use.
     """
-    path, given = Path(path), parse(options)
+    path = Path(path)
+    given = parse(options)
     with naming(path), np.errstate(all="ignore"), recording_sources() as sources:
         if given.orientation == "auto" and not (given.led_height or given.na):
             data = best_orientation(
@@ -84,7 +85,8 @@ def _load(path: Path, options: Options, is_searched: bool = False) -> Dataset:
             weakref.finalize(reader, files.pop_all().close)
 
     seen = frames if isinstance(frames, np.ndarray) else frames[sample_of(frames.shape)]
-    bad, centered = np.isnan(seen).all(axis=0), reader.centered or reader.resampling is not None
+    bad = np.isnan(seen).all(axis=0)
+    centered = reader.centered or reader.resampling is not None
     kind: Beamline | Stem = Beamline(options.orientation is not None, is_searched, reader.orientation, known.electrons)
     if not (seen > 0).any():
         raise InputError(f"'{found.frames}' is zero or masked everywhere: the scan is all dark")
@@ -93,17 +95,19 @@ def _load(path: Path, options: Options, is_searched: bool = False) -> Dataset:
         centred = frames if centered else changed(frames, lambda some: np.fft.fftshift(some, (1, 2)))
         calibration = calibration_of(centred, found.cells, found, options, known)
         if calibration.mirrored:
-            frames, bad = changed(frames, lambda some: some.swapaxes(1, 2)), bad.T
+            frames = changed(frames, lambda some: some.swapaxes(1, 2))
+            bad = bad.T
         known = dataclasses.replace(known, pixel_size=calibration.pixel_size)
         kind = Stem(calibration)
-        positions, probe = snapped(kind.positions()), kind.probe(frames.shape[1:])[0]
+        positions = snapped(kind.positions())
+        probe = kind.probe(frames.shape[1:])[0]
 
     def scan_if(centered: bool) -> Scan:
         return _scan(positions, found, reader, known, centered=centered, mask=bad if bad.any() else None)
 
-    if reader.doubt:
+    if reader.warning:
         fitted = centred_by_fit(seen, probe, scan_if) if found.periodic else None
-        centered, note = fitted or (centered, reader.doubt)
+        centered, note = fitted or (centered, reader.warning)
         found.notes.append(note)
     scan = with_instrument(scan_if(centered), kind)
     if probe is not None or not scan.periodic:
@@ -132,7 +136,7 @@ def _reader(store: Store, found: Description, options: Options) -> Reader:
     return Reader(source, found, options, chosen, np.dtype(jax.dtypes.canonicalize_dtype(float)))
 
 
-def _scan(positions: np.ndarray, found: Description, reader: Reader, known: Instrument, **layout: Any) -> Scan:
+def _scan(positions: np.ndarray, found: Description, reader: Reader, known: Setup, **layout: Any) -> Scan:
     return Scan(
         positions,
         periodic=found.periodic,

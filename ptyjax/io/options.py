@@ -63,7 +63,7 @@ class Options:
     aperture: Any = _quantity("probe", "length", "or the beam through a hole of this diameter")
     defocus: Any = _quantity("probe", "length", "positive if the focus is downstream of the sample", signed=True)
 
-    leds: File | None = _option("LED array", "the LEDs' places, one row an image, read as --positions is", "FILE")
+    leds: File | None = _option("LED array", "the LEDs' positions, one row an image, read as --positions is", "FILE")
     led_grid: Any = _option("LED array", "or the rows and columns of a regular array", "N", type=int, nargs=2)
     led_pitch: Any = _quantity("LED array", "length", "from one of its LEDs to the next")
     led_order: str | None = _option(

@@ -14,7 +14,8 @@ from .library import FRAMES, GRADIENTS
 GIVEN_GRADIENT = 3
 """The distance in which the counts are the gradient in the ideal frames."""
 # As calls.cc and fourier.h have them: the longest side, and its largest prime factor.
-_WIDEST, _LARGEST_RADIX = 2**13, 127
+_WIDEST = 2**13
+_LARGEST_RADIX = 127
 
 
 class Optics(NamedTuple):
@@ -65,10 +66,8 @@ def gradients(
     given = (*x, *optics.probe, corners, *optics[1:], counts, rows, seeds.astype(np.int32))
     given += (jnp.array(levels, np.float32), jnp.array(switches, np.int32), *in_object)  # type: ignore[assignment]
     shapes = [(len(rows), 3), *(leaf.shape for leaf in jax.tree.leaves((x, optics)))]
-    like, aliases = (
-        [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes],
-        {len(given) - 2: 1, len(given) - 1: 2},
-    )
+    like = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
+    aliases = {len(given) - 2: 1, len(given) - 1: 2}
     sums, *found = jax.ffi.ffi_call(GRADIENTS, like, input_output_aliases=aliases, vmap_method="sequential")(
         *given, near_field=near_field
     )

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import jax
 
-FRAMES, GRADIENTS = "ptyjax_frames", "ptyjax_gradients"
+FRAMES = "ptyjax_frames"
+GRADIENTS = "ptyjax_gradients"
 """The names by which XLA knows the kernel's two calls."""
 
 
@@ -21,13 +22,15 @@ def load() -> str:
     wish = os.environ.get("PTYJAX_KERNEL", "")
     if wish == "0":
         raise Unavailable("PTYJAX_KERNEL=0 turns the kernel off")
-    folder, name = Path(wish) if os.sep in wish else Path(__file__).parent, "baseline"
+    folder = Path(wish) if os.sep in wish else Path(__file__).parent
+    name = "baseline"
     if not (folder / "libbaseline.so").exists():
         raise Unavailable("the kernel was not built; install ptyjax again with a C++ compiler at hand")
     try:
         library = ctypes.CDLL(str(folder / "libbaseline.so"))
         if wish != name and (folder / "libavx2.so").exists() and library.ptyjax_cpu_has_avx2():
-            library, name = ctypes.CDLL(str(folder / "libavx2.so")), "avx2"
+            library = ctypes.CDLL(str(folder / "libavx2.so"))
+            name = "avx2"
         for call in (FRAMES, GRADIENTS):
             jax.ffi.register_ffi_target(call, jax.ffi.pycapsule(getattr(library, call)), platform="cpu")
     except (OSError, AttributeError, RuntimeError) as error:

@@ -50,7 +50,8 @@ class Exposure(NamedTuple):
 
     def split(self, amplitudes: Float[Values, " n"], shifts: Float[Values, "#frames n axes"]) -> "Exposure":
         """With each shot replaced by n, which have these factors on its amplitude and these further shifts."""
-        shots, fields = self.amplitude.shape[1], {name: getattr(self, name) for name in ("amplitude", *_BY_SHOT)}
+        shots = self.amplitude.shape[1]
+        fields = {name: getattr(self, name) for name in ("amplitude", *_BY_SHOT)}
         more = self._replace(**jax.tree.map(lambda values: jnp.repeat(values, len(amplitudes), axis=1), fields))
         more = more._replace(amplitude=more.amplitude * jnp.tile(amplitudes, shots))
         return more.plus(shift=jnp.tile(shifts, (1, shots, 1)))
@@ -73,7 +74,8 @@ def ideal_frames(
     on_probe: Sequence[Callable[[Array], Array]] = (),
 ) -> Float[Array, "frames *grid"]:
     """The intensities that reach the detector. Each of a frame's beams has an equal run of its shots."""
-    window, axes = exposure.probe.shape[1:], range(-len(grid), 0)
+    window = exposure.probe.shape[1:]
+    axes = range(-len(grid), 0)
 
     def shot(patches: Array, amplitude: Values, shift: Any, focus: Any, tilt: Any) -> Array:
         if shift is None and focus is None:

@@ -50,7 +50,8 @@ def measured_model(
     x: ArrayLike, window: ArrayLike, scan: Scan | None, frequencies: int | Shape | None, spacing: ArrayLike | None
 ) -> Model:
     """The placed model of the arguments of `measure`. Its detector has no bad pixels, and does not saturate."""
-    x, window = as_array(x, "object"), as_array(window)
+    x = as_array(x, "object")
+    window = as_array(window)
     if window.ndim == 0:
         raise InputError("'window' must have at least one axis")
     if frequencies is None and not (scan is not None and isinstance(scan.propagator, NearField)):

@@ -14,7 +14,8 @@ from ..numerics.pairs import Pair, as_pairs
 from .likelihood import Distance
 
 # Between them these sides use every kind of radix, and leave vectors partly filled.
-_SHAPE, _TOLERANCE = (24, 140), 1e-4
+_SHAPE = (24, 140)
+_TOLERANCE = 1e-4
 _OFFSET = 0.1
 
 
@@ -37,7 +38,7 @@ def obstacle() -> str | None:
     try:
         load()
         with ThreadPoolExecutor(1) as outside:  # Another thread is outside any trace.
-            pairs = zip(*outside.submit(_both_ways).result(), strict=True)
+            pairs = zip(*outside.submit(_by_kernel_and_numpy).result(), strict=True)
     except Unavailable as reason:
         return str(reason)
     except RuntimeError as error:
@@ -47,11 +48,13 @@ def obstacle() -> str | None:
 
 
 @jax.enable_x64(False)
-def _both_ways() -> list[list[Any]]:
+def _by_kernel_and_numpy() -> list[list[Any]]:
     """One frame's misfit, under a probe that is shifted, and its gradients in the object and in the probe."""
-    rng, shift = np.random.default_rng(0), (0.3, 0.6)
+    rng = np.random.default_rng(0)
+    shift = (0.3, 0.6)
     x, probe = rng.normal(size=(2, 1, *_SHAPE, 2)).astype("f4").view("c8")[..., 0]
-    counts, rest = rng.random((1, *_SHAPE), "f4"), (np.zeros(shape, "f4") for shape in ((2, 7), (2, 3), _SHAPE, 1))
+    counts = rng.random((1, *_SHAPE), "f4")
+    rest = (np.zeros(shape, "f4") for shape in ((2, 7), (2, 3), _SHAPE, 1))
     optics = calls.Optics(as_pairs(probe), np.array([[[*shift, 0, 0, 0, 0, 1]]], "f4"), *rest)  # type: ignore[arg-type]
     misfit, *gradients = jax.device_get(
         compiled(_by_kernel, optimised=False)(as_pairs(x), as_pairs(0 * x), optics, counts)

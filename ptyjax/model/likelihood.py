@@ -51,7 +51,8 @@ class Likelihood(NamedTuple):
         self, model: Float[Array, "batch *detector"], counts: Float[Array, "batch *detector"], numbers: Array
     ) -> tuple[Float[Array, "batch 3"], Float[Array, "batch *detector"]]:
         """Each frame's misfit, Σ (√model − √counts)² and Σ counts; and the misfit's gradient in each pixel."""
-        axes, unused = tuple(range(1, model.ndim)), jnp.isnan(counts)
+        axes = tuple(range(1, model.ndim))
+        unused = jnp.isnan(counts)
         counts = jnp.where(unused, 0, counts)
         weight = (~unused & ~(jnp.minimum(model, counts) >= self.saturation)).astype(model.dtype)
         if self.reach is None:
@@ -77,7 +78,8 @@ class Likelihood(NamedTuple):
         return miss**2, miss / amplitude
 
     def _poisson(self, model: Array, counts: Array) -> tuple[Array, Array]:
-        expected, seen = model + self.offset, counts + self.offset
+        expected = model + self.offset
+        seen = counts + self.offset
         excess = (counts - model) / expected
         # (1 + u) ln(1 + u) − u, by its series where the terms cancel. Below u = −1 it goes on with the same gradient.
         series = excess**2 * (1 / 2 - excess * (1 / 6 - excess * (1 / 12 - excess / 20)))

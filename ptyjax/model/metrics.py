@@ -16,12 +16,15 @@ def relative_error(
     where: Bool[ArrayLike, "*shape"] | None = None,
 ) -> Float[Array, ""]:
     """The paper's error: the least ‖e^{iθ} estimate − truth‖ / ‖truth‖ over θ, on the pixels `where` if given."""
-    estimate, truth = as_numbers("estimate", estimate), as_numbers("truth", truth)
+    estimate = as_numbers("estimate", estimate)
+    truth = as_numbers("truth", truth)
     for name, other in (("estimate", estimate), ("where", where)):
         if other is not None and np.shape(other) != truth.shape:
             raise InputError(f"'{name}' has shape {np.shape(other)}, but 'truth' has {truth.shape}")
     if where is not None:
-        estimate, truth = jnp.where(where, estimate, 0), jnp.where(where, truth, 0)
+        estimate = jnp.where(where, estimate, 0)
+        truth = jnp.where(where, truth, 0)
     peak = jax.lax.stop_gradient(jnp.abs(truth).max())
-    estimate, truth = estimate / peak, truth / peak
+    estimate = estimate / peak
+    truth = truth / peak
     return norm(estimate * phasor(inner(estimate, truth)) - truth) / norm(truth)

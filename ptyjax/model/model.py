@@ -88,10 +88,13 @@ class Model(eqx.Module):
     ) -> None:
         if scan is not None and not isinstance(scan, Scan):
             raise InputError(f"'scan' must be a Scan, not {type(scan).__name__}: wrap the positions in Scan(positions)")
-        x, window = as_array(object, "object"), as_array(probe)
+        x = as_array(object, "object")
+        window = as_array(probe)
         require_finite("object", x)
         require_signal("window", window)
-        self.is_grid, self.backend, self.fingerprint = scan is None, Backend.XLA, ""
+        self.is_grid = scan is None
+        self.backend = Backend.XLA
+        self.fingerprint = ""
         if slice_spacing is not None and (scan is None or x.ndim != len(scan.origin) + 1):
             raise InputError("'slice_spacing' needs a scan, and an object with one more axis than its positions")
         shape = x.shape if slice_spacing is None else x.shape[1:]
@@ -99,10 +102,14 @@ class Model(eqx.Module):
         window_shape = _window_shape(window.shape, shape, scan)
         real = np.finfo(x.dtype).dtype
 
-        self.object, self.probe = x.astype(complex_type(x)), window.astype(complex_type(x))
+        self.object = x.astype(complex_type(x))
+        self.probe = window.astype(complex_type(x))
         self.detector = per_axis("frequencies", window_shape if frequencies is None else frequencies, len(shape))
-        self.propagator, self.periodic, self.centered = scan.propagator, scan.periodic, scan.centered
-        self.mask, self.saturation = scan.mask, scan.saturation
+        self.propagator = scan.propagator
+        self.periodic = scan.periodic
+        self.centered = scan.centered
+        self.mask = scan.mask
+        self.saturation = scan.saturation
         self.spacing = None if slice_spacing is None else spacing_of(scan, slice_spacing).astype(real)
 
         covers_exactly = not scan.periodic and shape == scan.object_shape(window_shape)
@@ -208,7 +215,8 @@ def placed(model: Model, overhang: float = _OVERHANG) -> Model:
     xp = namespace(model.positions, model.corners)
     stated = model.positions.reshape(model.corners.shape)
     if is_concrete(stated, model.corners):
-        xp, stated = np, np.asarray(stated)
+        xp = np
+        stated = np.asarray(stated)
         _require_inside(stated, model, overhang)
     floors = xp.floor(stated if xp is np else jax.lax.stop_gradient(stated)).astype(np.int32)
     corners = xp.where(abs(stated - model.corners - 0.5) < 1, model.corners, floors)

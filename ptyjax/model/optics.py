@@ -41,7 +41,8 @@ def focused_probe(
 
     A positive defocus puts the focus downstream of the sample. Differentiable in every length and the angle.
     """
-    sides, pixels = per_axis("shape", shape, 2), jnp.broadcast_to(as_length("pixel_size", pixel_size), 2)
+    sides = per_axis("shape", shape, 2)
+    pixels = jnp.broadcast_to(as_length("pixel_size", pixel_size), 2)
     wavelength = as_length("wavelength", wavelength)
     radii = as_length("semi_angle", semi_angle) / wavelength * pixels * jnp.asarray(sides)
     spectrum = _disc(sides, radii, "semi_angle") * fresnel_phase(
@@ -59,7 +60,8 @@ def aperture_probe(
     defocus: Float[ArrayLike, ""] = 0.0,
 ) -> Complex[Array, "rows columns"]:
     """A parallel beam through a round hole. As for `focused_probe`, a hole upstream has a negative defocus."""
-    sides, pixels = per_axis("shape", shape, 2), jnp.broadcast_to(as_length("pixel_size", pixel_size), 2)
+    sides = per_axis("shape", shape, 2)
+    pixels = jnp.broadcast_to(as_length("pixel_size", pixel_size), 2)
     hole = _disc(sides, as_length("diameter", diameter) / 2 / pixels, "diameter")
     transfer = fresnel_phase(sides, pixels, as_length("wavelength", wavelength), -jnp.asarray(defocus), hole.dtype)
     probe = FarField().backward(jnp.fft.fftn(hole) * transfer)
@@ -72,7 +74,8 @@ def resampled(
     """The same beam, on pixels that are so many times as large, and in another window."""
     found = probe
     for zoom, old, new in zip(zooms, probe.shape[1:], shape, strict=True):  # Each product puts the first axis last.
-        k, points = np.fft.fftfreq(old), old // 2 + zoom * (np.arange(new) - new // 2)
+        k = np.fft.fftfreq(old)
+        points = old // 2 + zoom * (np.arange(new) - new // 2)
         waves = np.exp(2j * np.pi * np.outer(k, points)) * (np.abs(k) * zoom <= 0.502)[:, None]
         found = np.tensordot(np.fft.fft(found, axis=1), waves * (np.abs(points - (old - 1) / 2) <= old / 2), (1, 0))
     return (found * (np.linalg.norm(probe) / np.linalg.norm(found))).astype(np.result_type(probe, "c8"))

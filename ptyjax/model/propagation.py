@@ -127,7 +127,8 @@ class NearField(Propagator):
     ) -> None:
         whole = as_length("distance", distance)
         magnification = 1 if focus_distance is None else 1 + whole / as_length("focus_distance", focus_distance)
-        self.wavelength, self.distance = as_length("wavelength", wavelength), whole / magnification
+        self.wavelength = as_length("wavelength", wavelength)
+        self.distance = whole / magnification
         self.pixel_size = as_length("detector_pixel", detector_pixel) / magnification
 
     def _transfer(self, shape: Shape, dtype: np.dtype) -> Complex[Array, "*shape"]:

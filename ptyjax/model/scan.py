@@ -16,7 +16,7 @@ from .propagation import FarField, NearField, Propagator
 MOST_PIXELS = 2**28
 
 
-class Raster(NamedTuple):
+class Grid(NamedTuple):
     """A complete regular grid of whole-pixel positions."""
 
     counts: tuple[int, ...]
@@ -56,7 +56,7 @@ class Scan(eqx.Module):
     periodic: bool = eqx.field(static=True)
     centered: bool = eqx.field(static=True)
     _span: tuple[int, ...] = eqx.field(static=True)
-    _raster: Raster | None = eqx.field(static=True)
+    _raster: Grid | None = eqx.field(static=True)
     _fractional: bool = eqx.field(static=True)
 
     def __init__(
@@ -74,11 +74,13 @@ class Scan(eqx.Module):
     ) -> None:
         given = _as_positions(positions)
         origin = np.floor(given.min(axis=0))
-        self.positions, self.origin = given - origin, origin.astype(np.int64)
+        self.positions = given - origin
+        self.origin = origin.astype(np.int64)
         self.propagator = FarField() if propagator is None else propagator
         if not isinstance(self.propagator, Propagator):
             raise InputError(f"'propagator' must be FarField() or a NearField, not {propagator!r}")
-        self.periodic, self.centered = bool(periodic), bool(centered) and isinstance(self.propagator, FarField)
+        self.periodic = bool(periodic)
+        self.centered = bool(centered) and isinstance(self.propagator, FarField)
         self.saturation = None if saturation is None else as_length("saturation", saturation)
         if pixel_size is None and isinstance(self.propagator, NearField):
             pixel_size = self.propagator.pixel_size
@@ -87,8 +89,10 @@ class Scan(eqx.Module):
         self.pixel_size = None if pixel_size is None else as_length("pixel_size", pixel_size) * np.ones(len(origin))
         if wavelength is None and isinstance(self.propagator, NearField):
             wavelength = self.propagator.wavelength
-        self.wavelength, self._instrument = None if wavelength is None else as_length("wavelength", wavelength), None
-        self.mask, self._beams = None if mask is None else _as_mask(mask), None
+        self.wavelength = None if wavelength is None else as_length("wavelength", wavelength)
+        self._instrument = None
+        self.mask = None if mask is None else _as_mask(mask)
+        self._beams = None
         self._fractional = bool((self.positions % 1).any())
         span = tuple(int(v) + 1 for v in self.positions.max(axis=0))
         if math.prod(span) > MOST_PIXELS:
@@ -127,7 +131,7 @@ def known_instrument(scan: Scan) -> Any:
     return scan._instrument
 
 
-def raster_of(scan: Scan) -> tuple[Raster, Int[np.ndarray, " frames"]] | None:
+def raster_of(scan: Scan) -> tuple[Grid, Int[np.ndarray, " frames"]] | None:
     """The grid of whole pixels that the positions fill once each, and the order that lists its frames row by row."""
     return None if scan._raster is None else (scan._raster, scan._raster_order)  # type: ignore[return-value]
 
@@ -170,7 +174,7 @@ def _as_mask(mask: Bool[ArrayLike, "*detector"]) -> Bool[np.ndarray, "*detector"
     return bad != 0
 
 
-def _find_raster(positions: Float[np.ndarray, "frames axes"]) -> tuple[Raster | None, np.ndarray | None]:
+def _find_raster(positions: Float[np.ndarray, "frames axes"]) -> tuple[Grid | None, np.ndarray | None]:
     """The grid that whole-pixel positions fill once each, and the order that lists the frames row by row."""
     whole = positions.astype(np.int64)
     steps = np.maximum(np.gcd.reduce(whole, axis=0), 1)
@@ -181,11 +185,11 @@ def _find_raster(positions: Float[np.ndarray, "frames axes"]) -> tuple[Raster | 
     order = np.argsort(cells, kind="stable")
     if (cells[order] != np.arange(len(cells))).any():
         return None, None
-    return Raster(counts, tuple(steps.tolist())), order.astype(np.int32)
+    return Grid(counts, tuple(steps.tolist())), order.astype(np.int32)
 
 
 def _period(
-    span: tuple[int, ...], raster: Raster | None, period: int | tuple[int, ...] | None, periodic: bool
+    span: tuple[int, ...], raster: Grid | None, period: int | tuple[int, ...] | None, periodic: bool
 ) -> tuple[int, ...]:
     if period is None:
         return tuple(np.multiply(*raster).tolist()) if periodic and raster else span

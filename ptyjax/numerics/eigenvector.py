@@ -67,13 +67,17 @@ def _iterate(matrix: Hermitian, start: Complex[Array, "*shape"], steps: int) -> 
         other_image = matrix.apply(other) - offset * other
         coupling = inner(other, residual)
         angle = jnp.arctan2(2 * jnp.abs(coupling), value - dot(other, other_image)) / 2
-        keep, take = jnp.cos(angle), jnp.sin(angle) * phasor(coupling)
-        v, image = keep * v + take * other, keep * image + take * other_image
+        keep = jnp.cos(angle)
+        take = jnp.sin(angle) * phasor(coupling)
+        v = keep * v + take * other
+        image = keep * image + take * other_image
         shrink = divide(1, norm(v))
-        v, image = shrink * v, shrink * image
+        v = shrink * v
+        image = shrink * image
         return v, image, direction, residual, energy, step + 1, unfinished(v, image, step + 1)
 
-    zero, image = jnp.zeros_like(start), image - offset * start
+    zero = jnp.zeros_like(start)
+    image = image - offset * start
     state = (start, image, zero, zero, jnp.zeros_like(offset), 0, unfinished(start, image, 0))
     v, image, *_ = jax.lax.while_loop(lambda state: state[-1], advance, state)
     return sqrt(offset + dot(v, image)) * v

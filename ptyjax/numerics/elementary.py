@@ -21,13 +21,15 @@ def abs2(z: Inexact[Values, "*shape"]) -> Float[Array, "*shape"]:
 
 def sqrt(x: Float[Values, "*shape"]) -> Float[Array, "*shape"]:
     """√max(x, 0), with gradient 0 where x ≤ 0."""
-    xp, dark = namespace(x), x <= 0
+    xp = namespace(x)
+    dark = x <= 0
     return xp.where(dark, 0, xp.sqrt(xp.where(dark, 1, x)))
 
 
 def divide(numerator: Inexact[Scalar, "..."], denominator: Inexact[Values, "..."]) -> Inexact[Array, "..."]:
     """The quotient, or 0 where the denominator is 0."""
-    xp, zero = namespace(numerator, denominator), denominator == 0
+    xp = namespace(numerator, denominator)
+    zero = denominator == 0
     return xp.where(zero, 0, numerator / xp.where(zero, 1, denominator))
 
 
@@ -110,7 +112,8 @@ def squared_frequency(shape: tuple[int, ...], dtype: Any) -> Float[Array, "*shap
 
 def cyclic_centre(power: Float[Values, "*shape"]) -> Float[Array, " axes"]:
     """The cyclic centre of mass, as a fraction of each side."""
-    xp, grids = namespace(power), frequency_grid(power.shape, power.dtype)
+    xp = namespace(power)
+    grids = frequency_grid(power.shape, power.dtype)
     # Real sums, since XLA can take many seconds to compile a complex one.
     sines, cosines = (xp.stack([xp.sum(power * wave(2 * np.pi * k)) for k in grids]) for wave in (np.sin, np.cos))
     return xp.arctan2(sines, cosines) / (2 * np.pi)
@@ -133,5 +136,6 @@ def fill_gaps(frames: Float[Values, "*frames"], axes: int) -> Float[Array, "*fra
 
 def filtered_by(waves: Inexact[Values, "*waves"], factor: Inexact[Values, "*window"]) -> Inexact[Array, "*waves"]:
     """Waves whose spectra over the last axes are multiplied by a factor."""
-    fft, axes = namespace(waves, factor).fft, tuple(range(-factor.ndim, 0))
+    fft = namespace(waves, factor).fft
+    axes = tuple(range(-factor.ndim, 0))
     return fft.ifftn(fft.fftn(waves, axes=axes) * factor, axes=axes)

@@ -94,7 +94,7 @@ def _to_pair(z: Complex[Array, "*shape"]) -> Array:
     return jnp.stack([z.real, z.imag])
 
 
-class Objective(Protocol):
+class Stationary(Protocol):
     """A pytree that stands for a real function of a complex array, unchanged by a global phase."""
 
     def gradient(self, x: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
@@ -105,7 +105,7 @@ class Objective(Protocol):
 
 
 @jax.custom_jvp
-def stationary(objective: Objective, x: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
+def stationary(objective: Stationary, x: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
     """Return the minimiser `x`, found by any means, with its derivative in the objective's arrays.
 
     The gradient g(x, θ) stays zero, so H dx = −(∂g/∂θ) dθ. That costs one linear solve, and memory that does not
@@ -116,7 +116,8 @@ def stationary(objective: Objective, x: Complex[Array, "*shape"]) -> Complex[Arr
 
 @stationary.defjvp
 def _stationary_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
-    objective, x = primals[0], stationary(*primals)
+    objective = primals[0]
+    x = stationary(*primals)
     _, push = jax.jvp(lambda o: o.gradient(x), (objective,), (tangents[0],))
     _, hessian = jax.linearize(objective.gradient, x)
     precondition = jax.lax.stop_gradient(objective).preconditioner(jax.lax.stop_gradient(x))
@@ -130,7 +131,8 @@ def fix_global_phase(x: Complex[Values, "*shape"], where: Values | bool = True) 
     """
     xp = namespace(x)
     flat = xp.where(where, x, 0).ravel()
-    size, total = sqrt(abs2(flat)), flat.sum()
+    size = sqrt(abs2(flat))
+    total = flat.sum()
     cancels = abs2(total) <= (1e-4 * size.sum()) ** 2
     reference = xp.where(cancels, flat[xp.argmax(size >= 0.4 * size.max())], total)
     return phasor(reference).conj() * x

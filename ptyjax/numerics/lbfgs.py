@@ -44,24 +44,28 @@ def begin(size: int, dtype: Any, most: int) -> Line:
 
 def advance(line: Line, value: Float[Array, ""], gradient: Float[Array, " n"]) -> tuple[Line, Bool[Array, ""]]:
     """Take in the value and gradient after `line.step`. Returns the new line, and whether that step is to stay."""
-    slope, change = _times(line.gradient, line.step), gradient - line.gradient
-    curvature, squared = _times(change, line.step), _times(change, change)
-    accepted = (value <= line.value + _SUFFICIENT_DECREASE * slope) & jnp.isfinite(squared)
-    learns, memory = accepted & (curvature > 0), len(line.pairs) // 2
+    derivative = _times(line.gradient, line.step)
+    change = gradient - line.gradient
+    curvature = _times(change, line.step)
+    squared = _times(change, change)
+    accepted = (value <= line.value + _SUFFICIENT_DECREASE * derivative) & jnp.isfinite(squared)
+    learns = accepted & (curvature > 0)
+    memory = len(line.pairs) // 2
     best, gradient = select(accepted, (value, gradient), line[:2])
 
     slot = line.learnt % memory
     pair = jnp.where(learns, jnp.stack([line.step, change]), jax.lax.dynamic_slice_in_dim(line.pairs, 2 * slot, 2))
     pairs = jax.lax.dynamic_update_slice_in_dim(line.pairs, pair, 2 * slot, 0)
-    along, is_new = _times(pairs, gradient).reshape(memory, 2).T, learns & (jnp.arange(memory) == slot)
+    along = _times(pairs, gradient).reshape(memory, 2).T
+    is_new = learns & (jnp.arange(memory) == slot)
     column = jnp.where(is_new, jnp.stack([curvature, squared])[:, None], along - line.along)
     products = jnp.where(is_new[:, None], column[:, None], jnp.where(is_new, column[:, :, None], line.products))
     # Where the function curves downwards there is no model to learn, but longer steps are safe.
-    scale = jnp.where(learns, divide(curvature, squared), line.scale * jnp.where(accepted & (slope < 0), 2, 1))
+    scale = jnp.where(learns, divide(curvature, squared), line.scale * jnp.where(accepted & (derivative < 0), 2, 1))
     later = Line(best, gradient, line.step, pairs, along, products, scale, line.learnt + learns)
 
     # A rejected step shrinks to the minimum of the parabola through what is known.
-    shrink = jnp.clip(jnp.nan_to_num(-slope / (2 * (value - best - slope))), 0.1, 0.5)
+    shrink = jnp.clip(jnp.nan_to_num(-derivative / (2 * (value - best - derivative))), 0.1, 0.5)
     newton = _times(_weights(later).T.ravel(), pairs) - scale * gradient
     return later._replace(step=jnp.where(accepted, newton, shrink * line.step)), accepted
 
@@ -72,8 +76,10 @@ def _times(a: Array, b: Array) -> Array:
 
 def _weights(line: Line) -> Float[Array, "2 memory"]:
     """Of the pairs in the next step. It is the two-loop recursion on their products, which reads no long vector."""
-    (mixed, changes), memory = line.products, len(line.pairs) // 2
-    inverses, newest_first = divide(1, jnp.diag(mixed)), (line.learnt - 1 - jnp.arange(memory)) % memory
+    (mixed, changes) = line.products
+    memory = len(line.pairs) // 2
+    inverses = divide(1, jnp.diag(mixed))
+    newest_first = (line.learnt - 1 - jnp.arange(memory)) % memory
 
     def remove(taken: Array, n: Array) -> tuple[Array, None]:
         return taken.at[n].set(inverses[n] * (line.along[0, n] - jnp.sum(mixed[n] * taken))), None

@@ -103,7 +103,7 @@ def fit(
         frame_pixels=seen.mean.size,
     )
 
-    def whole(own: building.Counts, layout: building.Layout) -> Array:
+    def whole(own: building.Counts, layout: building.Storage) -> Array:
         return jnp.asarray(layout.converted(own[:], unit))
 
     constant, constant_scans = without_gradients((objective, scans))

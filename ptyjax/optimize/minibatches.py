@@ -151,7 +151,8 @@ def take_steps(
     state: Stepping, block: Block, preconditioner: Preconditioner, schedule: Schedule, optimizer: Optimizer
 ) -> Stepping:
     """One step for each minibatch of a block. `Passes.run` takes it."""
-    rates, is_training = jnp.asarray(schedule.rate), jnp.asarray(schedule.is_training)
+    rates = jnp.asarray(schedule.rate)
+    is_training = jnp.asarray(schedule.is_training)
     share = 1 / jnp.maximum(is_training.sum(), 1).astype(rates.dtype)
 
     def take_step(n: Array, carry: tuple[PyTree, PyTree, Array]) -> tuple[PyTree, PyTree, Array]:

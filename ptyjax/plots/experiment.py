@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..design.experiment import Experiment
-from ..design.prediction import Prediction, predict
+from ..design.prediction import Forecast, predict
 from ..design.search import as_band, predicted_terms, space_of
 from ..design.specimens import RINGS, ensemble_of, logarithm_of
 from ..units import length_unit
@@ -17,13 +17,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_POINTS, _SIDE = 8, 96
+_POINTS = 8
+_SIDE = 96
 
 
 def plot_experiment(first: Experiment, best: Experiment, vary: Mapping[str, Any], specimen: Any, band: Any) -> "Figure":
     """The error against each parameter, the information against frequency, and images before and after."""
-    space, widths, pixel = space_of(best, vary), as_band(band, best), float(best.pixel_size)
-    ensemble, count = ensemble_of(specimen, best.detector, pixel, float(best.wavelength)), len(space.names)
+    space = space_of(best, vary)
+    widths = as_band(band, best)
+    pixel = float(best.pixel_size)
+    ensemble = ensemble_of(specimen, best.detector, pixel, float(best.wavelength))
+    count = len(space.names)
     figure, (top, bottom) = new_figure(2, max(count + 1, 4), 3.4)
     own = np.array([getattr(best, name) for name in space.names], float) - space.ends[:, 0]
     own = np.r_[
@@ -32,8 +36,8 @@ def plot_experiment(first: Experiment, best: Experiment, vary: Mapping[str, Any]
     ]
     for n, (axes, name) in enumerate(zip(top, space.names, strict=False)):
         shares = np.sort(np.r_[np.linspace(0, 1, _POINTS), own[n]])
-        places = [np.where(np.arange(len(own)) == n, share, own) for share in shares]
-        _, errors, crowding = np.array([predicted_terms(place, space, ensemble, widths) for place in places]).T
+        points = [np.where(np.arange(len(own)) == n, share, own) for share in shares]
+        _, errors, crowding = np.array([predicted_terms(point, space, ensemble, widths) for point in points]).T
         values = space.ends[n, 0] + shares * np.ptp(space.ends[n])
         _show_curve(axes, name, values, np.where(crowding <= 1, errors, np.nan), first, best)
     predictions = {"before": predict(first, ensemble, widths), "after": predict(best, ensemble, widths)}
@@ -61,15 +65,16 @@ def _show_curve(
     axes.legend(loc="lower right")
 
 
-def _show_information(axes: "Axes", predictions: Mapping[str, Prediction], pixel: float) -> None:
-    (unit, size), shown = length_unit(pixel, atomic=True), RINGS < 0.5
+def _show_information(axes: "Axes", predictions: Mapping[str, Forecast], pixel: float) -> None:
+    (unit, size) = length_unit(pixel, atomic=True)
+    shown = RINGS < 0.5
     for label, prediction in predictions.items():
         axes.plot(RINGS[shown] * size / pixel, np.asarray(prediction.information)[shown], label=label)
     axes.set(title="information, over the most possible", xlabel=f"frequency (1/{unit})", ylim=(0, None))
     axes.legend()
 
 
-def _image(phase: Float[np.ndarray, "side side"], prediction: Prediction) -> Float[np.ndarray, "side side"]:
+def _image(phase: Float[np.ndarray, "side side"], prediction: Forecast) -> Float[np.ndarray, "side side"]:
     """The specimen through the predicted transfer, with noise of the predicted spectrum."""
     radii = np.hypot(*np.ix_(*map(np.fft.fftfreq, phase.shape)))
     transfer, noise = (np.interp(radii, RINGS, values) for values in (prediction.transfer, prediction.noise))

@@ -29,7 +29,8 @@ def fitted_panels(result: Result) -> list[Callable[["Axes"], None]]:
 
 def _modes(result: Result, axes: "Axes") -> None:
     probe = np.asarray(result.probe)
-    powers, (count, height, width) = np.sum(np.abs(probe) ** 2, axis=(1, 2)), probe.shape
+    powers = np.sum(np.abs(probe) ** 2, axis=(1, 2))
+    (count, height, width) = probe.shape
     across = math.ceil(count**0.5)
     tiles = probe / (np.abs(probe).max(axis=(1, 2), keepdims=True) + 1e-30)
     tiles = np.pad(tiles, [(0, -count % across), (0, 0), (0, 0)]).reshape(-1, across, height, width)

@@ -12,16 +12,20 @@ from ..progress import Progress
 from .panels import colour_limits
 from .view import view_of
 
-_SIDE, _CAPTION = 512, 22
+_SIDE = 512
+_CAPTION = 22
 # Drawing takes at most this share of the time, and happens at most this often.
-_SHARE, _SOONEST = 0.03, 1.0
+_SHARE = 0.03
+_SOONEST = 1.0
 
 
 class Preview:
     """A listener that passes on a PNG as soon as there is an image, and then now and again."""
 
     def __init__(self, show: Callable[[bytes], None], mark: Mark | None = None) -> None:
-        self._show, self._mark, self._due = show, mark or Mark(Kind.PREVIEW), 0.0
+        self._show = show
+        self._mark = mark or Mark(Kind.PREVIEW)
+        self._due = 0.0
 
     def __call__(self, now: Progress) -> None:
         if (began := time.monotonic()) >= self._due and (seen := now._glance()) and seen.object.ndim == 2:
@@ -47,8 +51,10 @@ def _picture(x: np.ndarray, lit: np.ndarray, positions: np.ndarray, words: str, 
     from PIL import Image, ImageDraw, PngImagePlugin
 
     step = 1 + max(x.shape) // (2 * _SIDE)
-    x, lit = np.nan_to_num(x[::step, ::step]), lit[::step, ::step]
-    view, sheet = view_of(lit, positions, None), Image.new("L", (2 * _SIDE + 8, _SIDE + _CAPTION), 255)
+    x = np.nan_to_num(x[::step, ::step])
+    lit = lit[::step, ::step]
+    view = view_of(lit, positions, None)
+    sheet = Image.new("L", (2 * _SIDE + 8, _SIDE + _CAPTION), 255)
     for n, (title, values) in enumerate({"phase": unwrapped(x, lit, steps=3), "amplitude": abs(x)}.items()):
         low, high = colour_limits(seen := view.of(values))
         greys = Image.fromarray((255 * np.nan_to_num((seen - low) / (high - low), nan=1).clip(0, 1)).astype(np.uint8))

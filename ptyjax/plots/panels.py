@@ -79,7 +79,8 @@ def add_scale_bar(axes: "Axes", columns: int, pixel_size: Float[np.ndarray, " 2"
     wanted = columns * float(pixel[1]) / 5
     decade = 10.0 ** np.floor(np.log10(wanted))
     length = max(digit * decade for digit in (1, 2, 5) if digit * decade <= wanted * 1.001)
-    size, label = length / pixel[1], f"{length:g} pixels" if pixel_size is None else format_length(length, atomic=True)
+    size = length / pixel[1]
+    label = f"{length:g} pixels" if pixel_size is None else format_length(length, atomic=True)
     (bar := AuxTransformBox(axes.transData)).add_artist(Rectangle((0, 0), size, size / 20, color="black"))
     axes.add_artist(
         AnchoredOffsetbox("lower left", child=VPacker(0, 3, align="center", children=[bar, TextArea(label)]))

@@ -27,7 +27,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # In inches: the figure's width, and the heights of the large panels and of a row of small ones.
-_WIDTH, _LARGE, _SMALL = 13.0, 6.0, 2.6
+_WIDTH = 13.0
+_LARGE = 6.0
+_SMALL = 2.6
 _MOST_ACROSS = 5
 # A larger object is drawn from fewer of its pixels: drawing them all would take more memory than the fit.
 _MOST_PIXELS = 2**21
@@ -50,7 +52,7 @@ def _plot_result(result: Result, resolution: Resolution | None) -> "Figure":
     shown, view = _thinned(result)
     panels: list[Callable] = [
         lambda axes: show_complex(axes, np.asarray(result.probe[0]), "probe"),
-        *[functools.partial(_show_history, result)] * int(np.sum(np.asarray(result.history) > 0) > 1),
+        *([functools.partial(_show_history, result)] if np.sum(np.asarray(result.history) > 0) > 1 else []),
         *([] if resolution is None else [functools.partial(_show_rings, resolution)]),
         *([] if shown.uncertainty is None else [functools.partial(_show_uncertainty, shown, view)]),
         *slice_panels(shown, view),
@@ -59,7 +61,8 @@ def _plot_result(result: Result, resolution: Resolution | None) -> "Figure":
     rows = math.ceil(len(panels) / _MOST_ACROSS)
     height = _LARGE + rows * _SMALL
     # Fixed margins save the time of a layout, which every run would spend.
-    figure, border = Figure(figsize=(_WIDTH, height)), rows * _SMALL / height
+    figure = Figure(figsize=(_WIDTH, height))
+    border = rows * _SMALL / height
     large: Any = figure.add_gridspec(1, 2, left=0.02, right=0.95, bottom=border + 0.03, top=0.96, wspace=0.1).subplots()
     title = "phase (rad)" if result.slices is None else "phase, summed over the slices (rad)"
     show_object(large[0], unwrapped_phase(shown), title, view)
@@ -84,7 +87,8 @@ def _thinned(result: Result) -> tuple[Result, View | None]:
 
 def _show_history(result: Result, axes: "Axes") -> None:
     history = np.asarray(result.history)
-    steps, on_frames = np.flatnonzero(history > 0), result.solver == "Auto" and result.residual is not None
+    steps = np.flatnonzero(history > 0)
+    on_frames = result.solver == "Auto" and result.residual is not None
     axes.plot(steps + 1, history[steps])
     is_wide = np.ptp(np.log10(history[steps])) > 1
     title = f"residual {float(np.asarray(result.residual)):.4f}" if on_frames else "misfit"

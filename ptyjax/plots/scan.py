@@ -36,11 +36,15 @@ class Census(NamedTuple):
 
 def census(data: Dataset) -> Census:
     """Count a few frames at a time, so that a scan of any size will do."""
-    whole, totals, missing, negative = np.zeros(data.intensities.shape[1:]), [], 0, 0
+    whole = np.zeros(data.intensities.shape[1:])
+    totals = []
+    missing = 0
+    negative = 0
     for frames in in_chunks(data.intensities):
         whole += np.nansum(frames, axis=0)
         totals.append(np.nansum(frames, axis=tuple(range(1, frames.ndim))))
-        missing, negative = missing + int(np.isnan(frames).sum()), negative + int(np.sum(frames < 0))
+        missing = missing + int(np.isnan(frames).sum())
+        negative = negative + int(np.sum(frames < 0))
     return Census(_centred(whole / len(data.intensities), data), np.concatenate(totals), missing, negative)
 
 
@@ -62,8 +66,10 @@ def plot_scan(data: Dataset, counted: Census) -> "Figure":
         add_scale_bar(axes, image.shape[1], np.full(2, pixel))
     if pictures:
         show_complex(grid[1, 3], np.asarray(data.probe), "probe")
-    frames, positions = data.intensities, data.scan.positions
-    floor, totals = 1e-4 * counted.mean.max(), counted.totals
+    frames = data.intensities
+    positions = data.scan.positions
+    floor = 1e-4 * counted.mean.max()
+    totals = counted.totals
     show_real(mean, np.log10(np.maximum(counted.mean, floor)), "log₁₀ of the mean frame", "viridis")
     show_real(
         one, np.log10(np.maximum(_centred(frames[len(frames) // 2], data), floor)), "and of the middle one", "viridis"

@@ -21,7 +21,8 @@ def slice_panels(result: Result, view: View | None) -> list[Callable[["Axes"], N
     """The slices side by side, and a section in depth, both of the lit region."""
     if result.slices is None or result.lit is None or view is None:
         return []
-    slices, lit = np.asarray(result.slices), np.asarray(result.lit)
+    slices = np.asarray(result.slices)
+    lit = np.asarray(result.lit)
     phases = np.angle(slices * np.sum(slices, (1, 2), where=lit, keepdims=True).conj())
     phases = np.stack([view.of(phase) for phase in phases])
     return [functools.partial(_side_by_side, phases), functools.partial(_section, phases, result)]

@@ -10,7 +10,9 @@ from jaxtyping import Bool, Float
 from ..result.result import Result
 
 # The scan has lines if this share of its steps are parallel to within so many radians. A smaller turn is left alone.
-_IN_LINE, _PARALLEL, _SLIGHT = 0.7, 0.1, 0.04
+_IN_LINE = 0.7
+_PARALLEL = 0.1
+_SLIGHT = 0.04
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,12 +44,15 @@ def view_of(
     aspect = np.ones(2) if pixel is None else pixel / pixel.min()
     angle = _turn(positions * aspect)
     if angle:
-        cos, sin = math.cos(angle), math.sin(angle)
-        basis, pixel = np.array([[cos, -sin], [sin, cos]]) / aspect, None if pixel is None else pixel / aspect
+        cos = math.cos(angle)
+        sin = math.sin(angle)
+        basis = np.array([[cos, -sin], [sin, cos]]) / aspect
+        pixel = None if pixel is None else pixel / aspect
     else:
         basis = np.eye(2)
     inside = np.argwhere(lit) @ np.linalg.inv(basis)
-    low, high = inside.min(axis=0), inside.max(axis=0)
+    low = inside.min(axis=0)
+    high = inside.max(axis=0)
     points = np.moveaxis((np.moveaxis(np.indices(tuple((high - low).astype(int) + 1)), 0, -1) + low) @ basis, -1, 0)
     nearest = [np.clip(along.round().astype(int), 0, side - 1) for along, side in zip(points, lit.shape, strict=True)]
     return View(points, lit[*nearest], pixel)

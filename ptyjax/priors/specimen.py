@@ -35,11 +35,13 @@ class Specimen(Prior):
     def on_prior(self, waves: Waves) -> Float[Array, ""]:
         """What slices of atoms seem to absorb is mostly the error of slicing, so they are kept far closer to none."""
         slices = len(waves.object)
-        curvature, spread = _squared_curvature(waves.object).sum(), _squared_spread(waves.object, 1.0).sum()
+        curvature = _squared_curvature(waves.object).sum()
+        spread = _squared_spread(waves.object, 1.0).sum()
         return slices * (self.weight[0] * curvature + self.weight[1] * slices**2 * spread)
 
     def on_settle(self, waves: Waves, illumination: Illumination) -> tuple["Specimen", Waves]:
-        x, lit = waves.object, illumination.lit
+        x = waves.object
+        lit = illumination.lit
         curvature = jnp.mean(_squared_curvature(x).sum(axis=0), where=lit[1:-1, 1:-1])
         spread = jnp.mean(_squared_spread(x, jnp.mean(jnp.abs(x), where=lit)).sum(axis=0), where=lit)
         data = jnp.mean(illumination.photons, where=lit) * _INFORMATION

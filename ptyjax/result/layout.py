@@ -76,8 +76,10 @@ def layout_of(scan: Scan, detector: Shape, is_grid: bool = False) -> Layout:
 def _of_earlier_release(entries: Mapping[str, Any], detector: Shape) -> Layout:
     """These stored little of the scan, but their settings and their arrays show most of it."""
     settings = json.loads(entries["settings"])
-    centered, zero_first = settings.get("centered"), entries.get("zero_frequency_first")
-    window, shape = entries["probe"].shape[1:], entries["object"].shape
+    centered = settings.get("centered")
+    zero_first = entries.get("zero_frequency_first")
+    window = entries["probe"].shape[1:]
+    shape = entries["object"].shape
     periodic = bool(np.any(np.floor(entries["positions"].max(axis=0)) + window > np.add(shape, 1)))
     is_lifted = "residual" not in entries  # The paper's solvers take far fields alone.
     is_said_near = bool(settings.get("near_field") or settings.get("focus_distance"))

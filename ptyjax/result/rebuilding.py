@@ -33,7 +33,9 @@ def rebuilt(layout: Layout, entries: Entries, own_effects: Sequence[Effect]) -> 
             f"this result has effects of your own, {some_of(lacking)}, whose classes no file keeps: "
             "pass them to result.model_on(scan, effects)"
         )
-    x, probe, positions = entries.get("slices", entries["object"]), entries["probe"], entries["positions"]
+    x = entries.get("slices", entries["object"])
+    probe = entries["probe"]
+    positions = entries["positions"]
     spacing = None
     if "slice_spacing" in entries:
         spacing = (entries["wavelength"] / entries["pixel_size"]) * (entries["slice_spacing"] / entries["pixel_size"])

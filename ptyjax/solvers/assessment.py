@@ -41,7 +41,8 @@ def examine(
         held_out: How well it predicted the held-out frames. Without that, the training frames must do.
         on_sample: Whether to look at a few frames only, which needs no other process.
     """
-    model, validator = objective.model, data.validator(objective)
+    model = objective.model
+    validator = data.validator(objective)
     arguments = (model, objective.active, objective.likelihood.saturation)
     if on_sample:
         residuals = data.frames.call(add_residuals, None, data.frames.sample, *arguments, optimised=False)
@@ -106,16 +107,22 @@ def as_result(
         status: Flags that the solver itself raises.
         fields: More of the result's, or others.
     """
-    unit, count = data.setting.unit, len(data)
+    unit = data.setting.unit
+    count = len(data)
     active = without_gradients(objective.active[:count])
     if "frame_scale" in entries or not (data.is_traced or active.all()):
         entries = entries | {"frame_scale": entries.get("frame_scale", 1) * active.astype(unit.dtype)}
-    slices, lit, positions = waves.object, image.lit, image.positions
+    slices = waves.object
+    lit = image.lit
+    positions = image.positions
     if not (data.is_traced or data.stated.periodic) and np.isfinite(without_gradients(positions)).all():
         corners = np.asarray(objective.model.corners)[:count]
-        first, last = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+        first = corners.min(axis=(0, 1))
+        last = corners.max(axis=(0, 1))
         covered = tuple(map(slice, first, last + waves.probe.shape[1:]))
-        slices, lit, positions = slices[:, *covered], lit[covered], positions - first
+        slices = slices[:, *covered]
+        lit = lit[covered]
+        positions = positions - first
     own: dict[str, Any] = {
         "object": slices.prod(axis=0),
         "slices": slices if len(slices) > 1 else None,
@@ -143,7 +150,9 @@ def as_result(
 
 def _figures(evidence: Evidence, data: FitData) -> dict[str, Values]:
     """How well it fits, in the units of the counts."""
-    residuals, noise, unit = evidence.residuals, evidence.noise, data.setting.unit
+    residuals = evidence.residuals
+    noise = evidence.noise
+    unit = data.setting.unit
     xp = namespace(noise, unit)
     return {
         "misfit": residuals.misfit,

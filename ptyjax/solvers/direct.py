@@ -42,7 +42,9 @@ class BlockPR(_Direct):
         self, epsilon: Float[ArrayLike, ""] = 0.0, *, smooth: bool = False, magnitudes: MagnitudeMethod = "block"
     ) -> None:
         require_magnitude_method(magnitudes)
-        self.epsilon, self.smooth, self.magnitudes = as_epsilon(epsilon), smooth, magnitudes
+        self.epsilon = as_epsilon(epsilon)
+        self.smooth = smooth
+        self.magnitudes = magnitudes
 
     def _with(self, epsilon: Float[Array, ""], smooth: bool) -> "BlockPR":
         return BlockPR(epsilon, smooth=smooth, magnitudes=self.magnitudes)
@@ -81,7 +83,9 @@ class SubspaceCompletion(_Direct):
     ) -> None:
         require_magnitude_method(magnitudes)
         self.epsilon = None if epsilon is None else as_epsilon(epsilon)
-        self.smooth, self.magnitudes, self.general = smooth, magnitudes, general
+        self.smooth = smooth
+        self.magnitudes = magnitudes
+        self.general = general
 
     def _with(self, epsilon: Float[Array, ""], smooth: bool) -> "SubspaceCompletion":
         return SubspaceCompletion(epsilon, smooth=smooth, magnitudes=self.magnitudes, general=self.general)

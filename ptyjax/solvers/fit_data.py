@@ -53,7 +53,8 @@ def first_look(problem: Problem, is_traced: bool) -> FirstLook:
     if not is_traced:
         whole = as_stack(whole)
         problem = dataclasses.replace(jax.device_get(problem), frames=whole[sample_of(whole.shape)])
-    scan, unit = problem.scan, problem.units()[0]
+    scan = problem.scan
+    unit = problem.units()[0]
     # A frame without a photon is a lost exposure, unless the others are nearly as dark, or the object may be opaque.
     drops_empty = ((problem.frames > 0).sum() > _NEVER_EMPTY * len(problem.frames)) & (not scan.periodic)
 
@@ -173,7 +174,8 @@ class FitData:
 
 def fit_data(look: FirstLook, held_out: Bool[np.ndarray, " frames"] | None = None, seed: int = 0) -> FitData:
     """On the host, models have some spare rows, so that scans of about one size share their programs."""
-    problem, count = look.problem, len(look.frames)
+    problem = look.problem
+    count = len(look.frames)
     held_out = np.zeros(count, bool) if held_out is None else held_out
     capacity = rounded_up(count) if isinstance(look.frames, Stack) else count
     object_pixels = math.prod(map(rounded_up, problem.shape))

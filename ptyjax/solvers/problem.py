@@ -155,7 +155,8 @@ class Problem(eqx.Module):
         xp = namespace(self.frames, self.probe)
         frames = abs(masked(self.frames, self.scan))
         frames = xp.where(frames == frames, frames, 0)
-        peak, probe_peak = frames.max(), abs(self.probe).max()
+        peak = frames.max()
+        probe_peak = abs(self.probe).max()
         return peak * xp.mean(frames * divide(1, peak)), probe_peak * norm(self.probe * (1 / probe_peak))
 
     def normalised(self) -> tuple["Problem", Float[Array, ""], Float[Array, ""]]:

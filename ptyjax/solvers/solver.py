@@ -97,7 +97,8 @@ def assess(problem: Problem, model: Model, **fields: Any) -> Result:
 
 def _objective_of(model: Model, data: FitData) -> ModelObjective:
     """A placed model, with the rows and in the unit that a fit would have."""
-    rows, unit = data.rows, data.setting.unit
+    rows = data.rows
+    unit = data.setting.unit
     model = with_rows(model, rows)
     effects = (Gain(1 / unit), *in_unit(model.effects, 1 / unit))
     model = model.replace(**model.waves._asdict(), effects=effects)

@@ -61,7 +61,8 @@ class WirtingerFlow(Solver):
     ) -> None:
         if not (optimizer is None or optimizer == "plain" or isinstance(optimizer, optax.GradientTransformation)):
             raise InputError(f"'optimizer' must be an optax optimiser or 'plain', not {optimizer!r}")
-        self.optimizer, (self.steps,) = optimizer, per_axis("steps", steps, 1)
+        self.optimizer = optimizer
+        (self.steps,) = per_axis("steps", steps, 1)
         self.start = None if start is None else as_numbers("start", start)
         if self.start is not None:
             require_signal("start", self.start)
@@ -183,7 +184,8 @@ def _descend(
         x = stationary(misfit, jax.lax.complex(*pair))
     else:
         pair, values = _for_all_steps(step, pair, optimizer.init(pair), solver.steps)
-        x, steps = jax.lax.complex(*pair), jnp.asarray(solver.steps)
+        x = jax.lax.complex(*pair)
+        steps = jnp.asarray(solver.steps)
     return x, sqrt(divide(4 * fixed.counts[0].size * values, abs2(fixed.data()).sum())), steps
 
 

@@ -22,7 +22,8 @@ def complete(inverse: Inverse) -> Band:
     Exact when one diagonal is whole and no other lacks more than one coefficient (Theorem 2). Beyond that it is the
     paper's heuristic: each lost coefficient in turn is solved for with those still unknown taken as zero.
     """
-    band, lags = inverse.band, jnp.asarray(inverse.band.lags)
+    band = inverse.band
+    lags = jnp.asarray(inverse.band.lags)
     index = _reference(inverse)
     reference = band.diagonals[index]
     reference_ahead = shifter(reference, band.window_shape)
@@ -72,7 +73,8 @@ def _solve_each_coefficient(
     def analyse(values: Array) -> Array:
         return jnp.fft.fftn(values, norm="forward")
 
-    own, energy = analyse(diagonal), abs2(diagonal).mean()
+    own = analyse(diagonal)
+    energy = abs2(diagonal).mean()
     doubled = np.ix_(*(2 * np.arange(d) % d for d in diagonal.shape))
     a = 2 * (energy - abs2(own))
     b = 2 * (delay * analyse(diagonal * ahead)[doubled] - own**2)

@@ -20,7 +20,8 @@ _PART = 0.01
 def is_disconnected(x: Complex[Array, "*shape"], spectra: Spectra, noise: Float[Array, ""]) -> Bool[Array, ""]:
     """Whether x falls into parts with no link between them. `noise` is the variance of a coefficient."""
     x, spectra = jax.lax.stop_gradient((x, spectra))
-    power, lags = abs2(x), half_lags(spectra.window_shape)
+    power = abs2(x)
+    lags = half_lags(spectra.window_shape)
     strengths = abs2(spectra.transfer).mean(range(1, x.ndim + 1))
     typical = strengths[0] * power.mean() ** 2
     # Even without noise, rounding leaves a little light in the dark.
@@ -28,7 +29,8 @@ def is_disconnected(x: Complex[Array, "*shape"], spectra: Spectra, noise: Float[
 
     def hook(labels: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
         """Point each pixel's label at the least label that it is linked to."""
-        power_at, label_at = shifter(power, spectra.window_shape), shifter(labels, spectra.window_shape)
+        power_at = shifter(power, spectra.window_shape)
+        label_at = shifter(labels, spectra.window_shape)
 
         def lower(least: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
             for lag in (item[0], -item[0]):
@@ -41,8 +43,8 @@ def is_disconnected(x: Complex[Array, "*shape"], spectra: Spectra, noise: Float[
 
     own = jnp.arange(x.size, dtype=jnp.int32).reshape(x.shape)
     _, labels = jax.lax.while_loop(lambda s: jnp.any(s[0] != s[1]), lambda s: (s[1], hook(s[1])), (own - 1, own))
-    light = jnp.zeros(x.size, power.dtype).at[labels].add(power)
+    intensity = jnp.zeros(x.size, power.dtype).at[labels].add(power)
     linked = jnp.zeros(x.size, jnp.int32).at[labels].add(1) > 1
     # A lone pixel counts only if it is bright enough to have been linked to its like.
-    light = jnp.where(linked | (strengths[0] * light**2 > level), light, 0)
-    return light.sum() - light.max() > _PART * light.sum()
+    intensity = jnp.where(linked | (strengths[0] * intensity**2 > level), intensity, 0)
+    return intensity.sum() - intensity.max() > _PART * intensity.sum()

@@ -28,11 +28,13 @@ def complete_general(inverse: Inverse) -> Band:
     It needs neither a whole diagonal nor a bound on the losses, and without noise it is exact as long as the kept
     coefficients determine the object.
     """
-    band, known = inverse.band, inverse.known
+    band = inverse.band
+    known = inverse.known
     kept = to_spectra(band.diagonals)
     scale = jax.lax.stop_gradient(jnp.abs(kept).max())
     # Weighting by the singular values makes the noise white again.
-    gain, data = known * inverse.singular_values, kept * inverse.singular_values * divide(1, scale)
+    gain = known * inverse.singular_values
+    data = kept * inverse.singular_values * divide(1, scale)
     detector = tuple(2 * n - 1 for n in band.window_shape)
     x, _ = fit_object(Spectra(data, gain.astype(data.dtype), jnp.zeros_like(scale), band.window_shape, detector), known)
     filling = scale * to_spectra(lift(x, band.window_shape).diagonals)

@@ -21,7 +21,7 @@ from .band import Band, Shape, from_spectra, half_lags, lift, to_spectra
 # Singular values below this many rounding units of the largest are zero but for rounding.
 _ROUNDING_UNITS = 8
 # The smooth gate is a sigmoid of this multiple of ln(|z| / ε): it opens from 0.1 to 0.9 over a factor of 3 in |z|.
-_GATE_SLOPE = 4
+_GATE_STEEPNESS = 4
 
 
 class Spectra(eqx.Module):
@@ -70,7 +70,8 @@ def singular_values(window: Inexact[ArrayLike, "*window"], shape: int | Shape) -
 
 def block_svd(y: Float[Array, "*shape_and_detector"], window: Complex[Array, "*window"]) -> Spectra:
     """Transform a full cyclic scan across the detector, and then across the scan."""
-    shape, detector = y.shape[: window.ndim], y.shape[window.ndim :]
+    shape = y.shape[: window.ndim]
+    detector = y.shape[window.ndim :]
     correlations, spare_power = autocorrelations(y, window.shape)
     return Spectra(to_spectra(correlations), transfer_function(window, shape), spare_power, window.shape, detector)
 
@@ -80,7 +81,8 @@ def autocorrelations(
 ) -> tuple[Complex[Array, "lags *shape"], Float[Array, ""]]:
     """a[r, s] for the lags that the window reaches, and the mean |a|² of the others."""
     axes = len(window_shape)
-    shape, detector = y.shape[:axes], y.shape[axes:]
+    shape = y.shape[:axes]
+    detector = y.shape[axes:]
     lags = half_lags(window_shape)
     correlation = jnp.fft.ifftn(y, axes=range(axes, 2 * axes), norm="forward").reshape(*shape, -1)
     inside, mirrored = (np.ravel_multi_index(tuple(sign * lags.T), detector, mode="wrap") for sign in (1, -1))
@@ -97,7 +99,7 @@ def truncate(spectra: Spectra, epsilon: Float[ArrayLike, ""], smooth: bool = Fal
     nonzero = values > _ROUNDING_UNITS * epsilon_of(values)
     if smooth:
         excess = jnp.log(jnp.where(nonzero, values, 1)) - jnp.log(jnp.where(epsilon > 0, epsilon, 1))
-        known = jnp.where(nonzero, jnp.where(epsilon > 0, jax.nn.sigmoid(_GATE_SLOPE * excess), 1), 0)
+        known = jnp.where(nonzero, jnp.where(epsilon > 0, jax.nn.sigmoid(_GATE_STEEPNESS * excess), 1), 0)
     else:
         known = (nonzero & (values > epsilon)).astype(values.dtype)
     coefficients = known * divide(spectra.data, jnp.where(nonzero, spectra.transfer, 0))

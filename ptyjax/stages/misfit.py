@@ -83,7 +83,8 @@ class LiftedMisfit(eqx.Module):
 
     def hessian(self, x: Complex[Array, "*shape"], pull: Complex[Array, "lags *shape"]) -> Operator:
         """The derivative of `gradient`, given pull = conj(gain)·residual as diagonals. Zero gives Gauss–Newton."""
-        ahead, (weights, weigh) = shifter(x, self.window_shape), self._weighting()
+        ahead = shifter(x, self.window_shape)
+        (weights, weigh) = self._weighting()
 
         def apply(v: Array) -> Array:
             v_ahead = shifter(v, self.window_shape)
@@ -99,12 +100,15 @@ class LiftedMisfit(eqx.Module):
 
     def _weighting(self) -> tuple[Array, Callable[[Array, Array], Array]]:
         """Each lag's weights, and the function that filters a diagonal by |gain|² with them."""
-        weights, length, reach = abs2(self.gain), self.gain[0].size, self.window_shape[0]
+        weights = abs2(self.gain)
+        length = self.gain[0].size
+        reach = self.window_shape[0]
         piece = _PIECE * reach
         if not self.local or len(self.window_shape) > 1 or length < max(_LONG_LINE, 4 * piece):
             return weights, lambda weight, diagonal: _synthesise(weight * _analyse(diagonal))
 
-        taps, hop = jnp.roll(jnp.fft.ifft(weights), reach, axis=1)[:, : 2 * reach], piece - 2 * reach
+        taps = jnp.roll(jnp.fft.ifft(weights), reach, axis=1)[:, : 2 * reach]
+        hop = piece - 2 * reach
 
         def weigh(weight: Array, diagonal: Array) -> Array:
             padded = jnp.pad(diagonal, (reach, -length % hop + hop - reach), "wrap").reshape(-1, hop)
@@ -115,7 +119,8 @@ class LiftedMisfit(eqx.Module):
 
     def rise(self, x: Array, trial: Array, residual: Complex[Array, "lags *shape"]) -> Float[Array, ""]:
         """The misfit at `trial` less that at `x`, without subtracting two large sums."""
-        ahead, trial_ahead = shifter(x, self.window_shape), shifter(trial, self.window_shape)
+        ahead = shifter(x, self.window_shape)
+        trial_ahead = shifter(trial, self.window_shape)
 
         def term(item: tuple[Array, Array, Array]) -> Array:
             lag, gain, before = item
@@ -137,7 +142,8 @@ class LiftedMisfit(eqx.Module):
         return precondition(x, self._basis(x), self.responses(x) if responses is None else responses)
 
     def _basis(self, x: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
-        ahead, power = shifter(x, self.window_shape), abs2(x)
+        ahead = shifter(x, self.window_shape)
+        power = abs2(x)
 
         def neighbours(lag: Array, gain: Array) -> tuple[Array, Array]:
             weight = abs2(gain).mean()
@@ -148,12 +154,15 @@ class LiftedMisfit(eqx.Module):
 
     def responses(self, x: Complex[Array, "*shape"]) -> Float[Array, "3 *shape"]:
         """The preconditioner's three convolutions. They change little with x, so one set serves many steps."""
-        ahead, power, basis = shifter(x, self.window_shape), abs2(x), self._basis(x)
+        ahead = shifter(x, self.window_shape)
+        power = abs2(x)
+        basis = self._basis(x)
         basis_ahead = shifter(basis, self.window_shape)
 
         def add_symbols(sums: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
             lag, gain = item
-            here, there = jnp.conj(basis) * ahead(lag), jnp.conj(x) * basis_ahead(lag)
+            here = jnp.conj(basis) * ahead(lag)
+            there = jnp.conj(x) * basis_ahead(lag)
             parts = jnp.stack([(here + there) / 2, (there - here) / 2, jnp.conj(x) * ahead(lag)])
             # Σ_ξ |gain[ξ ± k]|² |part^[ξ]|² / N, averaged over the two signs.
             overlaps = (_analyse(abs2(gain)) * jnp.conj(to_spectra(abs2(to_spectra(parts))))).real

@@ -58,7 +58,8 @@ def noise_ceiling(spectra: Spectra, residual: Complex[Array, "lags *shape"]) -> 
     """
     spectra, residual = jax.lax.stop_gradient((spectra, residual))
     axes = range(1, residual.ndim)
-    strengths, powers = abs2(spectra.transfer).mean(axes), abs2(residual).mean(axes)
+    strengths = abs2(spectra.transfer).mean(axes)
+    powers = abs2(residual).mean(axes)
     quietest = jnp.min(jnp.where(strengths < _FAINT * strengths[0], powers, jnp.inf))
     rounding = epsilon_of(powers) ** 2 * abs2(spectra.data).mean()
     return (quietest + rounding) * 1.1 * math.exp(_CHANCE / math.sqrt(residual[0].size))

@@ -22,7 +22,8 @@ from .refinement import refine
 _ROUNDS = 8
 _SOLVER_STEPS = 60
 # A round's solve is loose, because the next round corrects what it leaves.
-_TOLERANCE, _ROUND_TOLERANCE = 1e-5, 0.03
+_TOLERANCE = 1e-5
+_ROUND_TOLERANCE = 0.03
 
 
 class RasterInverse(eqx.Module):
@@ -90,7 +91,8 @@ def least_norm(
     tolerance: float,
 ) -> Complex[Array, "*grid"]:
     """The diagonal of least norm that gives one lag's values. Its derivative is one more solve."""
-    (exact, rough), points = responses, scanned(values.shape, gaps)
+    (exact, rough) = responses
+    points = scanned(values.shape, gaps)
 
     def spectrum(v: Array) -> Array:
         return jnp.fft.fftn(jnp.zeros(exact.shape, v.dtype).at[points].set(v))
@@ -111,7 +113,8 @@ def scanned(counts: Shape, steps: Shape) -> tuple[slice, ...]:
 
 def invert_raster(misfit: RasterMisfit, epsilon: Float[Array, ""]) -> Complex[Array, "*shape"]:
     """The object nearest to the band of least norm that explains the frames."""
-    inverse, zero = RasterInverse(misfit, epsilon), jnp.zeros(misfit.shape, misfit.window.dtype)
+    inverse = RasterInverse(misfit, epsilon)
+    zero = jnp.zeros(misfit.shape, misfit.window.dtype)
     return nearest_object(_corrected(misfit, inverse, zero, _TOLERANCE), inverse.trust)
 
 
@@ -120,7 +123,8 @@ def complete_raster(
 ) -> tuple[Complex[Array, "*shape"], Float[Array, " steps"]]:
     """General completion: invert about the last estimate several times, then refine."""
     fixed, epsilon = jax.lax.stop_gradient((misfit, epsilon))
-    inverse, zero = RasterInverse(fixed, epsilon), jnp.zeros(misfit.shape, misfit.window.dtype)
+    inverse = RasterInverse(fixed, epsilon)
+    zero = jnp.zeros(misfit.shape, misfit.window.dtype)
 
     def improve(x: Array, _: None) -> tuple[Array, None]:
         return nearest_object(_corrected(fixed, inverse, x, _ROUND_TOLERANCE), inverse.trust), None

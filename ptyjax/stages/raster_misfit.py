@@ -87,9 +87,9 @@ class RasterMisfit(eqx.Module):
         self, x: Complex[Array, "*shape"], responses: Float[Array, "3 *shape"] | None = None
     ) -> Operator:
         """That of the full scan, scaled by the raster's own Gauss–Newton diagonal."""
-        light = abs2(self.window)
-        exposures = jnp.sum(light * self._cut(abs2(x)), range(-x.ndim, 0), keepdims=True)
-        diagonal = self._paste(light * exposures)
+        intensity = abs2(self.window)
+        exposures = jnp.sum(intensity * self._cut(abs2(x)), range(-x.ndim, 0), keepdims=True)
+        diagonal = self._paste(intensity * exposures)
         basis = phasor(x) * divide(1, jnp.sqrt(diagonal + 1e-3 * diagonal.mean()))
         return precondition(x, basis, self.responses(x) if responses is None else responses)
 

@@ -76,10 +76,12 @@ def refine(misfit: Misfit, start: Complex[Array, "*shape"]) -> tuple[Complex[Arr
 def _strain(misfit: Misfit, x: Complex[Array, "*shape"]) -> Float[Array, " axes"]:
     """How many turns of phase along each axis the data would add to x, if the ring could be cut open."""
     model, data = misfit.model_and_data(x)
-    lags, axes = half_lags(misfit.window_shape), tuple(range(1, model.ndim))
-    torque, stiffness = jnp.sum((jnp.conj(model) * data).imag, axes), jnp.sum(abs2(model), axes)
-    slope = divide(jnp.sum(lags.T * torque, axis=1), jnp.sum(lags.T**2 * stiffness, axis=1))
-    return slope * jnp.asarray(x.shape, slope.dtype) / (2 * np.pi)
+    lags = half_lags(misfit.window_shape)
+    axes = tuple(range(1, model.ndim))
+    torque = jnp.sum((jnp.conj(model) * data).imag, axes)
+    stiffness = jnp.sum(abs2(model), axes)
+    derivative = divide(jnp.sum(lags.T * torque, axis=1), jnp.sum(lags.T**2 * stiffness, axis=1))
+    return derivative * jnp.asarray(x.shape, derivative.dtype) / (2 * np.pi)
 
 
 def descend(misfit: Misfit, x: Complex[Array, "*shape"]) -> tuple[Complex[Array, "*shape"], Array]:
@@ -88,7 +90,8 @@ def descend(misfit: Misfit, x: Complex[Array, "*shape"]) -> tuple[Complex[Array,
     The gain that a step promises, over the misfit of one coefficient, is the squared distance to the minimum in
     standard deviations. The steps stop when that is small, or when the gain is only rounding.
     """
-    eps, responses = epsilon_of(x), misfit.responses(x)
+    eps = epsilon_of(x)
+    responses = misfit.responses(x)
     rounding = eps**2 * misfit.data_energy()
 
     def advance(state: _Descent) -> _Descent:
@@ -97,7 +100,8 @@ def descend(misfit: Misfit, x: Complex[Array, "*shape"]) -> tuple[Complex[Array,
         direction = conjugate_gradients(
             hessian, -gradient, misfit.preconditioner(x, responses), _INNER_TOLERANCE, _INNER_STEPS
         )
-        promise, unit = -dot(gradient, direction), value / misfit.size
+        promise = -dot(gradient, direction)
+        unit = value / misfit.size
         x, rise = _backtrack(rise_to, x, direction, max(misfit.window_shape) / 2, 4 * jnp.sqrt(unit * rounding))
         far = promise > (_CLOSE * eps) ** 2 * unit + _ROUNDINGS * rounding
         # Newton's matrix may be indefinite. Then its step fails, and a Gauss–Newton step comes next.

@@ -36,7 +36,8 @@ class _PhaseBand(eqx.Module):
         return self.band.apply(v)
 
     def preconditioner(self, v: Complex[Array, "*shape"]) -> Operator:
-        phases, ones = phasor(v), jnp.ones(len(self.band.diagonals), v.real.dtype)
+        phases = phasor(v)
+        ones = jnp.ones(len(self.band.diagonals), v.real.dtype)
         image = (jnp.conj(phases) * self.apply(phases)).real
         # Noise scatters the row sums and so localises the eigenvector. Slower modes than that must not be boosted.
         disorder = image.var() / (2 * len(ones))
@@ -73,7 +74,8 @@ def merge_blocks(band: Band) -> Complex[Array, "*shape"]:
 
     def pull_within(block: Array, v: Array) -> Array:
         """X v without the main diagonal, and without the entries that join different blocks."""
-        ahead, block_ahead = shifter(v, band.window_shape), shifter(block, band.window_shape)
+        ahead = shifter(v, band.window_shape)
+        block_ahead = shifter(block, band.window_shape)
 
         def terms(lag: Array, diagonal: Array) -> tuple[Array, Array]:
             diagonal = jnp.where((block_ahead(lag) == block) & lag.any(), diagonal, 0)

@@ -13,11 +13,13 @@ from .general_completion import fit_object
 from .inversion import Spectra
 
 # log₁₀ ε is searched between these. The lowest stands for ε = 0.
-_LOWEST, _HIGHEST = -5.5, -0.7
+_LOWEST = -5.5
+_HIGHEST = -0.7
 # Up to this many block entries, the error jumps about with each lost coefficient, and every grid point is tried.
 _SMALL = 2**18
 _FINE_GRID = 61
-_COARSE_GRID, _HALVINGS = 6, 3
+_COARSE_GRID = 6
+_HALVINGS = 3
 
 
 def choose_threshold(

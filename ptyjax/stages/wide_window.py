@@ -48,7 +48,9 @@ class SomeLags(eqx.Module):
 
 def complete_lags(lags: SomeLags, epsilon: Float[Array, ""], rounds: int) -> Complex[Array, "*shape"]:
     """From a clear object, for data whose lag zero is about 1. So few lags leave a refinement only noise to fit."""
-    shape, taps, counts = lags.shape, lags.taps(), lags.values.shape[1:]
+    shape = lags.shape
+    taps = lags.taps()
+    counts = lags.values.shape[1:]
 
     def gain_of(values: Array) -> Array:
         return jnp.fft.ifftn(values, shape, norm="forward")
@@ -56,7 +58,8 @@ def complete_lags(lags: SomeLags, epsilon: Float[Array, ""], rounds: int) -> Com
     damping = (epsilon**2 + 1e-5) * folded(abs2(gain_of(abs2(lags.window))), lags.steps).max()
     visited = jnp.zeros(shape, epsilon.dtype).at[scanned(counts, lags.steps)].set(1)
     dose = jnp.abs(filtered(visited, jnp.conj(gain_of(abs2(lags.window) ** 2))))
-    dose, strengths = dose / dose.max(), lags.strengths() / lags.strengths()[0]
+    dose = dose / dose.max()
+    strengths = lags.strengths() / lags.strengths()[0]
     weights = strengths / (strengths + _HALF_TRUSTED)
     laplacian = laplacian_symbol(weights, lags.window_shape, shape)
 
@@ -64,9 +67,11 @@ def complete_lags(lags: SomeLags, epsilon: Float[Array, ""], rounds: int) -> Com
         ahead = shifter(x, lags.window_shape)
 
         def pulls(lag: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
-            gain, (values, strength) = gain_of(taps(lag)), item
+            gain = gain_of(taps(lag))
+            (values, strength) = item
             model = jnp.fft.ifftn(folded(gain * jnp.fft.fftn(jnp.conj(x) * ahead(lag)), lags.steps))
-            response, gaps = folded(abs2(gain), lags.steps), (1,) * x.ndim
+            response = folded(abs2(gain), lags.steps)
+            gaps = (1,) * x.ndim
             missed = values - model[scanned(counts, gaps)]
             change = least_norm(gain, missed, damping, (response, response), gaps, _TOLERANCE)
             change = change * (strength * dose / (strength * dose + _HALF_TRUSTED))

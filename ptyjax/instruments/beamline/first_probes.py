@@ -54,7 +54,8 @@ def _behind_hole(power: Values, mean: MeanFrame, is_bad: Values | bool, share: f
 
 def _defocus(power: Values, share: float) -> Complex[Values, "*detector"]:
     """The factor on a pupil of this power that spreads its focus over this share of the window."""
-    xp, side = namespace(power), min(power.shape)
+    xp = namespace(power)
+    side = min(power.shape)
     axes = zip(frequency_grid(power.shape, power.dtype), cyclic_centre(power), strict=True)
     squared = sum(((k - centre + 0.5) % 1 - 0.5) ** 2 for k, centre in axes)
     diameter = 4 * xp.sqrt(xp.sum(power * squared) / power.sum() / power.ndim) + 1 / side

@@ -49,7 +49,8 @@ class LedArray(TiledInstrument):
     def tiles(self, images: Values | Stack, scan: Scan, start: Result | None) -> Generator[Tile, Result, None]:
         """Each tile begins with the pupil and the pose of the one before."""
         self._require_solvable(images, start)
-        known, field = jax.device_get(self.microscope), images.shape[1:]
+        known = jax.device_get(self.microscope)
+        field = images.shape[1:]
         found = Found(*self.pose(images), lens=None, by_flag=not self.may_turn, stated=self.orientation)
         mosaic = Mosaic(field, known.upsampling())
         parts = parts_of(field)
@@ -69,7 +70,8 @@ class LedArray(TiledInstrument):
                 "an LED array is calibrated from its images, outside jax.jit, vmap and grad. For a gradient in the "
                 "LEDs, differentiate steps of your own on `measure`"
             )
-        known, field = jax.device_get(self.microscope), images.shape[1:]
+        known = jax.device_get(self.microscope)
+        field = images.shape[1:]
         if min(field) < _FEWEST_PIXELS or 2 * known.na * known.pixel_size > 1.2 * known.wavelength:
             raise InputError(
                 f"images of {field} pixels of {format_length(float(known.pixel_size))} cannot hold an aperture of "
@@ -84,10 +86,11 @@ class LedArray(TiledInstrument):
         said = f"{len(np.unique(known.leds[known.brightness > 0], axis=0))} LEDs, an aperture of {float(known.na):.3g}"
         if result is None:
             return [("array", f"{said}, {format_length(float(known.height))} from the specimen")]
-        sines, effects = np.asarray(result.illumination).reshape(known.leds.shape), jax.device_get(result.effects)
+        sines = np.asarray(result.illumination).reshape(known.leds.shape)
+        effects = jax.device_get(result.effects)
         pose = pose_from(known, sines, int(effects["LedArray.orientation"]))
         rows, columns = (f"{1e3 * offset * known.height:+.2f}" for offset in pose.offset)
-        position = f"({rows}, {columns}) mm aside, turned by {math.degrees(pose.turn):.1f}°"
+        position = f"({rows}, {columns}) mm off the axis, turned by {math.degrees(pose.turn):.1f}°"
         spread = np.std(effects["Lamps.logarithm"])
         height = f"{format_length(float(pose.lift * known.height))} away; the LEDs' brightness varies by {spread:.0%}"
         defocus = effects["Lens.defocus"] * known.wavelength / np.pi / effects["LedArray.na"] ** 2
@@ -95,13 +98,15 @@ class LedArray(TiledInstrument):
         return [
             ("array", f"{position}, {height}"),
             ("lens", f"{lens}, other aberrations of {effects['Lens.aberrations']:.2f} rad RMS"),
-            ("stray", f"{np.median(effects['StrayLight.level']):.3g} counts in a typical image's pixel"),
+            ("haze", f"{np.median(effects['StrayLight.level']):.3g} counts of stray light in a typical image's pixel"),
         ]
 
     def chart(self, frames: Stack, means: Float[np.ndarray, " images"]) -> tuple[np.ndarray, np.ndarray, float]:
         """For a picture: each LED's sines, whether its image is bright, and the aperture."""
-        known, (pose, orientation) = jax.device_get(self.microscope), self.pose(frames)
-        used, bright = known.brightness > 0, bright_images(means, known)
+        known = jax.device_get(self.microscope)
+        (pose, orientation) = self.pose(frames)
+        used = known.brightness > 0
+        bright = bright_images(means, known)
         return (
             known.sines(pose, orientation)[used],
             np.broadcast_to(bright[:, None], used.shape)[used],

@@ -36,19 +36,24 @@ def led_array(
         brightness: Of each LED, times its image's exposure.
         saturation: As for `Scan`.
     """
-    places = as_array(leds, "leds")
-    if places.ndim not in (2, 3) or places.shape[-1] != 2 or places.dtype.kind == "c":
-        raise InputError(f"'leds' must be real with shape (images, 2) or (images, lit, 2), not {places.shape}")
-    require_finite("leds", places)
-    light = np.ones(len(places)) if brightness is None else as_array(brightness, "brightness")
-    if light.shape not in (places.shape[:1], places.shape[:-1]):
-        raise InputError(f"'brightness' has shape {light.shape}, but there are {places.shape[:-1]} LEDs")
-    places, light = places.reshape(len(places), -1, 2), light.reshape(len(places), -1)
-    if fails(light, lambda v: np.isfinite(v) & (v >= 0) & v.any(axis=1, keepdims=True)):
+    led_positions = as_array(leds, "leds")
+    if led_positions.ndim not in (2, 3) or led_positions.shape[-1] != 2 or led_positions.dtype.kind == "c":
+        raise InputError(f"'leds' must be real with shape (images, 2) or (images, lit, 2), not {led_positions.shape}")
+    require_finite("leds", led_positions)
+    strengths = np.ones(len(led_positions)) if brightness is None else as_array(brightness, "brightness")
+    if strengths.shape not in (led_positions.shape[:1], led_positions.shape[:-1]):
+        raise InputError(f"'brightness' has shape {strengths.shape}, but there are {led_positions.shape[:-1]} LEDs")
+    led_positions, strengths = (
+        led_positions.reshape(len(led_positions), -1, 2),
+        strengths.reshape(len(led_positions), -1),
+    )
+    if fails(strengths, lambda v: np.isfinite(v) & (v >= 0) & v.any(axis=1, keepdims=True)):
         raise InputError("'brightness', or the exposures, must be finite, not negative, and above 0 in every image")
     given = {"height": height, "wavelength": wavelength, "na": na, "pixel_size": pixel_size}
     values = {k: np.asarray(parse_quantity(v, "length", f"'{k}'")) if is_concrete(v) else v for k, v in given.items()}
     if wrong := [name for name, value in values.items() if fails(value, lambda v: v > 0)]:
         raise InputError(f"'{wrong[0]}' must be positive")
-    known = Microscope(places, namespace(light).broadcast_to(light, places.shape[:2]), **values)
-    return with_instrument(Scan(np.zeros((len(places), 2)), centered=True, saturation=saturation), LedArray(known))
+    known = Microscope(led_positions, namespace(strengths).broadcast_to(strengths, led_positions.shape[:2]), **values)
+    return with_instrument(
+        Scan(np.zeros((len(led_positions), 2)), centered=True, saturation=saturation), LedArray(known)
+    )

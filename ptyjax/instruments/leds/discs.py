@@ -10,8 +10,10 @@ from ...errors import InputError
 from .geometry import Microscope, Pose
 
 # The grid of the search: offsets in units of the aperture, turns, factors on the height, and factors on the aperture.
-_OFFSETS, _TURNS = np.linspace(-0.6, 0.6, 17), np.radians(np.arange(-44, 45, 4))
-_LIFTS, _APERTURES = np.geomspace(0.8, 1.25, 7), np.geomspace(0.87, 1.15, 7)
+_OFFSETS = np.linspace(-0.6, 0.6, 17)
+_TURNS = np.radians(np.arange(-44, 45, 4))
+_LIFTS = np.geomspace(0.8, 1.25, 7)
+_APERTURES = np.geomspace(0.87, 1.15, 7)
 # The other four are these turned by half, which gives the same discs.
 _ORIENTATIONS = (0, 1, 4, 5)
 # Another orientation must score this many times as much as the stated one.
@@ -19,7 +21,8 @@ _CLEARLY = 1.25
 # The drawing stands unless another pose gains this much, which is about one faint rim.
 _CLEAR_GAIN = 0.5
 # A rim is this wide, in units of the aperture: for the search, and afterwards.
-_BLUNT, _SHARP = 0.06, 0.03
+_BLUNT = 0.06
+_SHARP = 0.03
 # An image is bright if it has this share of the light of the brightest.
 _BRIGHT = 0.3
 # LEDs may differ in brightness by this share.
@@ -42,9 +45,12 @@ def find_pose(
     """From the middle of the field. It comes with the orientation of the LEDs' axes."""
     if not np.nanmax(means := np.nan_to_num(images).mean(axis=(1, 2))) > 0:
         raise InputError("the images are all dark")
-    bright, to_pixels = bright_images(means, microscope), microscope.to_pixels(images.shape[1:])
+    bright = bright_images(means, microscope)
+    to_pixels = microscope.to_pixels(images.shape[1:])
     seen = dataclasses.replace(microscope, leds=microscope.leds[bright], brightness=microscope.brightness[bright])
-    spectra, used, na = _whitened(np.nan_to_num(images[bright])), seen.brightness > 0, float(microscope.na)
+    spectra = _whitened(np.nan_to_num(images[bright]))
+    used = seen.brightness > 0
+    na = float(microscope.na)
     numbers = np.arange(len(used))[:, None]
 
     def score(depths: np.ndarray, read: np.ndarray) -> np.ndarray:
@@ -60,8 +66,10 @@ def find_pose(
         turns, lifts = (values.ravel() for values in np.meshgrid(_TURNS, _LIFTS))
         centred = np.moveaxis(seen.sines(Pose(np.zeros(2), turns, lifts), orientation), 0, -1).astype(np.float32)
         moves = (na * _OFFSETS[:, None] / lifts).astype(np.float32)
-        rows, columns = centred[:, :, 0, None, None] + moves[:, None], centred[:, :, 1, None, None] + moves
-        distances, (height, width) = np.sqrt(rows**2 + columns**2) / na, images.shape[1:]
+        rows = centred[:, :, 0, None, None] + moves[:, None]
+        columns = centred[:, :, 1, None, None] + moves
+        distances = np.sqrt(rows**2 + columns**2) / na
+        (height, width) = images.shape[1:]
         rows, columns = (
             np.round(sines * factor).astype(np.int32) for sines, factor in zip((rows, columns), to_pixels, strict=True)
         )
@@ -88,7 +96,8 @@ def find_pose(
         depths = values[4] - np.linalg.norm(microscope.sines(as_pose(values), orientation), axis=-1) / na
         passed = np.sum((microscope.brightness > 0) * (1 + np.tanh(depths / _SHARP)) / 2, axis=1)
         wrong_side = np.sum(np.maximum(abs(passed.clip(0, 1) - levels) - _UNEVEN, 0) ** 2)
-        sines, rims = seen.sines(as_pose(values), orientation), _rims(spectra, values[4] * na * to_pixels, _SHARP)
+        sines = seen.sines(as_pose(values), orientation)
+        rims = _rims(spectra, values[4] * na * to_pixels, _SHARP)
         points = [np.broadcast_to(numbers, used.shape), *np.moveaxis(sines * to_pixels, -1, 0)]
         return (
             4 * wrong_side

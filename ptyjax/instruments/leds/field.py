@@ -9,7 +9,9 @@ from jaxtyping import Complex, Float
 from ...numerics.elementary import abs2, cis, divide, fast_length, filtered, frequency_grid
 
 # In the camera's pixels: the largest field that is fitted whole, a tile's side, and the least overlap of two.
-_WHOLE, _SIDE, _OVERLAP = 144, 112, 20
+_WHOLE = 144
+_SIDE = 112
+_OVERLAP = 20
 # The specimen goes on beyond the images, and is fitted this far.
 _MARGIN = 16
 # The spectrum's power is pooled over this many of its pixels.
@@ -56,12 +58,12 @@ def _waves(part: Part, upsampling: int, zero: Any, shape: tuple[int, ...], margi
     """For each axis, from a spectrum whose zero frequency is at this index to the finer pixels of the specimen."""
     found = []
     for side, n, (before, _), centre, count in zip(part.shape, part.window, part.margins, zero, shape, strict=True):
-        places = (
+        coordinates = (
             (np.arange(upsampling * (n if margin else side)) + 0.5) / upsampling - 0.5 + before * (not margin) - n // 2
         )
         frequencies = np.arange(count) - centre
         found.append(
-            cis(2 * np.pi * places[:, None] * frequencies / n) * (abs(frequencies) < upsampling * n / 2) / n**0.5
+            cis(2 * np.pi * coordinates[:, None] * frequencies / n) * (abs(frequencies) < upsampling * n / 2) / n**0.5
         )
     return found
 
@@ -97,19 +99,21 @@ def bowl_in(x: Complex[np.ndarray, "height width"], lag: int, most: float) -> Co
 
     It is the median of what the steps of the phase show, in radians a squared pixel, up to `most`.
     """
-    places = np.indices(x.shape) - (np.array(x.shape)[:, None, None] - 1) / 2
+    coordinates = np.indices(x.shape) - (np.array(x.shape)[:, None, None] - 1) / 2
     steps = np.r_[np.angle(x[lag:] * x[:-lag].conj()).ravel(), np.angle(x[:, lag:] * x[:, :-lag].conj()).ravel()]
-    levers = lag * (2 * np.r_[places[0, :-lag].ravel(), places[1, :, :-lag].ravel()] + lag)
+    levers = lag * (2 * np.r_[coordinates[0, :-lag].ravel(), coordinates[1, :, :-lag].ravel()] + lag)
     curvature = np.quantile(divide(steps, levers), 0.5, weights=abs(levers), method="inverted_cdf")
-    return np.exp(1j * np.clip(curvature, -most, most) * (places**2).sum(axis=0)).astype(x.dtype)
+    return np.exp(1j * np.clip(curvature, -most, most) * (coordinates**2).sum(axis=0)).astype(x.dtype)
 
 
 class Mosaic:
     """Tiles are matched to those before them in their overlap, and fade into each other."""
 
     def __init__(self, field: tuple[int, ...], upsampling: int) -> None:
-        self._upsampling, shape = upsampling, [upsampling * side for side in field]
-        self._picture, self._weight = np.zeros(shape, np.complex64), np.zeros(shape, np.float32)
+        self._upsampling = upsampling
+        shape = [upsampling * side for side in field]
+        self._picture = np.zeros(shape, np.complex64)
+        self._weight = np.zeros(shape, np.float32)
 
     def add(self, part: Part, x: Complex[np.ndarray, "height width"]) -> None:
         inside = part.pixels(self._upsampling)
@@ -118,24 +122,29 @@ class Mosaic:
 
     def with_tile(self, part: Part, x: Complex[np.ndarray, "height width"]) -> Complex[np.ndarray, "rows columns"]:
         """The picture as it would be with one more."""
-        picture, inside = self._picture.astype(x.dtype), part.pixels(self._upsampling)
+        picture = self._picture.astype(x.dtype)
+        inside = part.pixels(self._upsampling)
         picture[inside] = self._blended(inside, x)[0]
         return picture
 
     def _blended(self, inside: tuple[slice, ...], x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        old, weight, width = self._picture[inside], self._weight[inside], _OVERLAP * self._upsampling
+        old = self._picture[inside]
+        weight = self._weight[inside]
+        width = _OVERLAP * self._upsampling
         edges = (np.minimum(np.arange(side), np.arange(side)[::-1]) + 0.5 for side in x.shape)
         fade = np.outer(*(np.sin(np.pi / 2 * np.minimum(d / width, 1)) ** 4 + 1e-9 for d in edges))
         return (weight * old + fade * x * _match(old, x, fade * weight)) / (weight + fade), weight + fade
 
 
 def _match(old: np.ndarray, new: np.ndarray, weight: np.ndarray) -> Any:
-    """The factor, with a slope of the phase as far as the overlap is wide enough to show one."""
+    """The factor, with a ramp of the phase as far as the overlap is wide enough to show one."""
     if not (weight > 0).any():
         return 1.0
-    weight, products = weight / weight.sum(), old * new.conj()
-    turn, points = np.angle(np.sum(weight * products)), np.moveaxis(np.indices(new.shape), 0, -1)
+    weight = weight / weight.sum()
+    products = old * new.conj()
+    turn = np.angle(np.sum(weight * products))
+    points = np.moveaxis(np.indices(new.shape), 0, -1)
     points = (points - np.average(points, (0, 1), weight)) / max(new.shape)
     moments = np.tensordot(weight[..., None] * points, points, ((0, 1), (0, 1))) + 0.005 * np.eye(2)
-    slope = np.linalg.solve(moments, np.tensordot(weight * np.angle(products * cis(-turn)), points, 2))
-    return np.sum(weight * abs(old)) / np.sum(weight * abs(new)) * cis(turn + points @ slope)
+    ramp = np.linalg.solve(moments, np.tensordot(weight * np.angle(products * cis(-turn)), points, 2))
+    return np.sum(weight * abs(old)) / np.sum(weight * abs(new)) * cis(turn + points @ ramp)

@@ -32,7 +32,8 @@ def find_defocus(
 
     def misfit(defocus: float) -> float:
         transfer = np.sum(passed * cis(defocus * (sides - own[..., None]) * [1, -1]), axis=1).transpose(1, 2, 0)
-        normal, given = transfer.conj() @ transfer.mT + 1e-2 * np.eye(2), transfer.conj() @ seen.T[..., None]
+        normal = transfer.conj() @ transfer.mT + 1e-2 * np.eye(2)
+        given = transfer.conj() @ seen.T[..., None]
         return float(abs2(seen.T[..., None] - transfer.mT @ np.linalg.solve(normal, given)).sum())
 
     best = min(_DEFOCI, key=misfit)

@@ -28,7 +28,7 @@ class Microscope(eqx.Module):
 
     leds: Float[Any, "images lit 2"]
     brightness: Float[Any, "images lit"]
-    """With each image's exposure. It is 0 for a place that is not used."""
+    """With each image's exposure. It is 0 for an entry that is not used."""
     height: Float[Any, ""]
     wavelength: Float[Any, ""]
     na: Float[Any, ""]
@@ -42,10 +42,12 @@ class Microscope(eqx.Module):
         )
         xp = namespace(flat, pose)
         turn, lift = (xp.asarray(value)[..., None, None] for value in (pose.turn, pose.lift))
-        cos, sin, (rows, columns) = xp.cos(turn), xp.sin(turn), xp.moveaxis(flat, -1, 0)
-        places = xp.stack([rows * cos - columns * sin, rows * sin + columns * cos], axis=-1)
-        places = places + xp.asarray(pose.offset)[..., None, None, :] - at / self.height
-        return places / xp.sqrt((places**2).sum(axis=-1, keepdims=True) + lift[..., None] ** 2)
+        cos = xp.cos(turn)
+        sin = xp.sin(turn)
+        (rows, columns) = xp.moveaxis(flat, -1, 0)
+        on_board = xp.stack([rows * cos - columns * sin, rows * sin + columns * cos], axis=-1)
+        on_board = on_board + xp.asarray(pose.offset)[..., None, None, :] - at / self.height
+        return on_board / xp.sqrt((on_board**2).sum(axis=-1, keepdims=True) + lift[..., None] ** 2)
 
     def to_pixels(self, shape: tuple[int, ...]) -> Float[Any, " 2"]:
         """The factor from sines to pixels of the spectrum of a field of this shape."""
@@ -59,7 +61,8 @@ class Microscope(eqx.Module):
 
 def pose_from(microscope: Microscope, sines: Float[np.ndarray, "images lit 2"], orientation: int) -> Pose:
     """The one that best gives these sines."""
-    used, complex_of = microscope.brightness > 0, np.array([1, 1j])
+    used = microscope.brightness > 0
+    complex_of = np.array([1, 1j])
     drawn = turned_positions(microscope.leds[used], orientation, np.ones(2)) @ complex_of / microscope.height
     found = sines[used] @ complex_of / np.sqrt(np.maximum(1 - np.sum(sines[used] ** 2, axis=1), 1e-6))
     factor, offset = np.linalg.lstsq(np.c_[drawn, np.ones(len(drawn))], found)[0]

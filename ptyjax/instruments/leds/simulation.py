@@ -1,4 +1,4 @@
-"""The images of an LED array, differentiably in the specimen, the pupil, and the LEDs' places and brightness."""
+"""The images of an LED array, differentiably in the specimen, the pupil, and the LEDs' positions and brightness."""
 
 from typing import Any
 
@@ -16,7 +16,8 @@ from .geometry import Microscope
 
 def images_of(microscope: Microscope, x: Any, pupil: Any, shape: Any) -> Float[Array, "images rows columns"]:
     """The specimen covers the field with finer pixels, and repeats beyond it. Clear glass gives 1 under one LED."""
-    x, pupil = as_numbers("object", x), None if pupil is None else as_numbers("window", pupil)
+    x = as_numbers("object", x)
+    pupil = None if pupil is None else as_numbers("window", pupil)
     require_finite("object", x)
     if shape is None and pupil is None:
         raise InputError("an LED array needs the images' shape as 'frequencies', or a pupil of that shape")
@@ -37,11 +38,14 @@ def images_of(microscope: Microscope, x: Any, pupil: Any, shape: Any) -> Float[A
 @jax.jit
 def _images(x: Array, pupil: Array, cycles: Array, brightness: Array) -> Array:
     """The pupil's point-spread function is tilted in place of the light, which keeps the specimen periodic."""
-    (rows, columns), upsampling, real = pupil.shape, len(x) // len(pupil), x.real.dtype
+    (rows, columns) = pupil.shape
+    upsampling = len(x) // len(pupil)
+    real = x.real.dtype
     wide = jnp.pad(
         pupil, [(n // 2 - m // 2, n - m - n // 2 + m // 2) for n, m in zip(x.shape, pupil.shape, strict=True)]
     )
-    spread, spectrum = jnp.fft.ifft2(jnp.fft.ifftshift(wide)).astype(x.dtype), jnp.fft.fft2(x)
+    spread = jnp.fft.ifft2(jnp.fft.ifftshift(wide)).astype(x.dtype)
+    spectrum = jnp.fft.fft2(x)
     lags = [np.fft.fftfreq(side, 1 / side).astype(real) for side in x.shape]
 
     def one(cycles: Array) -> Array:

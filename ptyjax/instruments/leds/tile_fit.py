@@ -80,7 +80,8 @@ class TileFit:
 
     def scan(self, start: Result | None) -> tuple[np.ndarray, Scan]:
         """The frames and the scan to be fitted. The margin about the images is masked."""
-        known, part = self.known, self.part
+        known = self.known
+        part = self.part
         mask = np.pad(np.zeros(part.shape, bool), part.margins, constant_values=True)
         scan = with_beams(Scan(self.offsets[:, 0], centered=True, mask=mask, saturation=self.saturation), self.offsets)
         images = np.nan_to_num(self.images)
@@ -116,13 +117,15 @@ class TileFit:
 
     def _first_lens(self, images: np.ndarray, is_bright: np.ndarray) -> Lens:
         radii = self.known.na * self.first.pose.aperture * self.to_pixels
-        angles, brightness = self.offsets[is_bright] / radii, self.known.brightness[is_bright]
+        angles = self.offsets[is_bright] / radii
+        brightness = self.known.brightness[is_bright]
         defocus = find_defocus(images, angles, brightness, radii * self.part.shape / self.part.window)
         return lens_of(self.part.window, radii).defocused(defocus)
 
     def _pose_basis(self) -> Float[np.ndarray, "images lit 4 2"]:
         """How the array's turn, its height and its offset move each LED's pupil."""
-        pose, step = self.first.pose, 1e-3
+        pose = self.first.pose
+        step = 1e-3
         changed = [pose._replace(turn=pose.turn + step), pose._replace(lift=pose.lift + step)]
         changed += [pose._replace(offset=pose.offset + step * direction) for direction in np.eye(2)]
         return np.stack([(self._offsets(other) - self.offsets) / step for other in changed], axis=2)
@@ -138,7 +141,8 @@ class TileFit:
 
     def _cleaned(self, result: Result, offsets: np.ndarray) -> np.ndarray:
         """The spectrum, shrunk by the noise that the fit leaves in the images that cover each pixel."""
-        spectrum, power = np.asarray(result.object), np.asarray(abs2(result.probe[0]))
+        spectrum = np.asarray(result.object)
+        power = np.asarray(abs2(result.probe[0]))
         corners = np.round(offsets - offsets[0, 0] + result.positions[0]).astype(int).clip(0, spectrum.shape)
         noise = (
             np.asarray(result.residual_by_frame) ** 2
@@ -159,7 +163,8 @@ class TileFit:
 
     def _specimen(self, result: Result) -> tuple[np.ndarray, np.ndarray]:
         """With an amplitude of about 1 and no bowl or ramp, which puts the axis among the LEDs; and their sines."""
-        known, upsampling = self.known, self.upsampling
+        known = self.known
+        upsampling = self.upsampling
         offsets = self.offsets + np.asarray(result.effects["Lamps.moves"])
         zero = self._zero(result.positions, offsets)
         spectrum = self._cleaned(result, offsets)
@@ -191,7 +196,8 @@ class TileFit:
 
     def whole(self, result: Result, mosaic: Mosaic) -> dict[str, Any]:
         """The fields of the result so far, with this tile added to the field."""
-        result, known = jax.device_get(result), self.known
+        result = jax.device_get(result)
+        known = self.known
         x, sines = self._specimen(result)
         found = self._found(result, sines)
         orientation = found.orientation
@@ -202,7 +208,10 @@ class TileFit:
 
         verdict = _sign_verdict(x, found, float(known.wavelength))
         if verdict.is_conjugate:
-            x, sines, orientation, verdict = x.conj(), -sines, orientation ^ HALF_TURN, SignVerdict()
+            x = x.conj()
+            sines = -sines
+            orientation = orientation ^ HALF_TURN
+            verdict = SignVerdict()
             pupil = np.asarray(Start(pupil).twin().probe)
             effects["Lens.defocus"] = -effects["Lens.defocus"]
         effects["LedArray.orientation"] = np.array(orientation)

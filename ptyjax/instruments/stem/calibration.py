@@ -13,22 +13,25 @@ from ...model.optics import electron_wavelength
 from ...model.pupil import LOW_ABERRATIONS
 from ...units import parse_quantity
 from ..signs import sign_under_electrons
-from .aperture import steadied_mean, with_measured_light
+from .aperture import steadied_mean, with_measured_beam
 from .disc import Disc, Moments, descan_of, find_disc, moments
 from .microscope import NO_TURN, Calibration
-from .optics import Optics, fit_optics
+from .optics import OpticsFit, fit_optics
 from .sidebands import BrightField, bright_field, single_sideband
 
 # The fewest steps along each side of a raster that shows its optics.
 _SMALLEST_RASTER = 6
 # The optics must explain this many times the noise, and fix the rotation this well.
-_CLEAR, _LOOSEST_TURN = 8.0, math.radians(20)
+_CLEAR = 8.0
+_LOOSEST_TURN = math.radians(20)
 # A mirrored detector with a saddle for a focus looks much like a plain one with a defocus. These weigh against both.
-_MIRRORED, _SADDLE = 0.95, 0.7
+_MIRRORED = 0.95
+_SADDLE = 0.7
 # Radii that differ by less than this share, or by less than three standard errors, are those of a circle.
 _ROUND = 0.015
 # What is stated is contradicted when the pixel differs by this share, or the optics explain this many times less.
-_OTHER_PIXEL, _OTHER_OPTICS = 0.05, 1.3
+_OTHER_PIXEL = 0.05
+_OTHER_OPTICS = 1.3
 
 
 class Stated(NamedTuple):
@@ -69,8 +72,10 @@ def calibrate(
 
 def calibrate_frames(frames: Any, cells: Int[np.ndarray, "frames 2"], stated: Stated, notes: list[str]) -> Calibration:
     """For centred frames at these cells of a raster. Contradictions are added to the notes."""
-    frames, cells = as_stack(frames), cells - cells.min(axis=0)
-    seen, sides = moments(frames), np.array(frames.shape[1:])
+    frames = as_stack(frames)
+    cells = cells - cells.min(axis=0)
+    seen = moments(frames)
+    sides = np.array(frames.shape[1:])
     radius_a_metre = stated.semi_angle / stated.wavelength * sides
     radii, contradictions = None if stated.pixel_size is None else stated.pixel_size * radius_a_metre, []  # type: ignore[var-annotated]
     disc, errors = _disc(seen, radii, contradictions)
@@ -88,7 +93,8 @@ def calibrate_frames(frames: Any, cells: Int[np.ndarray, "frames 2"], stated: St
         return calibrate_frames(frames, cells, stated._replace(rotation=None, may_mirror=True), notes)
     notes += [f"{contradiction}. The stated value was used" for contradiction in contradictions]
     order = slice(None, None, -1 if mirrored else 1)
-    pixel, metres = disc.radii / radius_a_metre, stated.wavelength / np.pi / stated.semi_angle**2
+    pixel = disc.radii / radius_a_metre
+    metres = stated.wavelength / np.pi / stated.semi_angle**2
     sizes = {"rotation": optics.errors[0], "defocus": metres * optics.errors[1], "pixel_size": errors * pixel.mean()}
     sizes["astigmatism"] = metres * optics.errors[2:4].mean()
     sizes["coma"] = 1.5 * metres / stated.semi_angle * optics.errors[4:].mean()
@@ -112,12 +118,13 @@ def calibrate_frames(frames: Any, cells: Int[np.ndarray, "frames 2"], stated: St
         _descans=bool(descan.any()),
     )
     mean = steadied_mean(frames, (cells - cells.mean(axis=0)) @ descan) if descan.any() else seen.mean
-    return with_measured_light(known, mean.T if mirrored else mean, field.contrast())
+    return with_measured_beam(known, mean.T if mirrored else mean, field.contrast())
 
 
 def _disc(seen: Moments, radii: Float[np.ndarray, " 2"] | None, contradictions: list[str]) -> tuple[Disc, float]:
     """With the stated radii, if there are any, and the relative error of those that were found."""
-    disc, sides = find_disc(seen.mean), np.array(seen.mean.shape)
+    disc = find_disc(seen.mean)
+    sides = np.array(seen.mean.shape)
     if radii is not None:
         if disc is not None and np.abs(np.log(disc.radii / radii)).max() > _OTHER_PIXEL + 3 * disc.error:
             contradictions.append(
@@ -145,19 +152,19 @@ def _disc(seen: Moments, radii: Float[np.ndarray, " 2"] | None, contradictions: 
 
 def _optics(
     field: BrightField, disc: Disc, stated: Stated, dose: float, notes: list[str], contradictions: list[str]
-) -> tuple[Optics, bool]:
+) -> tuple[OpticsFit, bool]:
     """What is stated, and for the rest what explains the bright field; and whether the detector is mirrored."""
     radians = np.pi * stated.semi_angle**2 / stated.wavelength
     given = np.array([stated.rotation or 0, radians * (stated.defocus or 0), *[0] * (LOW_ABERRATIONS - 1)])
     most = np.pi / 2 * disc.radii.min() + abs(given[1]) / 4  # Then the probe fills its window.
     small = min(field.values.shape[:2]) < _SMALLEST_RASTER or len(field.angles) < 5
-    fits = [] if small else [fit_optics(way, most) for way in (field, field.mirrored())]
+    fits = [] if small else [fit_optics(oriented, most) for oriented in (field, field.mirrored())]
     merits = [_merit(fit) * weight for fit, weight in zip(fits, (1, _MIRRORED), strict=False)]
     best = fits[int(np.argmax(merits))] if fits else None
     if best is None or best.explained < _CLEAR or best.errors[0] > _LOOSEST_TURN:
         cause = "the raster is too small" if small else f"there is too little contrast, at {dose:.3g} counts a frame,"
         _without_optics(stated, cause, notes)
-        return Optics(given, 0 * given, 0.0), False
+        return OpticsFit(given, 0 * given, 0.0), False
     mirrored = best is fits[1]
     if mirrored and not (stated.may_mirror and stated.rotation is None):
         if merits[1] > _OTHER_OPTICS * merits[0]:
@@ -169,7 +176,8 @@ def _optics(
     if stated.rotation is None:
         best = _half_turn(field, best, None if stated.defocus is None else given[1], stated)
     else:
-        free, best = best, fit_optics(field, most, stated.rotation)
+        free = best
+        best = fit_optics(field, most, stated.rotation)
         if free.explained > _OTHER_OPTICS * best.explained:
             angle = math.degrees(stated.rotation + math.remainder(free.values[0] - stated.rotation, np.pi))
             contradictions.append(f"the frames contradict the stated rotation: they show {angle:.1f}°")
@@ -183,10 +191,10 @@ def _optics(
         shown = 1e9 * best.values[1] / radians
         notes.append(f"the frames contradict the stated defocus: they show {shown:.3g} nm. The stated one was used")
     others = np.arange(len(given)) != 1
-    return Optics(np.where(others, best.values, given), others * best.errors, best.explained), mirrored
+    return OpticsFit(np.where(others, best.values, given), others * best.errors, best.explained), mirrored
 
 
-def _merit(optics: Optics) -> float:
+def _merit(optics: OpticsFit) -> float:
     return optics.explained * (_SADDLE if np.hypot(*optics.values[2:4]) > max(abs(optics.values[1]), 1.5) else 1)
 
 
@@ -198,14 +206,14 @@ def _without_optics(stated: Stated, cause: str, notes: list[str]) -> None:
     notes += [f"{said}. Zero was used"] if lacking else []
 
 
-def _sign_of_matter(field: BrightField, optics: Optics, stated: Stated) -> int:
+def _sign_of_matter(field: BrightField, optics: OpticsFit, stated: Stated) -> int:
     """+1 if the single-sideband image gives matter the higher phase, −1 if the lower, and 0 if it does not show."""
-    light = (field.bright + field.dark).clip(0)
-    x = np.sqrt(light) * np.exp(1j * single_sideband(field, optics.values))
-    return sign_under_electrons(x, light > 0, stated.wavelength / stated.semi_angle, stated.step)
+    transmitted = (field.bright + field.dark).clip(0)
+    x = np.sqrt(transmitted) * np.exp(1j * single_sideband(field, optics.values))
+    return sign_under_electrons(x, transmitted > 0, stated.wavelength / stated.semi_angle, stated.step)
 
 
-def _skew(field: BrightField, optics: Optics) -> float:
+def _skew(field: BrightField, optics: OpticsFit) -> float:
     """Of the sharpened phase. Unsharpened, the holes of a honeycomb look like atoms."""
     phase = single_sideband(field, optics.values)
     taper = np.outer(*(np.hanning(n + 2)[1:-1] for n in phase.shape)) ** 0.5
@@ -215,7 +223,7 @@ def _skew(field: BrightField, optics: Optics) -> float:
     return float(np.mean(sharp**3))
 
 
-def _half_turn(field: BrightField, optics: Optics, defocus: float | None, stated: Stated) -> Optics:
+def _half_turn(field: BrightField, optics: OpticsFit, defocus: float | None, stated: Stated) -> OpticsFit:
     """Choose between twins: by the stated defocus, the specimen, the raster's own axes, or else by a guess.
 
     Matter is more often sparse than holey, so the guess is an upward skew. The fitted image is judged again.
@@ -228,5 +236,5 @@ def _half_turn(field: BrightField, optics: Optics, defocus: float | None, stated
     return optics if sign > 0 else _turned(optics)
 
 
-def _turned(optics: Optics) -> Optics:
+def _turned(optics: OpticsFit) -> OpticsFit:
     return optics._replace(values=np.r_[optics.values[0] + np.pi, -optics.values[1:]])

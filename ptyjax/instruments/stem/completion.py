@@ -26,7 +26,8 @@ from ...status import Status
 from .microscope import Calibration
 
 # Lags reach this many times λ / α, and for a probe out of focus further, but no more than so many points.
-_REACH, _MOST_REACH = 1.0, 8
+_REACH = 1.0
+_MOST_REACH = 8
 # The window holds the probe's shadow and this many times λ / α on each side.
 _TAILS = 5.0
 _ROUNDS = 5
@@ -52,7 +53,8 @@ def lattice_of(known: Calibration, detector: tuple[int, ...]) -> Lattice:
     """Or an error, if it would not fit in memory."""
     spot = float(known.wavelength / known.semi_angle)
     stride = math.ceil(known.step * np.max(known._aspect) / (1.05 * spot / 4))
-    spacing, shadow = float(known.step) / stride, (abs(known.defocus) + known.astigmatism) * float(known.semi_angle)
+    spacing = float(known.step) / stride
+    shadow = (abs(known.defocus) + known.astigmatism) * float(known.semi_angle)
     width = min(2 * (shadow + _TAILS * spot), float(np.min(known.pixel_size * detector)))
     side = max(int(width / spacing), 2)
     reach = min(round((_REACH * spot + shadow) / spacing) + 1, _MOST_REACH, side)
@@ -70,13 +72,16 @@ def solve_cube(
         raise InputError(
             "a direct solver needs a probe of one mode and the frames' shape, and a scan that is not traced"
         )
-    lattice, cells = lattice_of(known, detector), known._cells.astype(int)
-    tilts, step = (cells - cells.mean(axis=0)) @ known.descan, frames_in_a_chunk(detector)
+    lattice = lattice_of(known, detector)
+    cells = known._cells.astype(int)
+    tilts = (cells - cells.mean(axis=0)) @ known.descan
+    step = frames_in_a_chunk(detector)
     parts = [
         correlations(frames[n : n + step], scan, known._background, tilts[n : n + step], lattice)
         for n in range(0, len(frames), step)
     ]
-    corner, shape = scan.positions[0] - known._cells[0] @ known._steps(), scan.object_shape(detector)
+    corner = scan.positions[0] - known._cells[0] @ known._steps()
+    shape = scan.object_shape(detector)
     x, epsilon = complete_cube(
         _on_raster(parts, cells, known._raster), probe[0], lattice, epsilon, completes, corner, shape
     )
@@ -85,10 +90,11 @@ def solve_cube(
 
 @eqx.filter_jit
 def _on_raster(parts: list[Array], cells: np.ndarray, raster: tuple[int, int]) -> Complex[Array, "lags rows columns"]:
-    """A place without a frame, or without light, gets the mean of its neighbours, or else of all."""
+    """A cell without a frame, or without light, gets the mean of its neighbours, or else of all."""
     values = jnp.concatenate(parts, axis=1)
     values = jnp.zeros((len(values), *raster), values.dtype).at[:, *cells.T].set(values)
-    seen, mean = values[0] != 0, values.sum((1, 2), keepdims=True) / jnp.count_nonzero(values[0])
+    seen = values[0] != 0
+    mean = values.sum((1, 2), keepdims=True) / jnp.count_nonzero(values[0])
     near, count = (sum(jnp.roll(v, step, axis) for axis in (-1, -2) for step in (1, -1)) for v in (values, 1 * seen))
     return jnp.where(seen, values, jnp.where(count > 0, near / jnp.maximum(count, 1), mean))
 
@@ -106,7 +112,8 @@ def correlations(
     frames = (
         frames if background is None else frames - background.astype(frames.dtype) * frames.any((1, 2), keepdims=True)
     )
-    shape, lags = np.array(frames.shape[1:]), _lags(lattice).astype(frames.dtype)
+    shape = np.array(frames.shape[1:])
+    lags = _lags(lattice).astype(frames.dtype)
     k = ((np.indices(frames.shape[1:]).reshape(2, -1).T - shape // 2) / shape).astype(frames.dtype)
     angles = 2 * np.pi * jnp.sum(lags[:, None] * k, axis=2)
     flat = frames.reshape(len(frames), -1).T

@@ -8,9 +8,10 @@ from jaxtyping import Float
 
 from ...data.stack import Stack, in_chunks
 
-_RAYS, _SMOOTHING = 96, 0.6
-# The steps of the ellipse's fit, and the distance from it, in pixels, beyond which a point counts less.
-_RIM_STEPS, _FAR_OFF = 12, 0.3
+_RAYS = 96
+_SMOOTHING = 0.6
+# A point of the rim counts less from this many pixels off the ellipse.
+_FAR_OFF = 0.3
 # Across its rim, a disc loses at least this share of the light that it has just inside.
 _LEAST_DROP = 0.4
 # A plane in the centres of mass is descan if its terms are this many times as strong as the curved ones. A specimen
@@ -38,12 +39,15 @@ class Moments(NamedTuple):
 
 def moments(frames: Stack) -> Moments:
     """A few frames at a time. The mean has NaN in pixels that are always bad."""
-    whole, seen, sums = np.zeros(frames.shape[1:]), np.zeros(frames.shape[1:]), []
+    whole = np.zeros(frames.shape[1:])
+    seen = np.zeros(frames.shape[1:])
+    sums = []
     weights = np.stack([np.ones(whole.shape), *np.indices(whole.shape)], axis=-1).reshape(-1, 3).astype(frames.dtype)
     for chunk in in_chunks(frames):
         good = ~np.isnan(chunk)
         chunk = np.where(good, chunk, 0)
-        whole, seen = whole + chunk.sum(axis=0), seen + good.sum(axis=0)
+        whole = whole + chunk.sum(axis=0)
+        seen = seen + good.sum(axis=0)
         sums.append(chunk.reshape(len(chunk), -1) @ weights)
     totals, first = np.split(np.concatenate(sums).astype(float), [1], axis=1)
     centres = (first - totals * first.sum(axis=0) / totals.sum()) / np.maximum(totals, 0.2 * totals.mean())
@@ -51,7 +55,7 @@ def moments(frames: Stack) -> Moments:
 
 
 def descan_of(centres: Float[np.ndarray, "frames 2"], cells: Float[np.ndarray, "frames 2"]) -> Float[np.ndarray, "2 2"]:
-    """The slopes of a plane through the centres of mass, or zero if the specimen could have caused them."""
+    """The gradient of a plane through the centres of mass, or zero if the specimen could have caused them."""
     i, j = (cells - cells.mean(axis=0)).T
     basis, triangle = np.linalg.qr(np.stack([i**a * j ** (n - a) for n in range(4) for a in range(n, -1, -1)], axis=1))
     terms = basis.T @ centres
@@ -80,10 +84,11 @@ def find_disc(mean: Float[np.ndarray, "rows columns"]) -> Disc | None:
 
 def _fit_rim(image: Float[np.ndarray, "rows columns"], disc: Disc, reach: float) -> Disc | None:
     angles = np.linspace(0, 2 * np.pi, _RAYS, endpoint=False)
-    rays, size = disc.radii[:, None] * np.stack([np.cos(angles), np.sin(angles)]), disc.radii.mean()
+    rays = disc.radii[:, None] * np.stack([np.cos(angles), np.sin(angles)])
+    size = disc.radii.mean()
     along = 1 + np.linspace(-1, 1, 33) * min(max(reach, 2.5 / size), 0.9)
-    places = disc.centre[:, None, None] + rays[..., None] * along
-    profiles = scipy.ndimage.map_coordinates(image, places, order=1, cval=np.nan)
+    coordinates = disc.centre[:, None, None] + rays[..., None] * along
+    profiles = scipy.ndimage.map_coordinates(image, coordinates, order=1, cval=np.nan)
     falls = np.nan_to_num(-np.diff(profiles)).clip(0)
     steepest = np.argmax(scipy.ndimage.uniform_filter1d(falls, 5), axis=1)[:, None]
     middles = (along[1:] + along[:-1]) / 2
@@ -95,17 +100,12 @@ def _fit_rim(image: Float[np.ndarray, "rows columns"], disc: Disc, reach: float)
         return None
     rim = disc.centre[:, None] + rays[:, good] * (falls[good] @ middles / falls[good].sum(axis=1))
 
-    values = np.r_[disc.centre, disc.radii]
-    for _ in range(_RIM_STEPS):  # Gauss and Newton's, in which a point that is far off weighs less.
-        places = (rim - values[:2, None]) / values[2:, None]
-        distances = np.hypot(*places)
-        off, ways = (
-            size * (distances - 1),
-            size * np.r_[places, places**2] / distances / np.tile(values[2:], 2)[:, None],
-        )
-        weights = (1 + (off / _FAR_OFF) ** 2) ** -0.25
-        values = values + np.linalg.lstsq((weights * ways).T, weights * off)[0].clip(-size / 4, size / 4)
-    scatter = 1.5 * np.median(np.abs(off))
+    def distances(ellipse: np.ndarray) -> np.ndarray:
+        return size * (np.hypot(*(rim - ellipse[:2, None]) / ellipse[2:, None]) - 1)
+
+    ellipse = scipy.optimize.least_squares(distances, np.r_[disc.centre, disc.radii], loss="soft_l1", f_scale=_FAR_OFF)
+    values = ellipse.x
+    scatter = 1.5 * np.median(np.abs(ellipse.fun))
     if scatter > 0.3 + 0.04 * size:
         return None
     # Smoothing draws a curved rim inwards. Rays less than a pixel apart are not independent.

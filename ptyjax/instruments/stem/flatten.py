@@ -31,7 +31,7 @@ def flattened(image: Image) -> Model:
         rows, mixed, columns = coefficients[2:]
         tilts = (centres - middle) @ np.array([[2 * rows, mixed], [mixed, 2 * columns]]) * window / (2 * np.pi)
         more = np.linalg.lstsq(descan.cells[: len(tilts)], tilts)[0]
-        return dataclasses.replace(descan, slopes=(descan.slopes + more).astype(descan.slopes.dtype))
+        return dataclasses.replace(descan, matrix=(descan.matrix + more).astype(descan.matrix.dtype))
 
     effects = tuple(with_bowl(effect) if isinstance(effect, Descan) else effect for effect in model.effects)
     return into_probe(model, factor(on_object), factor(on_probe)).replace(effects=effects)

@@ -16,7 +16,8 @@ NO_TURN = math.radians(10)
 
 def turn(angle: Any) -> Float[np.ndarray, "2 2"]:
     """A raster's cell (i, j) lies at (i, j) @ turn(rotation) steps."""
-    cos, sin = math.cos(angle), math.sin(angle)
+    cos = math.cos(angle)
+    sin = math.sin(angle)
     return np.array([[cos, sin], [-sin, cos]])
 
 
@@ -41,7 +42,7 @@ class Calibration(eqx.Module):
     """Whether the frames must be transposed. The other values are for frames that have been."""
     _raster: tuple[int, int] = eqx.field(static=True)
     _cells: Float[np.ndarray, "frames 2"]
-    """Each frame's place in the raster."""
+    """Each frame's cell in the raster."""
     _stated: tuple[str, ...] = eqx.field(static=True)
     """Which of the pixel, the rotation and the defocus were given."""
     _by_flag: tuple[str, ...] = eqx.field(static=True, default=())
@@ -87,7 +88,8 @@ class Calibration(eqx.Module):
         return ((pixels.astype(self.centre.dtype) - self.centre) / self._radii(detector)).transpose(2, 0, 1)
 
     def _probe(self, detector: tuple[int, ...]) -> Complex[np.ndarray, "rows columns"]:
-        angles, edge = self._angles(detector), 1 / self._radii(detector).mean()
+        angles = self._angles(detector)
+        edge = 1 / self._radii(detector).mean()
         # A trace of light beyond the rim carries the phase there, in case a fit finds the aperture wider.
         phase = np.tensordot(self._aberrations, low_aberrations(*angles), 1)
         trace = 1e-3 * np.exp(1j * phase) * (np.hypot(*angles) < 1 + 3 * edge)
@@ -112,7 +114,9 @@ class Calibration(eqx.Module):
                 parts.append(f"{name} {with_uncertainty(getattr(self, name), errors.get(name))}")
         wander = np.abs(self.descan * (np.array(self._raster)[:, None] - 1)).sum(axis=0).max()
         parts += [f"beam centre ({self.centre[0]:+.2f}, {self.centre[1]:+.2f}) pixels"]
-        parts += [f"descan of {wander:.2g} pixels" if wander else "no descan"] + ["mirrored detector"] * self.mirrored
+        parts += [f"descan of {wander:.2g} pixels" if wander else "no descan"]
+        if self.mirrored:
+            parts.append("mirrored detector")
         return ", ".join(parts)
 
 

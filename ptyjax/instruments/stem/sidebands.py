@@ -18,7 +18,8 @@ from .disc import Disc
 from .microscope import turn
 
 # The disc is binned to at most this radius, in pixels, and to no more than this many values over the whole raster.
-_RADIUS, _MOST_VALUES = 11, 2**25
+_RADIUS = 11
+_MOST_VALUES = 2**25
 
 
 class BrightField(NamedTuple):
@@ -56,14 +57,16 @@ def bright_field(
     angles = (np.stack(np.meshgrid(*points, indexing="ij"), axis=-1) - disc.centre) / disc.radii
     edge = float(np.mean(bins / disc.radii))
     inside = np.linalg.norm(angles, axis=-1) < 1 - 0.3 * edge
-    values, done = np.zeros((*raster, inside.sum()), np.float32), 0
+    values = np.zeros((*raster, inside.sum()), np.float32)
+    done = 0
     bright, dark = np.zeros((2, *raster))
     moves = (cells - cells.mean(axis=0)) @ descan
     offsets = np.moveaxis(np.indices(frames.shape[1:]), 0, -1).reshape(-1, 2) - disc.centre
     within = np.linalg.norm(offsets / (disc.radii + 1.5 + np.linalg.norm(moves, axis=1).max()), axis=1) < 1
     masks = np.c_[within, ~within].astype(frames.dtype)
     for chunk in in_chunks(frames):
-        some, done = slice(done, done + len(chunk)), done + len(chunk)
+        some = slice(done, done + len(chunk))
+        done = done + len(chunk)
         wanted = [points[a][:, None] + moves[some if descan.any() else slice(1), a, None, None] for a in (0, 1)]
         rows, columns = (
             np.clip((bins[a] + 1) / 2 - np.abs(wanted[a] - np.arange(frames.shape[a + 1])), 0, 1).astype(chunk.dtype)
@@ -72,7 +75,8 @@ def bright_field(
         chunk = np.nan_to_num(chunk)
         values[*cells[some].T] = (rows @ chunk @ columns.swapaxes(1, 2))[:, inside]
         bright[*cells[some].T], dark[*cells[some].T] = (chunk.reshape(len(chunk), -1) @ masks).T
-    mean, empty = values.sum(axis=(0, 1), dtype=float) / len(cells), ~values.any(axis=2)
+    mean = values.sum(axis=(0, 1), dtype=float) / len(cells)
+    empty = ~values.any(axis=2)
     lit = mean > 0.2 * np.median(mean)
     values = values[..., lit] if not lit.all() else values
     values /= mean[lit].astype(np.float32)
@@ -88,17 +92,19 @@ def sidebands(
 
     The frequencies are along the raster's axes. The guess is the rotation, and then the aberrations.
     """
-    q, aberrations = (q @ turn(guess[0])).T[:, None, :, None].astype(angles.dtype), guess[1:].astype(angles.dtype)
-    places = angles.T[:, None, None] + np.concatenate([-q, q], axis=1)
-    sides = aberrated_pupil(angles.T, aberrations, edge).conj() * aberrated_pupil(places, aberrations, edge)
-    return np.stack([sides[0], sides[1].conj()]), places
+    q = (q @ turn(guess[0])).T[:, None, :, None].astype(angles.dtype)
+    aberrations = guess[1:].astype(angles.dtype)
+    shifted = angles.T[:, None, None] + np.concatenate([-q, q], axis=1)
+    sides = aberrated_pupil(angles.T, aberrations, edge).conj() * aberrated_pupil(shifted, aberrations, edge)
+    return np.stack([sides[0], sides[1].conj()]), shifted
 
 
 def single_sideband(field: BrightField, guess: Float[np.ndarray, " 6"]) -> Float[np.ndarray, "rows columns"]:
     """The phase of a weak object, on the raster."""
     raster = field.values.shape[:2]
     size = [scipy.fft.next_fast_len(n + n // 8, real=True) for n in raster]
-    spectra, columns = scipy.fft.rfft2(field.values, size, axes=(0, 1)), scipy.fft.rfftfreq(size[1])
+    spectra = scipy.fft.rfft2(field.values, size, axes=(0, 1))
+    columns = scipy.fft.rfftfreq(size[1])
     rows = []
     for row, cycles in zip(spectra, scipy.fft.fftfreq(size[0]), strict=True):
         sides = sidebands(field.angles, field.unit * np.c_[0 * columns + cycles, columns], guess, field.edge)[0]

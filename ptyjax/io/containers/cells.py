@@ -15,7 +15,7 @@ from ...errors import InputError
 # Digits are the same in every code page, and µ in most.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_JUDGED_ROWS = 200
+_INSPECTED_ROWS = 200
 # A spreadsheet's error, such as #DIV/0!, is a cell and no comment.
 _ERROR = r"#(?:[A-Z]+[!?]|DIV/0!|N/[AV]|NV)"
 _COMMENT = re.compile(rf"\s*(?!{_ERROR}(?:[\s,;|]|$))(#|%|//)")
@@ -56,7 +56,7 @@ def rows_in(content: bytes) -> list[Row]:
     text = str(charset_normalizer.from_bytes(content, threshold=1.0, cp_isolation=_ENCODINGS).best() or "")
     text = re.sub("[\xa0\u2009\u202f]", " ", text).replace("\u2212", "-").replace("\x1a", "")
     text = re.sub("\r\n?", "\n", text).replace("\0", "")
-    start = "\n".join(text.split("\n", _JUDGED_ROWS)[:_JUDGED_ROWS])
+    start = "\n".join(text.split("\n", _INSPECTED_ROWS)[:_INSPECTED_ROWS])
 
     def merit(separator: str) -> tuple[int, int, int]:
         rows = [row for row in _split(start, separator) if not row.is_comment]
@@ -91,7 +91,8 @@ def _split(text: str, separator: str) -> list[Row]:
 
 def _read(lines: list[str], comments: list[bool], separator: str, **dialect: int) -> list[Row]:
     reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=separator, skipinitialspace=True, **dialect)  # type: ignore[arg-type]
-    rows, done = [], 0
+    rows = []
+    done = 0
     for cells in reader:
         rows.append(
             Row(done + 1, [" ".join(cell.split()).removeprefix("=").strip("\"'") for cell in cells], comments[done])
@@ -121,10 +122,8 @@ def _value(cell: str, mark: str) -> float:
 def _likelier_mark(cells: list[str], notes: list[str]) -> str:
     """Every mark has three digits after it, so it may as well group thousands."""
     marked = [cell for cell in cells if re.search("[.,]", cell)]
-    marks, plain = (
-        set(re.findall("[.,]", "".join(marked))),
-        [abs(_value(c, ".")) for c in cells if not re.search("[.,]", c)],
-    )
+    marks = set(re.findall("[.,]", "".join(marked)))
+    plain = [abs(_value(c, ".")) for c in cells if not re.search("[.,]", c)]
     if len(marks) != 1:
         if marks:
             raise InputError(f"either the points or the commas may mark decimals or thousands, as in {marked[0]!r}")
@@ -136,7 +135,8 @@ def _likelier_mark(cells: list[str], notes: list[str]) -> str:
             notes.append(f"the {mark!r} in {marked[0]!r} was taken to group thousands")
             return "." if mark == "," else ","
     elif mark == "." or not plain:
-        notes += [f"the comma in {marked[0]!r} was taken to mark decimals, not thousands"] * (mark == ",")
+        if mark == ",":
+            notes.append(f"the comma in {marked[0]!r} was taken to mark decimals, not thousands")
         return mark
     if mark == ".":
         return mark

@@ -19,11 +19,12 @@ import numpy as np
 from ...errors import InputError
 from .folder import Parts
 from .sources import note_source
-from .store import Kind, Store, Stored, constant, held, mapped
+from .store import Kind, Store, Stored, constant, in_memory, mapped
 
 _MOST_HEADER = 2**22
 # An EMPAD's frame has two more rows, of notes.
-_EMPAD_SIDE, _EMPAD_ROWS = 128, 130
+_EMPAD_SIDE = 128
+_EMPAD_ROWS = 130
 _MRC_TYPES = {0: "i1", 1: "i2", 2: "f4", 6: "u2", 12: "f2"}
 _IMOD = 1146047817
 _MERLIN_TYPES = {"U01": ">u1", "U08": ">u1", "U16": ">u2", "U32": ">u4", "U64": ">u8"}
@@ -149,7 +150,10 @@ def _merlin_parts(header: Path, whole: Path, stack: contextlib.ExitStack) -> Sto
 def _merlin(header: Path, files: list[IO[bytes]]) -> Store:
     """Rows are stored bottom up. A line's last frame is flyback if it took much longer than the others."""
     fields = files[0].read(256).decode("latin-1").split(",")
-    gap, columns, rows, kind = int(fields[2]), int(fields[4]), int(fields[5]), fields[6]
+    gap = int(fields[2])
+    columns = int(fields[4])
+    rows = int(fields[5])
+    kind = fields[6]
     if kind not in _MERLIN_TYPES:
         raise InputError(f"holds Merlin's packed raw frames ({kind}), which ptyjax cannot read: save them unpacked")
     size = gap + rows * columns * np.dtype(_MERLIN_TYPES[kind]).itemsize
@@ -176,7 +180,7 @@ def _merlin(header: Path, files: list[IO[bytes]]) -> Store:
         _records("Merlin", file, 0, gap, _MERLIN_TYPES[kind], (n, rows, columns), told, np.s_[:, ::-1])
         for file, n in zip(files, counts, strict=True)
     ]
-    whole = held(Parts({f"part {n}": store.arrays["data"] for n, store in enumerate(stores, 1)}))
+    whole = in_memory(Parts({f"part {n}": store.arrays["data"] for n, store in enumerate(stores, 1)}))
     return stores[0] if len(stores) == 1 else dataclasses.replace(stores[0], arrays={"data": whole})
 
 
@@ -201,10 +205,8 @@ def _mrc(path: Path, file: IO[bytes], head: bytes) -> Store:
         raise InputError(f"is damaged, or its MRC mode {mode} is not one of real numbers")
     lines = (count // line, line) if group > 400 and line > 1 and count % line == 0 else (count,)
     # Bytes are signed by the standard, but not by IMOD's older rule, or where the header's own range says otherwise.
-    (least, most), (stamp, flags) = (
-        struct.unpack_from(f"{order}2f", head, 76),
-        struct.unpack_from(f"{order}2i", head, 152),
-    )
+    (least, most) = struct.unpack_from(f"{order}2f", head, 76)
+    (stamp, flags) = struct.unpack_from(f"{order}2i", head, 152)
     is_unsigned = not flags & 1 if stamp == _IMOD else least >= 0 and most > 127
     dtype = "u1" if mode == 0 and is_unsigned else order + _MRC_TYPES[mode]
     return _records("MRC", file, 1024 + max(extra, 0), 0, dtype, (*lines, rows, columns), _direct_electron(path))

@@ -58,14 +58,16 @@ class Parts:
     """An array-like of arrays that follow one another along their first axis."""
 
     def __init__(self, parts: dict[str, Stored]) -> None:
-        self._parts, first = list(parts.values()), next(iter(parts.values()))
+        self._parts = list(parts.values())
+        first = next(iter(parts.values()))
         for name, part in parts.items():
             if (part.shape[1:], part.dtype) != (first.shape[1:], first.dtype):
                 raise InputError(
                     f"'{name}' is {part.dtype} {part.shape}, but the first part is {first.dtype} {first.shape}"
                 )
         self._starts = np.cumsum([0, *(part.shape[0] for part in self._parts)]).tolist()
-        self.shape, self.dtype = (self._starts[-1], *first.shape[1:]), first.dtype
+        self.shape = (self._starts[-1], *first.shape[1:])
+        self.dtype = first.dtype
 
     def __getitem__(self, index: tuple[slice]) -> np.ndarray:
         start, stop, _ = index[0].indices(self.shape[0])
@@ -77,12 +79,14 @@ class Files:
     """An array-like with a file for each index of its first axis. A file's frame is its largest array."""
 
     def __init__(self, files: list[Path], opener: Callable[[Path], contextlib.AbstractContextManager[Store]]) -> None:
-        self._files, self._open = files, opener
+        self._files = files
+        self._open = opener
         with naming(files[0]), opener(files[0]) as store:
             if not store.arrays:
                 raise InputError("holds no array")
             self._key = max(store.arrays, key=lambda key: math.prod(store.arrays[key].shape))
-            self.shape, self.dtype = (len(files), *store.arrays[self._key].shape), store.arrays[self._key].dtype
+            self.shape = (len(files), *store.arrays[self._key].shape)
+            self.dtype = store.arrays[self._key].dtype
 
     def __getitem__(self, index: Any) -> np.ndarray:
         first, *rest = (slice(None),) if index is ... else index

@@ -26,13 +26,16 @@ def open_gatan(path: Path, file: IO[bytes]) -> Store:
     image = max(
         reader.file_reader(str(path), lazy=True, order="C", chunks=-1), key=lambda i: math.prod(i["data"].shape)
     )
-    tags, shape, dtype = image["original_metadata"]["ImageList"]["TagGroup0"], image["data"].shape, image["data"].dtype
+    tags = image["original_metadata"]["ImageList"]["TagGroup0"]
+    shape = image["data"].shape
+    dtype = image["data"].dtype
     offset = tags["ImageData"]["Data"]["offset"]
     mapped(file, np.dtype(dtype), offset, shape)
     groups = {f"axis-{n}": constant(axis) for n, axis in enumerate(image["axes"])}
     about = tags.get("ImageTags", {})
     # Unless the order was swapped, the scan's axes run fastest. Axes with units say so themselves.
-    meta, units = about.get("Meta Data", {}), [str(axis.get("units")) for axis in image["axes"]]
+    meta = about.get("Meta Data", {})
+    units = [str(axis.get("units")) for axis in image["axes"]]
     scanned = [is_unit(unit) and unit != "px" for unit in units]
     is_spectrum_order = meta.get("Format") == "Diffraction image" and not meta.get("Data Order Swapped")
     scan_last = len(shape) == 4 and (scanned[2] if scanned[0] != scanned[2] else is_spectrum_order)

@@ -12,7 +12,8 @@ from ...errors import InputError
 from .sources import note_source
 from .store import Store, Stored, optional_module
 
-_MOST_ENTRIES, _MOST_LINKS = 20_000, 16
+_MOST_ENTRIES = 20_000
+_MOST_LINKS = 16
 
 
 class _Transposed:
@@ -31,7 +32,9 @@ def open_hdf5(file: Path | IO[bytes], matlab: bool, stack: contextlib.ExitStack)
     """Links are followed, since CXI and NeXus files are made of them, but never back into a group's own ancestors."""
     import h5py
 
-    arrays, groups, broken = {}, {}, {}
+    arrays = {}
+    groups = {}
+    broken = {}
     waiting: list[tuple[str, Any, tuple]] = [("", stack.enter_context(_opened(file)), ())]
     for _ in range(_MOST_ENTRIES):
         if not waiting:
@@ -96,8 +99,10 @@ def _located(name: str, node: Any) -> Path | None:
     """Where HDF5 looks for another file of the same set."""
     home = Path(node.file.filename).parent
     prefixes = [Path(p.replace("${ORIGIN}", str(home))) for p in os.environ.get("HDF5_VDS_PREFIX", "").split(":") if p]
-    places = [home / name, Path(name), *(folder / Path(name).name for folder in (home, *prefixes))]
-    return next((place for place in [*places, *(folder / name for folder in prefixes)] if place.is_file()), None)
+    locations = [home / name, Path(name), *(folder / Path(name).name for folder in (home, *prefixes))]
+    return next(
+        (location for location in [*locations, *(folder / name for folder in prefixes)] if location.is_file()), None
+    )
 
 
 def _require_unlocked(path: Path | None) -> None:
@@ -125,10 +130,10 @@ def _readable(key: str, dataset: Any, matlab: bool, depth: int = 0) -> Any:
     for name, inner in dict.fromkeys((part.file_name, part.dset_name) for part in parts):
         if "%b" in name + inner:  # A pattern stands for as many parts as there are.
             continue
-        place = None if name == "." else _located(name, dataset)
-        _require_unlocked(place and note_source(place))
-        with contextlib.nullcontext(dataset.file) if place is None else _opened(place) as file:
-            if (place is None and name != ".") or file.get(inner) is None:
+        location = None if name == "." else _located(name, dataset)
+        _require_unlocked(location and note_source(location))
+        with contextlib.nullcontext(dataset.file) if location is None else _opened(location) as file:
+            if (location is None and name != ".") or file.get(inner) is None:
                 raise InputError(f"a part of '{key}' is in '{inner}' of {name}, which is missing")
             _readable(key, file[inner], False, depth + 1)
     return _Transposed(dataset) if matlab else dataset

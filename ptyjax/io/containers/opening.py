@@ -16,7 +16,7 @@ from .matlab import read_variables
 from .numpy_files import open_npy, open_npz, unpacked
 from .png import read_png
 from .sources import note_source
-from .store import Store, held, reading
+from .store import Store, in_memory, reading
 from .tiff import TIFF_MARKS, TiffStack
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -62,7 +62,7 @@ def _not_read(name: str) -> InputError:
 def _open(path: Path, stack: contextlib.ExitStack, verify: bool) -> Store:
     if path.is_dir():
         frames = frame_files(path)
-        return Store("folder", {"data": held(Files(frames, _opened))}, notes=notes_on_others(path, frames))
+        return Store("folder", {"data": in_memory(Files(frames, _opened))}, notes=notes_on_others(path, frames))
     if path.exists() and not path.is_file():
         raise InputError("is not a regular file")
     file: IO[bytes] = stack.enter_context(path.open("rb"))
@@ -91,13 +91,13 @@ def _open(path: Path, stack: contextlib.ExitStack, verify: bool) -> Store:
     if name := _UNREAD.get(path.suffix.lower()):
         raise _not_read(name)
     if head[:4] in TIFF_MARKS:
-        return Store("tiff", {"data": held(TiffStack(path, stack))})
+        return Store("tiff", {"data": in_memory(TiffStack(path, stack))})
     if head.startswith(b"\x89PNG"):
-        return Store("png", {"data": held(read_png(file))})
+        return Store("png", {"data": in_memory(read_png(file))})
     if is_gatan(head):
         return open_gatan(path, file)
     if (own := detectors.recognise(path, file, head, stack)) is not None:
         return own
     if head.startswith(b"MATLAB") or head[126:128] in (b"IM", b"MI"):
-        return Store("matlab", {key: held(values) for key, values in read_variables(file).items()})
+        return Store("matlab", {key: in_memory(values) for key, values in read_variables(file).items()})
     raise InputError("is empty" if not head else f"is not in a known format: {_KNOWN}")

@@ -7,7 +7,8 @@ import numpy as np
 from .store import optional_module
 
 # The bytes of the header that give the bits of a value, and the kind of colour, which is 0 for plain grey.
-_DEPTH, _COLOUR = 24, 25
+_DEPTH = 24
+_COLOUR = 25
 
 
 def read_png(file: IO[bytes]) -> np.ndarray:

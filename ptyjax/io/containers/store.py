@@ -152,7 +152,7 @@ def constant(value: Any) -> Callable[[], Any]:
     return lambda: value
 
 
-def held(values: Any) -> Stored:
+def in_memory(values: Any) -> Stored:
     """Of anything that has a shape and a type, and can be indexed."""
     return Stored(tuple(values.shape), values.dtype, constant(values))
 

@@ -40,7 +40,8 @@ def parse_table(content: bytes, wanted: Sequence[str | int] | None = None) -> Ta
     notes: list[str] = []
     body = _without_footers([row for row in rows if any(row.cells) and row.cells != header], notes)
     columns = [named_column(header, name) for name in wanted] if wanted else chosen_columns(header, notes)
-    named, width = bool(columns), max(len(header), _width(next((row for row in body if row.numbers > 1), body[0])))
+    named = bool(columns)
+    width = max(len(header), _width(next((row for row in body if row.numbers > 1), body[0])))
     columns = columns or _unnamed_columns(body, notes)
     for row in body:
         if any(map(is_number, row.cells[width:])):
@@ -97,7 +98,8 @@ def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
         if not above or (rows[above[-1]].is_comment and _width(rows[above[-1]]) > _width(typical)):
             return [], [row for row in rows[first:] if not row.is_comment]
         at = above[-1]
-    header, below = rows[at].cells, rows[at + 1 :]
+    header = rows[at].cells
+    below = rows[at + 1 :]
     body = [row for row in below if not row.is_comment and not re.fullmatch(r"[-=_:+]{3,}", "".join(row.cells))]
     following = next((row for row in below if any(row.cells)), None)
     if following and not any(map(is_number, following.cells)) and _is_row_of_units(header, following.cells):

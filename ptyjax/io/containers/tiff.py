@@ -38,10 +38,12 @@ class TiffStack:
             self._pages = _pages_of_frames(self._file)
             self.dtype = np.dtype(series.dtype)
             if self._pages is None:
-                self.shape, first = tuple(series.shape), series.keyframe
+                self.shape = tuple(series.shape)
+                first = series.keyframe
             else:
                 first = self._file.pages[self._pages[0]]
-                self.shape, self.dtype = (len(self._pages), *first.shape), np.dtype(first.dtype)
+                self.shape = (len(self._pages), *first.shape)
+                self.dtype = np.dtype(first.dtype)
             self._white = _white_level(self._file, first)
 
     def __getitem__(self, index: Any) -> np.ndarray:
@@ -70,7 +72,8 @@ class TiffStack:
 
 def _pages_of_frames(file: Any) -> list[int] | None:
     """The numbers of the pages that are no thumbnails, or None if the first series is just those."""
-    series, pages = file.series[0], file.pages
+    series = file.series[0]
+    pages = file.pages
     if len(file.series) == 1 and series.size >= len(pages) * math.prod(pages[0].shape):
         return None
     described = [page.aspage() for page in pages]

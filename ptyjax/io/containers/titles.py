@@ -41,8 +41,8 @@ def candidates(header: list[str]) -> tuple[list[int], list[int]]:
         for at in re.finditer("x", title)
         if (twin := title[: at.start()] + "y" + title[at.end() :]) in lower
     ]
-    ways = [by(_AXIS_OF), ([y for y, _ in twins], [x for _, x in twins]), by(_INDEX_OF)]
-    return next((way for way in ways if all(way)), ways[0])
+    readings = [by(_AXIS_OF), ([y for y, _ in twins], [x for _, x in twins]), by(_INDEX_OF)]
+    return next((option for option in readings if all(option)), readings[0])
 
 
 def chosen_columns(header: list[str], notes: list[str]) -> list[int]:

@@ -9,9 +9,11 @@ from ..containers.store import Store, Unread
 from ..options import Options
 from .description import Description, detector_image, first_key, optional, pairs, quantity, stored_probe, unit_size
 
-DETECTOR, SOURCE = "entry_1/instrument_1/detector_1", "entry_1/instrument_1/source_1"
+DETECTOR = "entry_1/instrument_1/detector_1"
+SOURCE = "entry_1/instrument_1/source_1"
 TRANSLATION = "entry_1/sample_1/geometry_1/translation"
-PROBE, _BEAM = f"{SOURCE}/illumination", "entry_1/instrument_1/beam_1"
+PROBE = f"{SOURCE}/illumination"
+_BEAM = "entry_1/instrument_1/beam_1"
 # Our own key, for the near field: the distance from the focus to the sample, which is infinite in a parallel beam.
 FOCUS = f"{SOURCE}/ptyjax_focus_distance"
 _SLIGHT_TILT = 5.0
@@ -33,7 +35,8 @@ def describe(store: Store, options: Options) -> Description | None:
     energies = (f"{_BEAM}/energy", f"{_BEAM}/incident_beam_energy", f"{_BEAM}/incident_energy", f"{SOURCE}/energy")
     energy = next(filter(None, (quantity(store, key, "energy", "J") for key in energies)), None)
     if energy is not None and not 0.01 < energy < 1e7 and f"{SOURCE}/wavelength" not in store.arrays:
-        energy, notes = None, ["the file's energy is not in joules, as CXI has it, and was left out"]
+        energy = None
+        notes = ["the file's energy is not in joules, as CXI has it, and was left out"]
     else:
         notes = []
     if any(key.startswith("entry_2/") for key in store.arrays):

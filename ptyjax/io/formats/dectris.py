@@ -9,16 +9,20 @@ from ...errors import naming
 from ..containers.folder import Parts
 from ..containers.opening import open_store
 from ..containers.sources import note_source
-from ..containers.store import Store, Stored, as_text, held, reading
+from ..containers.store import Store, Stored, as_text, in_memory, reading
 from ..options import Options
 from .description import Description, detector_image, positive, quantity
 
-_DETECTOR, _FRAMES, _WHOLE = "entry/instrument/detector", "entry/data/data_*", "entry/data/data"
+_DETECTOR = "entry/instrument/detector"
+_FRAMES = "entry/data/data_*"
+_WHOLE = "entry/data/data"
 
 
 class _FirstChannel:
     def __init__(self, whole: Stored) -> None:
-        self._whole, self.shape, self.dtype = whole, (whole.shape[0], *whole.shape[2:]), whole.dtype
+        self._whole = whole
+        self.shape = (whole.shape[0], *whole.shape[2:])
+        self.dtype = whole.dtype
 
     def __getitem__(self, index: tuple[slice]) -> np.ndarray:
         return self._whole.source()[index[0], 0]
@@ -27,15 +31,17 @@ class _FirstChannel:
 def describe(store: Store, options: Options) -> Description | None:
     """Numbered parts follow one another, or one array has an axis of channels. An Arina knows no camera length."""
     keys = sorted(key for key in (*store.arrays, *store.broken) if re.fullmatch(r"entry/data/data_\d+", key))
-    masks, notes = [f"{_DETECTOR}/detectorSpecific/pixel_mask", f"{_DETECTOR}/pixel_mask"], []
+    masks = [f"{_DETECTOR}/detectorSpecific/pixel_mask", f"{_DETECTOR}/pixel_mask"]
+    notes = []
     if "entry/data/channel" in store.arrays and store.has(_WHOLE) and len(store.arrays[_WHOLE].shape) == 4:
         with reading("'entry/data/channel'"):
             channel, *others = map(as_text, np.ravel(store.arrays["entry/data/channel"].source()[()]))
-        store.arrays[_FRAMES] = held(_FirstChannel(store.arrays[_WHOLE]))
+        store.arrays[_FRAMES] = in_memory(_FirstChannel(store.arrays[_WHOLE]))
         masks.insert(0, f"{_DETECTOR}/{channel}_channel/pixel_mask")
-        notes += [f"of the detector's channels, this is {channel}"] * bool(others)
+        if others:
+            notes.append(f"of the detector's channels, this is {channel}")
     elif keys:
-        store.arrays[_FRAMES] = held(Parts({key: store.arrays[key] for key in keys if store.has(key)}))
+        store.arrays[_FRAMES] = in_memory(Parts({key: store.arrays[key] for key in keys if store.has(key)}))
     else:
         return None
     found = Description("Dectris", _FRAMES, mask=detector_image(store, *masks), centered=True, notes=notes)

@@ -51,7 +51,7 @@ class Description:
     electrons: bool = False
     """Whether the format is one of electron microscopes."""
     cells: Int[np.ndarray, "frames 2"] | None = None
-    """Each frame's place in the raster, if the positions come from one."""
+    """Each frame's cell in the raster, if the positions come from one."""
     pixel_size: Float[np.ndarray, " #2"] | float | None = None
     """The object's."""
     distance: float | None = None

@@ -23,7 +23,8 @@ def describe(store: Store, options: Options) -> Description | None:
     key = chosen_among(depths[-1:] if depths and options.data is None else cubes, options.data)
     if key is None:
         return None
-    node, root = key.rsplit("/", 1)[0], key.split("/")[0]
+    node = key.rsplit("/", 1)[0]
+    root = key.split("/")[0]
     found = Description("EMD", key, centered=None if root == _PRISMATIC else True, electrons=True)
     # From py4DSTEM 0.13, 0.14 and the versions before them.
     groups = (f"{node}/calibration", f"{root}/metadatabundle/calibration", f"{root}/metadata/metadata_0/calibration")
@@ -43,8 +44,10 @@ def describe(store: Store, options: Options) -> Description | None:
     with_axes(found, [axis(name, number) for number, name in enumerate("RRQQ")])
     if depths:
         told = f"{root}/metadata/metadata_0/original/simulation_parameters"
-        found.voltage, found.semi_angle = positive(store, told, "E", 1e3), positive(store, told, "sa", 1e-3)
-        found.notes += [f"of {len(depths)} depths this is '{key}'; see --data"] * (len(depths) > 1)
+        found.voltage = positive(store, told, "E", 1e3)
+        found.semi_angle = positive(store, told, "sa", 1e-3)
+        if len(depths) > 1:
+            found.notes.append(f"of {len(depths)} depths this is '{key}'; see --data")
 
     def number(name: str) -> float:
         value = store.value(calibration, name)

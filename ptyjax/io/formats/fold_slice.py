@@ -33,7 +33,8 @@ def describe(store: Store, options: Options) -> Description | None:
         found.wavelength, found.pixel_size = (quantity(told, key, default=unit) for key in ("lambda", "dx"))
     if unit == "a":
         # MATLAB writes these, with ppY along its first axis, which HDF5 lists last. Those of X-rays come from Python.
-        found.orientation, found.electrons = 4, True
+        found.orientation = 4
+        found.electrons = True
         found.notes.append(
             f"the lengths in {path.name} were taken as ångströms, and the frames as MATLAB's: transposed"
         )

@@ -12,7 +12,8 @@ def describe(store: Store, options: Options) -> Description | None:
             "LED images", "images", dark=detector_image(store, "dark"), exposures=optional(store, "exposures")
         )
         names = {"led_height": "height", "na": "na", "magnification": "magnification"}
-        found.leds, found.detector_pixel = store.read("leds"), quantity(store, "camera_pixel")
+        found.leds = store.read("leds")
+        found.detector_pixel = quantity(store, "camera_pixel")
     elif {"ptychogram", "zled"} <= set(store.arrays):
         found = Description("PtyLab", "ptychogram", detector_pixel=quantity(store, "dxd"))
         names = {"led_height": "zled", "na": "NA", "magnification": "magnification"}

@@ -10,7 +10,8 @@ def describe(store: Store, options: Options) -> Description | None:
     """Other keys than ours are ignored."""
     if "intensities" not in store.arrays:
         return None
-    positions, period = optional(store, "positions"), optional(store, "period")
+    positions = optional(store, "positions")
+    period = optional(store, "period")
     if positions is not None and positions.ndim == 1:
         positions = positions[:, None]
     if positions is not None and (positions.ndim != 2 or positions.dtype.kind == "c"):

@@ -11,7 +11,7 @@ _NAMES = {"npy": "NumPy array", "npz": "NumPy archive", "hdf5": "HDF5", "matlab"
 def describe(store: Store, options: Options) -> Description:
     """The frames are the one real array with three axes or more."""
     real = {key: array.shape for key, array in store.arrays.items() if array.dtype.kind in "uif"}
-    real = {key: shape for key, shape in real.items() if not key.startswith("tru")}  # These serve to judge a result.
+    real = {key: shape for key, shape in real.items() if not key.startswith("tru")}  # These serve to score a result.
     probes = [key for key in store.arrays if key.rsplit("/", 1)[-1].lower() == "probe"]
     stacks = [key for key, shape in real.items() if sum(n > 1 for n in shape) >= 3 and key not in probes]
     if options.data is None and len(stacks) != 1:
@@ -19,12 +19,12 @@ def describe(store: Store, options: Options) -> Description:
             raise InputError("is a ptyjax result, not a scan")
         if store.broken and not stacks:
             store.has(next(iter(store.broken)))
-        doubt = (
+        problem = (
             "several arrays could be the frames"
             if stacks
             else "the key 'intensities' is missing, and no array has three axes"
         )
-        raise InputError(f"{doubt}: name one with --data. The file holds {listing(store, stacks)}")
+        raise InputError(f"{problem}: name one with --data. The file holds {listing(store, stacks)}")
     found = Description(
         _NAMES.get(store.kind, store.kind), stacks[0] if options.data is None else named_frames(store, options.data)
     )

@@ -16,7 +16,8 @@ def describe(store: Store, options: Options) -> Description | None:
     at = frames.removesuffix("ptychogram")
     if f"{at}zled" in store.arrays:
         raise InputError("holds Fourier ptychography in a structure: name its images with --data, and give --leds")
-    encoder, pixels = optional(store, f"{at}encoder"), optional(store, f"{at}positions")
+    encoder = optional(store, f"{at}encoder")
+    pixels = optional(store, f"{at}positions")
     orientation = store.number(f"{at}orientation") if f"{at}orientation" in store.arrays else 0
     if orientation not in range(8):
         raise InputError(f"'orientation' must be 0 to 7, not {orientation:g}")
@@ -31,14 +32,19 @@ def describe(store: Store, options: Options) -> Description | None:
         detector_pixel=quantity(store, f"{at}dxd"),
     )
     if encoder is not None:
-        found.positions, found.position_unit = pairs(encoder, "encoder"), "m"
+        found.positions = pairs(encoder, "encoder")
+        found.position_unit = "m"
     elif pixels is not None:
         found.positions = pairs(pixels, "positions")
         found.position_unit = (
             "m" if np.ptp(np.nan_to_num(found.positions), axis=0).max() < 0.5 else "px"
         )  # Early files' are.
-    if found.detector_pixel is None and (places := optional(store, f"{at}xd")) is not None and places.size > 1:
-        found.detector_pixel = abs(float(np.diff(places.real.ravel())[0])) or None
+    if (
+        found.detector_pixel is None
+        and (coordinates := optional(store, f"{at}xd")) is not None
+        and coordinates.size > 1
+    ):
+        found.detector_pixel = abs(float(np.diff(coordinates.real.ravel())[0])) or None
     if np.any(optional(store, f"{at}theta")):
         found.notes.append("the file's 'theta' means reflection, which ptyjax does not model: expect a distorted image")
     spectra = (optional(store, at + key) for key in ("spectralDensity", "wavelength"))

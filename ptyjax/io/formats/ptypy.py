@@ -6,7 +6,7 @@ import numpy as np
 
 from ...units import PLANCK_EV_METRES
 from ..containers.folder import Parts
-from ..containers.store import Store, Unread, held
+from ..containers.store import Store, Unread, in_memory
 from ..options import Options
 from .description import Description, optional, pairs, quantity
 
@@ -19,13 +19,12 @@ def describe(store: Store, options: Options) -> Description | None:
     chunks = [f"chunks/{n}" for n in sorted(numbers) if store.has(f"chunks/{n}/data")]
     if not chunks:
         return None
-    store.arrays[_FRAMES] = held(Parts({chunk: store.arrays[f"{chunk}/data"] for chunk in chunks}))
-    energy, pitch = quantity(store, "meta/energy", "energy", "kev"), optional(store, "meta/psize")
+    store.arrays[_FRAMES] = in_memory(Parts({chunk: store.arrays[f"{chunk}/data"] for chunk in chunks}))
+    energy = quantity(store, "meta/energy", "energy", "kev")
+    pitch = optional(store, "meta/psize")
     found = Description("ptypy", _FRAMES, position_unit="m", centered=True, distance=quantity(store, "meta/distance"))
-    found.wavelength, found.near_field = (
-        energy and PLANCK_EV_METRES / energy,
-        store.text("meta/propagation") == "nearfield",
-    )
+    found.wavelength = energy and PLANCK_EV_METRES / energy
+    found.near_field = store.text("meta/propagation") == "nearfield"
     found.detector_pixel = (
         pitch.ravel().astype(float) if pitch is not None and pitch.size <= 2 and pitch.all() else None
     )

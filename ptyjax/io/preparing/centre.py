@@ -13,7 +13,7 @@ from ...solvers.problem import pose
 _CLEAR_LEAN = 0.05
 
 
-def centred_by_light(mean: Float[np.ndarray, "*detector"]) -> tuple[bool, str]:
+def centred_by_counts(mean: Float[np.ndarray, "*detector"]) -> tuple[bool, str]:
     """Whether the mean frame's light is in the middle, and a note that says so."""
     waves = [np.cos(2 * np.pi * k / n) for k, n in zip(np.indices(mean.shape), mean.shape, strict=True)]
     lean = np.sum(mean * np.mean(waves, axis=0)) / np.abs(mean).sum()

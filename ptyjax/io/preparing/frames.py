@@ -15,7 +15,8 @@ from ..containers.store import Store, reading
 # Unwanted frames of up to this many pixels are read and dropped, which is faster than asking twice.
 _LONGEST_SKIP = 2**16
 # So many photons never fail to come by chance. A wider share of the detector may be dark because the beam is.
-_SURELY_LIT, _WIDEST_GAP = 30, 0.25
+_SURELY_LIT = 30
+_WIDEST_GAP = 0.25
 # Detectors and their software mark a dead pixel with one of these, whatever type it is then stored in.
 _MARKS = np.array([2**16 - 1, 2**31 - 1, 2**32 - 1], np.float32)
 
@@ -73,7 +74,7 @@ def frame_source(store: Store, key: str, axes: int, count: int | None, frame_axi
     elif store.kind != "matlab":
         fitting = [first]
     else:
-        fitting = [way for way in (first, last) if count in (None, way.count)] or [last]
+        fitting = [option for option in (first, last) if count in (None, option.count)] or [last]
     if len(fitting) > 1:
         raise InputError(f"'{key}' of shape {stored.shape} can be read two ways: give --frame-axis first or last")
     if fitting[0].count != count == last.count:
@@ -104,7 +105,9 @@ def find_faults(sample: Float[np.ndarray, "frames *detector"]) -> Faults:
     if not (sample < 0).any():
         return Faults(dead, True)
     live = sample[:, ~dead]
-    negative, zero, level = live < 0, live == 0, np.nan_to_num(live).mean(axis=0)
+    negative = live < 0
+    zero = live == 0
+    level = np.nan_to_num(live).mean(axis=0)
     # Read noise that reaches −1 does so often, but less often than 0, and in the same dark pixels.
     brighter = np.sum(negative * level) * zero.sum() > 3 * np.sum(zero * (level + 1)) * negative.sum()
     unlike_noise = brighter or not 0.02 * zero.sum() < negative.sum() < zero.sum()
@@ -120,9 +123,9 @@ def find_gaps(sample: Float[np.ndarray, "frames *detector"]) -> Bool[np.ndarray,
 
     def between(zero: Any, photons: np.ndarray) -> np.ndarray:
         """Along the first axis."""
-        places = np.arange(len(zero)).reshape(-1, *[1] * (zero.ndim - 1))
-        before = np.maximum.accumulate(np.where(zero, 0, places))
-        after = np.minimum.accumulate(np.where(zero, len(zero) - 1, places)[::-1])[::-1]
+        indices = np.arange(len(zero)).reshape(-1, *[1] * (zero.ndim - 1))
+        before = np.maximum.accumulate(np.where(zero, 0, indices))
+        after = np.minimum.accumulate(np.where(zero, len(zero) - 1, indices)[::-1])[::-1]
         sides = [np.take_along_axis(photons, ends, 0) for ends in (before, after)]
         return zero & (np.minimum(*sides) > _SURELY_LIT) & (after - before < _WIDEST_GAP * len(zero))
 

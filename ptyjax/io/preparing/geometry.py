@@ -21,7 +21,7 @@ from ..containers.store import Store, Unread, reading, unread
 from ..containers.table import MOST_TABLE_BYTES, Table, parse_list, parse_table
 from ..formats.description import Description, pairs
 from ..options import Options
-from .pairing import without_strays
+from .pairing import without_outliers
 
 # Positions from physical units that are this close to a whole pixel are taken to be on it.
 _SNAP = 1e-3
@@ -34,7 +34,8 @@ def read_positions(store: Store, found: Description, options: Options) -> None:
     named = False
     if options.positions is not None:
         is_array = not isinstance(options.positions, str | os.PathLike)
-        path, key = Path("" if is_array else options.positions), str(options.positions).strip("/")
+        path = Path("" if is_array else options.positions)
+        key = str(options.positions).strip("/")
         if not is_array and not path.exists() and store.has(key):
             unit = store.attribute(key, "units")
             table = store.read(key)
@@ -120,7 +121,7 @@ def exposures_of(found: Description, options: Options, count: int) -> Float[np.n
 
 
 @dataclasses.dataclass(frozen=True)
-class Instrument:
+class Setup:
     """The physical geometry, for the frames as they are stored. Any of it may be unknown."""
 
     wavelength: float | None
@@ -174,14 +175,15 @@ def _beam(found: Description, options: Options) -> tuple[float | None, bool]:
     return electron_wavelength(found.voltage), True
 
 
-def instrument(found: Description, options: Options, detector: tuple[int, ...], transposed: bool) -> Instrument:
+def instrument(found: Description, options: Options, detector: tuple[int, ...], transposed: bool) -> Setup:
     """In the far field a pixel is λz / (N p), for N detector pixels of size p."""
     wavelength, electrons = _beam(found, options)
-    distance, pitch = options.distance or found.distance, options.detector_pixel or found.detector_pixel
+    distance = options.distance or found.distance
+    pitch = options.detector_pixel or found.detector_pixel
     pitch = None if pitch is None else (pitch * np.ones(len(detector)))[:: -1 if transposed else 1]
     near = is_near_field(found, options)
     focus = options.focus_distance or (found.focus_distance if near else None)
-    known = Instrument(wavelength, distance, pitch, None, focus, near, electrons)
+    known = Setup(wavelength, distance, pitch, None, focus, near, electrons)
     if near:
         if pitch is None or distance is None or wavelength is None or options.pixel_size:
             raise InputError(f"the near field needs {known.lacking() or 'no --pixel-size: the geometry sets it'}")
@@ -203,11 +205,12 @@ def instrument(found: Description, options: Options, detector: tuple[int, ...], 
 
 
 def in_pixels(
-    found: Description, known: Instrument, coarsening: Float[np.ndarray, " axes"]
+    found: Description, known: Setup, coarsening: Float[np.ndarray, " axes"]
 ) -> Float[np.ndarray, "frames axes"]:
     """The positions, in pixels that are `coarsening` times those of the stored frames."""
     assert found.positions is not None
-    positions, unit = without_strays(found.positions.astype(float), found.notes), found.position_unit
+    positions = without_outliers(found.positions.astype(float), found.notes)
+    unit = found.position_unit
     if unit is None and known.pixel_size is not None:
         raise InputError("the positions may be in pixels or in a length: give --position-unit, such as px or um")
     if unit is None:

@@ -15,7 +15,7 @@ from ...instruments.leds.building import led_array
 from ...instruments.orientation import turned_positions
 from ...model.scan import Scan, known_instrument, with_instrument
 from ...units import UNITS
-from ..containers.store import Store, Stored, held, unread
+from ..containers.store import Store, Stored, in_memory, unread
 from ..formats.description import Description
 from ..options import Options, flag
 from .frames import frame_source
@@ -93,7 +93,9 @@ class _Channel:
     """An array-like of one colour of an array that has several along an axis."""
 
     def __init__(self, whole: Stored, axis: int, channel: int) -> None:
-        self._whole, self._axis, self._channel = whole, axis, channel
+        self._whole = whole
+        self._axis = axis
+        self._channel = channel
         self.shape = whole.shape[:axis] + whole.shape[axis + 1 :]
         self.dtype = whole.dtype
 
@@ -116,7 +118,7 @@ def _in_grey(store: Store, key: str, count: int, channel: int) -> Stored | None:
     axis = _colour_axis(shape, holds_images)
     if axis is None and not is_plainly_colour:
         return None
-    return held(_Channel(store.arrays[key], 3 if axis is None else axis, channel))
+    return in_memory(_Channel(store.arrays[key], 3 if axis is None else axis, channel))
 
 
 def _colour_axis(shape: tuple[int, ...], fits: Callable[[tuple[int, ...]], bool]) -> int | None:
@@ -150,10 +152,12 @@ def _leds(found: Description, options: Options) -> Float[np.ndarray, "images *li
         return np.asarray(found.leds, float)
     table = read_table(options.leds, options, "leds", keeps_axes=True)
     if (unit := options.position_unit or table.unit) not in UNITS["length"]:
-        raise InputError("the LEDs' places need a unit of length: give --position-unit, such as mm")
+        raise InputError("the LEDs' positions need a unit of length: give --position-unit, such as mm")
     found.notes += table.notes
-    places: Any = table.positions[..., ::-1] if options.position_order == "xy" and not table.named else table.positions
-    return UNITS["length"][unit] * places
+    led_positions: Any = (
+        table.positions[..., ::-1] if options.position_order == "xy" and not table.named else table.positions
+    )
+    return UNITS["length"][unit] * led_positions
 
 
 def _grid(rows: int, columns: int, order: str) -> Float[np.ndarray, "leds 2"]:

@@ -10,10 +10,10 @@ from ...instruments.stem.calibration import Stated, calibrate_frames
 from ...instruments.stem.microscope import Calibration
 from ..formats.description import Description
 from ..options import Options
-from .geometry import Instrument
+from .geometry import Setup
 
 
-def can_be_calibrated(found: Description, options: Options, known: Instrument) -> bool:
+def can_be_calibrated(found: Description, options: Options, known: Setup) -> bool:
     """Whether this is a raster of a known step, under a focused electron beam of a known angle."""
     focused = options.semi_angle or (found.semi_angle and options.probe is None and not options.aperture)
     raster = found.cells is not None and found.position_unit == "m"
@@ -25,7 +25,7 @@ def calibration_of(
     cells: Int[np.ndarray, "frames 2"],
     found: Description,
     options: Options,
-    known: Instrument,
+    known: Setup,
 ) -> Calibration:
     """For centred frames. A flag is obeyed, and what the file states is kept unless they plainly contradict it."""
     may_mirror = options.orientation is None and not found.orientation

@@ -13,14 +13,18 @@ from jaxtyping import Bool, Float, Int, Shaped
 from ...errors import some_of
 
 # A value is wild above this many times the most that is usual there, plus this many photons.
-_WILD, _PHOTONS = 8.0, 30.0
+_WILD = 8.0
+_PHOTONS = 30.0
 # A frame with this share of wild values is left out whole.
 _WILD_FRAME = 0.1
 # A hot pixel, or a row of notes, is this many times as bright as all that lies beside it.
 _STANDS_OUT = 30.0
 # The shutter was closed if a frame has less than this share of its neighbours' light, and they this many photons.
-_CLOSED, _ENOUGH = 0.01, 500.0
-_NEIGHBOURS, _MOST_ROWS, _FEWEST_FRAMES = 6, 4, 20
+_CLOSED = 0.01
+_ENOUGH = 500.0
+_NEIGHBOURS = 6
+_MOST_ROWS = 4
+_FEWEST_FRAMES = 20
 
 
 def _around(image: Shaped[np.ndarray, "rows columns"], border: Any = "edge") -> Shaped[np.ndarray, "9 rows columns"]:
@@ -36,11 +40,11 @@ def rows_of_counts(sample: Float[np.ndarray, "frames rows columns"]) -> slice:
     # Notes change from frame to frame, as a masked row does not, and most are huge, as read noise is not.
     levels = np.quantile(np.abs(some - some[:1]), 0.75, axis=(0, 2))
     least = np.min(np.abs(some), where=some != 0, initial=np.inf)
-    for way, rows in ((way, rows) for way in (-1, 1) for rows in range(_MOST_ROWS, 0, -1)):
-        ordered = levels[::way]
+    for direction, rows in ((direction, rows) for direction in (-1, 1) for rows in range(_MOST_ROWS, 0, -1)):
+        ordered = levels[::direction]
         beside = max(ordered[rows : rows + 3].max(), ordered[-3:].max(), least)
         if ordered[:rows].min() > _STANDS_OUT * max(beside, np.median(levels)):
-            return slice(rows, None) if way > 0 else slice(-rows)
+            return slice(rows, None) if direction > 0 else slice(-rows)
     return slice(None)
 
 
@@ -53,7 +57,7 @@ class Screen:
     usual: float
     """The counts of a usual frame."""
     hot: Bool[np.ndarray, "rows columns"]
-    places: Float[np.ndarray, "frames 2"]
+    positions: Float[np.ndarray, "frames 2"]
     read: Callable[[Int[np.ndarray, " n"]], Float[np.ndarray, "n rows columns"]]
     """Gives frames as they are before screening."""
     found: dict[int, tuple[str, tuple]] = dataclasses.field(default_factory=dict)
@@ -66,12 +70,14 @@ class Screen:
             doubtful |= np.sum(frames, axis=(1, 2), where=frames == frames) < _CLOSED * self.usual
         for n in np.flatnonzero(doubtful):
             if (number := int(numbers[n])) not in self.found:
-                self.found[number] = self._judge(frames[n], number)
+                self.found[number] = self._inspect(frames[n], number)
             kind, where = self.found[number]
             frames[n][where] = 0 if kind == "closed" else np.nan
 
-    def _judge(self, frame: Float[np.ndarray, "rows columns"], number: int) -> tuple[str, tuple]:
-        near = np.argsort(np.sum((self.places - self.places[number]) ** 2, axis=1), kind="stable")[: _NEIGHBOURS + 1]
+    def _inspect(self, frame: Float[np.ndarray, "rows columns"], number: int) -> tuple[str, tuple]:
+        near = np.argsort(np.sum((self.positions - self.positions[number]) ** 2, axis=1), kind="stable")[
+            : _NEIGHBOURS + 1
+        ]
         others = np.nan_to_num(self.read(np.setdiff1d(near, number))) * ~self.hot
         totals = others.sum(axis=(1, 2), dtype=float)
         if not np.nansum(np.abs(frame)) or abs(np.nansum(frame, dtype=float)) < _CLOSED * np.median(totals):
@@ -96,7 +102,9 @@ class Screen:
         numbers = {kind: sorted(n for n, (was, _) in self.found.items() if was == kind) for kind in texts}
         notes = [texts[kind].format(some_of(numbers[kind])) for kind in texts if numbers[kind]]
         hot = [f"({row}, {column})" for row, column in np.argwhere(self.hot)]
-        return notes + [f"{len(hot)} hot pixel(s) were masked: {some_of(hot)}"] * bool(hot)
+        if hot:
+            notes.append(f"{len(hot)} hot pixel(s) were masked: {some_of(hot)}")
+        return notes
 
 
 def screen_for(

@@ -10,14 +10,15 @@ from ...errors import InputError, some_of
 from ..formats.description import Description
 from ..options import Options
 
-# A position is a stray if no other is within this many times the distance that most have to their nearest.
+# A position is an outlier if no other is within this many times the distance that most have to their nearest.
 _APART = 20.0
-_MOST_STRAYS = 0.05
+_MOST_OUTLIERS = 0.05
 
 
 def pair_up(found: Description, options: Options, scan_shape: tuple[int, ...]) -> Int[np.ndarray, " frames"]:
     """The rising numbers of the frames to read. The description is left with a position for each."""
-    count, listed = math.prod(scan_shape), found.positions is not None
+    count = math.prod(scan_shape)
+    listed = found.positions is not None
     chosen = np.sort(np.arange(count)[options.frames or slice(None)])
     if not len(chosen):
         raise InputError(f"--frames picks none of the {count} frames")
@@ -30,26 +31,29 @@ def pair_up(found: Description, options: Options, scan_shape: tuple[int, ...]) -
         raise InputError("--rotation and --raster describe a raster: give its --step too, in place of the positions")
     raster, region = (stored, options.region) if listed else _raster(found, options, stored)
     assert found.positions is not None
-    places = _places(found, chosen, count, None if listed else raster, options.frames is not None)
+    entries = _raster_cells(found, chosen, count, None if listed else raster, options.frames is not None)
     if region is not None:
         if len(raster) != 2 or math.prod(raster) != len(found.positions):
             raise InputError("--region needs a raster: frames with two axes of the scan, or --step and --raster")
-        inside = np.isin(places, np.arange(math.prod(raster)).reshape(raster)[*region])
+        inside = np.isin(entries, np.arange(math.prod(raster)).reshape(raster)[*region])
         if not inside.any():
             raise InputError(f"--region picks nothing of the raster of {raster[0]} x {raster[1]}")
-        chosen, places = chosen[inside], places[inside]
-    missing = ~np.isfinite(found.positions[places]).all(axis=1)
-    # A few among a file's own positions are put between their neighbours, as any stray is.
-    if missing.any() and (found.gaps is not None or missing.mean() > _MOST_STRAYS):
+        chosen = chosen[inside]
+        entries = entries[inside]
+    missing = ~np.isfinite(found.positions[entries]).all(axis=1)
+    # A few among a file's own positions are put between their neighbours, as any outlier is.
+    if missing.any() and (found.gaps is not None or missing.mean() > _MOST_OUTLIERS):
         if missing.mean() > 0.5:
             raise InputError("most of the 'positions' are empty, NaN or infinite")
         found.notes.append(f"the file's frame(s) {some_of(chosen[missing])} have no position, and were left out")
-        chosen, places = chosen[~missing], places[~missing]
-    found.positions, found.cells = found.positions[places], None if found.cells is None else found.cells[places]
+        chosen = chosen[~missing]
+        entries = entries[~missing]
+    found.positions = found.positions[entries]
+    found.cells = None if found.cells is None else found.cells[entries]
     return chosen
 
 
-def _places(
+def _raster_cells(
     found: Description, chosen: Int[np.ndarray, " n"], count: int, raster: tuple[int, ...] | None, picked: bool
 ) -> Int[np.ndarray, " n"]:
     """The number of each chosen frame's position."""
@@ -58,14 +62,14 @@ def _places(
     if listed != count and len(chosen) == listed:
         return np.arange(listed)
     if raster and listed / 2 <= count < listed:
-        found.notes.append(f"the raster has {listed} places, and the file ends early, after {count} frames")
+        found.notes.append(f"the raster has {listed} positions, and the file ends early, after {count} frames")
     elif listed != count and not (picked and chosen[-1] < listed):
         theirs = f"the raster of {raster[0]} x {raster[1]}" if raster else "'positions'"
-        way = f"--frames START:STOP, such as 0:{min(count, listed)}, picks those that belong together"
+        advice = f"--frames START:STOP, such as 0:{min(count, listed)}, picks those that belong together"
         if raster and count % raster[0] == 0 and count > listed:
             flags = f"--raster {raster[0]} {count // raster[0]} and --region : :{raster[1]}"
-            way += f"; if lines end with flyback, give {flags}"
-        raise InputError(f"'{found.frames}' has {count} frames, but {theirs} has {listed}: {way}")
+            advice += f"; if lines end with flyback, give {flags}"
+        raise InputError(f"'{found.frames}' has {count} frames, but {theirs} has {listed}: {advice}")
     return chosen
 
 
@@ -76,7 +80,8 @@ def _raster(
     step, found.position_unit = options.step or (found.step, "m")
     if step is None:
         raise InputError("the key 'positions' is missing: give --positions FILE, or a raster's --step")
-    counts, region = tuple(options.raster or found.raster or stored), options.region
+    counts = tuple(options.raster or found.raster or stored)
+    region = options.region
     if len(counts) != 2 or math.prod(counts) > 4 * math.prod(stored) + 2**16:
         raise InputError(f"--raster ROWS COLUMNS must say how the {math.prod(stored)} frames fill the raster")
     longer = (counts[0], counts[1] + 1)
@@ -92,17 +97,20 @@ def _raster(
         found.notes.append(
             f"the file's rotation was applied, as --rotation {math.degrees(rotation):.6g}deg; that flag overrides it"
         )
-    cos, sin = np.cos(rotation or 0), np.sin(rotation or 0)
-    found.step, found.rotation, found.cells = step, rotation, np.indices(counts).reshape(2, -1).T
+    cos = np.cos(rotation or 0)
+    sin = np.sin(rotation or 0)
+    found.step = step
+    found.rotation = rotation
+    found.cells = np.indices(counts).reshape(2, -1).T
     found.positions = np.multiply(step, found.cells) @ np.array([[cos, sin], [-sin, cos]])
     return counts, region
 
 
-def without_strays(positions: Float[np.ndarray, "frames axes"], notes: list[str]) -> Float[np.ndarray, "frames axes"]:
+def without_outliers(positions: Float[np.ndarray, "frames axes"], notes: list[str]) -> Float[np.ndarray, "frames axes"]:
     """Put a few positions that are not finite, or far from all others, between those before and after them."""
     good = (np.abs(positions) < 1e150).all(axis=1)
-    if good.sum() * _MOST_STRAYS >= 1:
-        low, high = np.quantile(positions[good], [_MOST_STRAYS, 1 - _MOST_STRAYS], axis=0)
+    if good.sum() * _MOST_OUTLIERS >= 1:
+        low, high = np.quantile(positions[good], [_MOST_OUTLIERS, 1 - _MOST_OUTLIERS], axis=0)
         outside = good & (np.abs(positions - (low + high) / 2) > 1.5 * np.max(high - low)).any(axis=1)
         if outside.any() and np.max(high - low) > 0:
             inner = np.unique(positions[good & ~outside], axis=0)
@@ -111,7 +119,7 @@ def without_strays(positions: Float[np.ndarray, "frames axes"], notes: list[str]
             good[outside] = tree.query(positions[outside])[0] < apart
     if good.all():
         return positions
-    if np.mean(~good) > _MOST_STRAYS:
+    if np.mean(~good) > _MOST_OUTLIERS:
         return positions
     numbers = np.arange(len(good))
     notes.append(

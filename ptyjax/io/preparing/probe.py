@@ -14,7 +14,7 @@ from ...units import format_length
 from ..containers.opening import open_store
 from ..formats.description import Description, optional, stored_probe
 from ..options import Options
-from .geometry import Instrument, only_array
+from .geometry import Setup, only_array
 from .resample import Resampling
 
 # Pixels that differ by less than this share are the same.
@@ -31,13 +31,14 @@ class Earlier:
 
 
 def first_probe(
-    found: Description, options: Options, known: Instrument, shape: tuple[int, ...], resampling: Resampling | None
+    found: Description, options: Options, known: Setup, shape: tuple[int, ...], resampling: Resampling | None
 ) -> Inexact[np.ndarray, "..."] | None:
     """For frames of this shape, which may have been resampled."""
     if options.semi_angle or options.aperture:
         if known.wavelength is None:
             raise InputError("a probe from the optics needs --energy, --voltage or --wavelength")
-        build, pixel = focused_probe if options.semi_angle else aperture_probe, known.require_pixel_size("that probe")
+        build = focused_probe if options.semi_angle else aperture_probe
+        pixel = known.require_pixel_size("that probe")
         size: Any = shape
         return np.asarray(
             build(size, pixel, known.wavelength, options.semi_angle or options.aperture, options.defocus or 0.0)
@@ -93,7 +94,8 @@ def to_scan(
     earlier: Earlier, pixel_size: Float[np.ndarray, " axes"] | None, shape: tuple[int, ...], notes: list[str]
 ) -> Complex[np.ndarray, "modes *window"]:
     """The same beam on this pixel and window. It is the very array if neither differs."""
-    probe, window = earlier.probe, earlier.probe.shape[1:]
+    probe = earlier.probe
+    window = earlier.probe.shape[1:]
     unknown = earlier.pixel_size is None or pixel_size is None
     zooms = np.ones(len(shape)) if unknown else pixel_size / earlier.pixel_size  # type: ignore[operator]
     if np.abs(zooms - 1).max() < _SAME and (window == shape or (earlier.detector == shape and window < shape)):

@@ -11,13 +11,13 @@ from ...errors import InputError
 from ..formats.description import Description
 from ..options import Options
 from .ceiling import Ceiling, ceiling_of
-from .centre import centred_by_light
+from .centre import centred_by_counts
 from .frames import FrameSource, find_faults, find_gaps
-from .geometry import Instrument, detector_map, exposures_of, is_near_field
+from .geometry import Setup, detector_map, exposures_of, is_near_field
 from .mishaps import rows_of_counts, screen_for
 from .resample import orient, plan_resampling
 
-# Frames that are to be cropped or binned may be huge as stored, so as few as this may serve to judge them.
+# Frames that are to be cropped or binned may be huge as stored, so as few as this may serve to inspect them.
 _FEWEST_WHOLE = 8
 # A pixel with less than this share of the usual efficiency is dead.
 _LEAST_EFFICIENCY = 0.05
@@ -29,11 +29,14 @@ class Reader:
     def __init__(
         self, source: FrameSource, found: Description, options: Options, chosen: np.ndarray, dtype: np.dtype
     ) -> None:
-        self.source, self.chosen, self.dtype = source, chosen, dtype
+        self.source = source
+        self.chosen = chosen
+        self.dtype = dtype
         self.orientation = found.orientation if options.orientation is None else int(options.orientation)
         if self.orientation and found.axes != 2:
             raise InputError("--orientation needs frames with two axes")
-        whole, shrinks = (len(chosen), *source.detector), options.crop or options.bin
+        whole = (len(chosen), *source.detector)
+        shrinks = options.crop or options.bin
         few = sample_of(whole, _FEWEST_WHOLE) if shrinks else sample_of(whole)
         sample = np.concatenate(list(source.chunks(chosen[few], dtype)))
         self.rows = slice(None) if found.periodic else rows_of_counts(sample)
@@ -55,8 +58,9 @@ class Reader:
         mean = np.nan_to_num(sample).mean(axis=0)
         near = is_near_field(found, options)
         centered = True if near else found.centered if options.centered is None else options.centered
-        self.centered, self.doubt = centred_by_light(mean) if centered is None else (centered, "")
-        self.stored, self.resampling = mean.shape, None
+        self.centered, self.warning = centred_by_counts(mean) if centered is None else (centered, "")
+        self.stored = mean.shape
+        self.resampling = None
         if shrinks:
             if found.periodic:
                 raise InputError(
@@ -72,7 +76,7 @@ class Reader:
         plan = self.resampling
         return np.full(len(self.shape), plan.factor) if near_field else np.divide(plan.stored, plan.size)
 
-    def after_resampling(self, known: Instrument) -> Instrument:
+    def after_resampling(self, known: Setup) -> Setup:
         """The geometry of the frames as they are read."""
         factor = 1 if self.resampling is None else self.resampling.factor
         return dataclasses.replace(
@@ -107,11 +111,12 @@ class Reader:
         masked = np.zeros(sample.shape[1:], bool) if mask is None else mask != 0
         if masked.all():
             raise InputError("'mask' marks every pixel as bad: it must be true on the bad pixels only")
-        self.faults, self.gain = find_faults(sample), None
+        self.faults = find_faults(sample)
+        self.gain = None
         self.bad = self.faults.dead | masked
         if masked.mean() > 0.5:
-            light = np.maximum(np.nan_to_num(sample), 0).mean(axis=0) * ~self.faults.dead
-            if light[masked].sum() > 0.9 * light.sum():
+            total_counts = np.maximum(np.nan_to_num(sample), 0).mean(axis=0) * ~self.faults.dead
+            if total_counts[masked].sum() > 0.9 * total_counts.sum():
                 raise InputError(
                     "'mask' hides most pixels and nearly all the light: it must be true on the bad pixels only"
                 )
@@ -131,9 +136,11 @@ class Reader:
             if works.mean() < 0.5:
                 raise InputError("'flat' must hold each pixel's efficiency, but most of its values are not positive")
             flat = flat / np.median(flat[works])
-            self.bad, self.gain = self.bad | ~works | (flat < _LEAST_EFFICIENCY), 1 / flat
+            self.bad = self.bad | ~works | (flat < _LEAST_EFFICIENCY)
+            self.gain = 1 / flat
             found.notes.append("the frames were divided by the flat field")
-        self.ceiling, self.saturation = None, options.saturation
+        self.ceiling = None
+        self.saturation = options.saturation
         if self.dark is not None or flat is not None or options.bin:
             raw = options.saturation or float(pile_up(np.where(self.bad | np.isnan(sample), 0, sample)))
             if raw < np.inf:
@@ -168,7 +175,8 @@ class Reader:
 
     def read(self, some: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n *detector"]:
         """Those of the chosen frames that have these rising numbers among them."""
-        frames, done = np.empty((len(some), *self.shape), self.dtype), 0
+        frames = np.empty((len(some), *self.shape), self.dtype)
+        done = 0
         for chunk in map(self._clean, self.source.chunks(self.chosen[some], self.dtype)):
             if self.screen:
                 self.screen(chunk, some[done : done + len(chunk)])

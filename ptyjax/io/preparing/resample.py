@@ -18,8 +18,8 @@ def orient(frames: Shaped[np.ndarray, "*frames"], orientation: int) -> Shaped[np
 
 def beam_centre(mean: Float[np.ndarray, "*detector"]) -> Float[np.ndarray, " axes"]:
     """The centre of mass of a centred frame, without its even background."""
-    light = np.maximum(np.nan_to_num(mean) - np.percentile(np.nan_to_num(mean), 10), 0) + 1e-30
-    return np.array([np.sum(light * along) for along in np.indices(mean.shape)]) / light.sum()
+    intensity = np.maximum(np.nan_to_num(mean) - np.percentile(np.nan_to_num(mean), 10), 0) + 1e-30
+    return np.array([np.sum(intensity * along) for along in np.indices(mean.shape)]) / intensity.sum()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +66,8 @@ def plan_resampling(
     mean: Float[np.ndarray, "*stored"], crop: int | None, factor: int | None, near_field: bool
 ) -> Resampling:
     """Centre the crop on the beam, as far as the frame allows."""
-    stored, factor = np.array(mean.shape), factor or 1
+    stored = np.array(mean.shape)
+    factor = factor or 1
     size = (stored if crop is None else np.full(len(stored), crop)) // factor * factor
     if (crop or 0) > stored.min() or (size < 2 * factor).any():
         raise InputError(f"--crop {crop or 'none'} and --bin {factor} do not fit frames of shape {mean.shape}")

@@ -66,7 +66,8 @@ def _tiff(result: Result) -> memoryview:
     metadata[MARK_KEY] = mark_for(Kind.TIFF, result).as_text()
     resolution = None
     if result.pixel_size is not None:
-        metadata["unit"], resolution = "um", tuple(1e-6 / np.asarray(result.pixel_size, float)[::-1])
+        metadata["unit"] = "um"
+        resolution = tuple(1e-6 / np.asarray(result.pixel_size, float)[::-1])
     if result.slices is not None:
         layers = [dataclasses.replace(result, object=layer) for layer in result.slices]
         pages = np.array([[np.abs(layer.object), unwrapped_phase(layer)] for layer in layers], np.float32)
@@ -81,10 +82,13 @@ def _tiff(result: Result) -> memoryview:
 
 
 def _write_cxi(file: IO[bytes], result: Result, data: Dataset) -> None:
-    known, scan, frames = data._instrument, data.scan, data.intensities
+    known = data._instrument
+    scan = data.scan
+    frames = data.intensities
     assert known is not None and known.pixel_size is not None and known.wavelength is not None
     # Where only angles are known, as in an electron microscope, the detector is put at one metre.
-    distance, pitch = known.distance or 1.0, known.detector_pixel
+    distance = known.distance or 1.0
+    pitch = known.detector_pixel
     if pitch is None or not known.near_field:
         pitch = known.wavelength * distance / (known.pixel_size * frames.shape[1:])
 

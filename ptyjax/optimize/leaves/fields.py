@@ -79,7 +79,8 @@ def _object_squares(
 
 
 def _probe_squares(objective: ModelObjective, dose: Array, curvature: Array, rates: Rates) -> Float[Array, "2 *half"]:
-    probe, window = objective.model.probe, objective.model.window
+    probe = objective.model.probe
+    window = objective.model.window
     axes = tuple(range(1, probe.ndim))
     both_planes = jnp.stack([probe, jnp.fft.fftn(probe, axes=axes, norm="ortho")])
     exposures = probe_curvature(objective, dose) * abs2(both_planes).sum(axis=1)

@@ -157,12 +157,14 @@ def settle(objective: ModelObjective) -> Settled:
 
     This one program serves the start of every round, and every look at the fit.
     """
-    model, active = _recut(objective.model), jnp.asarray(objective.active)
+    model = _recut(objective.model)
+    active = jnp.asarray(objective.active)
     dose = dose_map(model, active[:, None] * beams_of(model)[1])
     illumination = Illumination(
         active.astype(dose.dtype), divide(dose, 2 * objective.prior_weight), jnp.asarray(lit_region(dose))
     )
-    waves, effects = model.waves, []
+    waves = model.waves
+    effects = []
     for effect in model.effects:
         effect, waves = effect.on_settle(waves, illumination)
         effects.append(effect)

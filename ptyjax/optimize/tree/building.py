@@ -83,7 +83,7 @@ def as_counts(counts: Any, model: Model) -> Counts:
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class Storage:
     """How one scan's frames are stored."""
 
     model: Model
@@ -97,7 +97,7 @@ class Layout:
         return (zero_first(masked(frames, self.model), self.model) * (1 / unit)).astype(self.real)
 
 
-def layouts_of(models: Sequence[Model], scans: int, per_scan: bool, seed: int) -> list[Layout]:
+def layouts_of(models: Sequence[Model], scans: int, per_scan: bool, seed: int) -> list[Storage]:
     """Scans that are built one by one are all like the first."""
     layouts = []
     for number in range(scans):
@@ -107,11 +107,11 @@ def layouts_of(models: Sequence[Model], scans: int, per_scan: bool, seed: int) -
         minibatches = sample_minibatches(np.zeros(count, bool), count, *sizes, seed, scans)
         label = ScanLabel(like_scan=number) if per_scan else ScanLabel(unlike_scan=number)
         bare = jax.tree.map(lambda _: None, model).replace(mask=model.mask)
-        layouts.append(Layout(bare, minibatches, label, model.real_type))
+        layouts.append(Storage(bare, minibatches, label, model.real_type))
     return layouts
 
 
-def first_look(counts: Counts, layout: Layout, saturation: Values | None) -> tuple[Float[Values, ""], Survey]:
+def first_look(counts: Counts, layout: Storage, saturation: Values | None) -> tuple[Float[Values, ""], Survey]:
     """The counts that the fit calls 1, and what a sample of the frames shows in that unit."""
     sample = without_gradients(counts[sample_of(counts.shape)])
     sample = layout.converted(np.asarray(sample) if is_concrete(sample, layout.model) else sample, np.ones(()))
@@ -125,10 +125,10 @@ def first_look(counts: Counts, layout: Layout, saturation: Values | None) -> tup
     return unit, seen
 
 
-def host_frames(counts: Sequence[Counts], layouts: Sequence[Layout], unit: Values) -> SeveralScans:
+def host_frames(counts: Sequence[Counts], layouts: Sequence[Storage], unit: Values) -> SeveralScans:
     """Frames that stream if they must, and go to all devices."""
 
-    def frames(own: Counts, layout: Layout) -> Frames:
+    def frames(own: Counts, layout: Storage) -> Frames:
         whole = as_stack(own)
         stack = Stack(lambda some: np.asarray(layout.converted(whole.read(some), unit)), whole.shape, layout.real)
         return Frames(stack, layout.minibatches, label=layout.label, scans=len(layouts))
@@ -136,7 +136,7 @@ def host_frames(counts: Sequence[Counts], layouts: Sequence[Layout], unit: Value
     return SeveralScans(list(map(frames, counts, layouts)))
 
 
-def traced_frames(layouts: Sequence[Layout], converted: Sequence[Array]) -> SeveralScans:
+def traced_frames(layouts: Sequence[Storage], converted: Sequence[Array]) -> SeveralScans:
     """Frames inside a transformation of JAX's."""
     pairs = zip(converted, layouts, strict=True)
     return SeveralScans([TracedFrames(own, layout.minibatches, layout.label) for own, layout in pairs])

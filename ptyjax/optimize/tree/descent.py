@@ -116,7 +116,8 @@ class Descent:
 
     def _by_own_optimizer(self, objective: BuiltObjective) -> BuiltObjective:
         """Passes until the misfit has long not fallen. The best parameters are kept."""
-        frames, optimizer = self.frames, Optimizer(self.optimizer)
+        frames = self.frames
+        optimizer = Optimizer(self.optimizer)
         scales = frames.call(plain_scales, objective, optimised=False).for_minibatches()
         schedule = Schedule(np.ones(frames.steps, objective.prior_weight.dtype), frames.is_training)
         listener = self.listener(Stage.MINIBATCHES)

@@ -143,7 +143,8 @@ def _add_squares(squares: _Squares | None, block: Block, objective: "BuiltObject
 
 def _damped(damping: Array, seed: Array, free: Model, total: Total) -> Model:
     """A minibatch's gradient in a model's arrays, with a random one added for the probe and for the positions."""
-    gradient, counts = total.gradient, total.sums[:, 2]
+    gradient = total.gradient
+    counts = total.sums[:, 2]
 
     def added(values: PyTree, size: Array) -> PyTree:
         return jax.tree.map(lambda own, signs: own + 2 * size * signs, values, signs_like(values, 16 * seed))
@@ -174,7 +175,8 @@ def _pyramid_scales(of_data: Pyramid, greatest: Array, of_priors: Pyramid, rates
     # One minibatch may hold all the frames that see a value.
     in_a_step = jnp.where(rates.fraction < 1, jnp.maximum(rates.fraction * own, greatest), own)
     squares = [rates.object * divide(1, in_a_step)]
-    finer, hardest = own, own.max(initial=0)
+    finer = own
+    hardest = own.max(initial=0)
     for level, (data, prior) in enumerate(zip(of_data.levels, of_priors.levels, strict=True), 1):
         covered = finer.size / data.size
         hardest = covered * hardest
