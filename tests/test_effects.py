@@ -55,7 +55,8 @@ def test_priors_lower_the_error_at_a_low_dose(rng):
     def own(x, probe):
         return 10 * sum(jnp.sum(jnp.diff(x, axis=a) * jnp.diff(x, axis=a).conj()).real for a in (0, 1))
 
-    assert error(fit(counts, probe, priors=own), np.asarray(smooth.object)) < 0.015  # That one has a margin.
+    # The built-in prior also acts on the fit's margin, which a user's does not see. That moves the coarse phase.
+    assert error(fit(counts, probe, priors=own), np.asarray(smooth.object)) < 0.2 * plain
 
 
 def test_constraints_hold_and_help(rng):

@@ -83,6 +83,19 @@ def test_an_optax_optimiser_takes_the_steps_on_minibatches():
     assert min(residuals) < 0.5 * residuals[0] and error(from_phase(phase).object) < 0.02
 
 
+def test_an_optimiser_sees_the_parameters():
+    log = []
+    pj.fit(
+        from_phase,
+        np.ones(X.shape, "f4"),
+        COUNTS,
+        optimizer=optax.adamw(1e-9, weight_decay=1e7),
+        passes=1,
+        progress=lambda now: log.append(now.snapshot()),
+    )
+    assert 0.8 < np.mean(log[0]) < 0.95
+
+
 def test_a_batch_of_fits_runs_under_jit(rng):
     counts = rng.poisson(np.stack([pj.Model(X**power, PROBE, SCAN).frames() for power in (0.5, 1.0)])).astype("f4")
 

@@ -147,7 +147,7 @@ def test_the_names_and_flags_are_still_accepted(name):
     assert not set(recorded) - set(now)
     for name, old in recorded.items():
         new = now[name]
-        if name.startswith("Effect.on_"):  # Users write these, and the library calls them by position.
+        if ".on_" in name:  # Users write these, and the library calls them by position.
             assert len(new["positional"]) == len(old["positional"]), name
             continue
         for part in {"keywords", "attributes", "values"} & set(old):

@@ -139,7 +139,7 @@ class Auto(Solver):
             raise InputError("an LED array needs the default solver, with a pupil that is fitted")
         if problem.has_probe or adds_effects(request._replace(effects=())):
             raise InputError(
-                "an LED array takes no probe, priors or further effects: its pupil and its faults are fitted"
+                "an LED array takes no probe, priors or flags for effects: its pupil and faults are fitted"
             )
 
         def fit_tile(tile: Problem, listener: Listener | None) -> Result:

@@ -32,7 +32,7 @@ _MUCH_QUIETER = 8
 
 
 def finish(attempt: Attempt, instrument: Instrument, plan: Plan, given_probe: Probe | None) -> ModelObjective:
-    """The last passes may leave the gauge a little."""
+    """Match the likelihood to the noise, reconsider the effects, and run L-BFGS. The gauge may drift meanwhile."""
     trainer = attempt.trainer
     data = attempt.trainer.data
     unexplained = float(attempt.prediction.unexplained)

@@ -254,6 +254,8 @@ def following_inputs(data: FitData, plan: Plan, objective: ModelObjective, given
 
 
 def _following(fitted: Effect, traced: Effect) -> Effect:
+    """Every field keeps its fitted value, and the frozen ones gain the derivative of the traced input."""
+
     def field(name: str, value: Values, given: Values) -> Values:
         is_input = name in fitted.held and not is_concrete(given)
         return value + (given - without_gradients(given)) if is_input else value

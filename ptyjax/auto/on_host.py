@@ -23,9 +23,11 @@ class Outcome(NamedTuple):
     attempt: Attempt
     """As it was when the held-out frames validated it."""
     convinced_at_once: bool
+    """Whether it predicted the held-out frames before any effect was tried."""
     gains_by_slices: bool
+    """Whether two slices predict them better than one."""
     sign_warning: str = ""
-    """These three are as in `Evidence`."""
+    """Why the phase may have the wrong sign, if it may."""
 
 
 def solve_on_host(starter: Starter, resumed: Attempt | None = None) -> Outcome:

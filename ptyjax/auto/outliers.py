@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..diagnostics.outliers import best_position, find_outliers, usual_misfit
+from ..diagnostics.verdict import EXACT_FIT
 from ..errors import some_of
 from ..model.model import Model, with_rows
 from ..optimize.leaves.objective import ModelObjective
+from ..optimize.objective import residual_of
 from ..progress import Stage
 from ..solvers.fit_data import FitData
 from .training import Run, Trainer
@@ -32,7 +34,7 @@ def mend_outliers(trainer: Trainer, run: Run) -> tuple[Run, tuple[str, ...]]:
     data = trainer.data
     sums = np.asarray(run.sums)
     outliers = find_outliers(sums[: len(data), 1], data.setting.scan.positions)
-    is_exact = sums[:, 1].sum() < 1e-6 * sums[:, 2].sum()
+    is_exact = residual_of(sums) < EXACT_FIT
     if data.stated.periodic or data.traits.reciprocal or is_exact or not len(outliers):
         return run, ()
 

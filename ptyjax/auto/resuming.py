@@ -56,7 +56,7 @@ def _zooms(start: Result, problem: Problem) -> Float[np.ndarray, " axes"] | None
 
 
 def resumed_attempt(trainer: Trainer, plan: Plan, earlier: Result, given_probe: Probe) -> Attempt:
-    """Its first pass only measures. Later ones write over what the earlier fit learnt from the held-out frames."""
+    """Go on from a result. The first pass only measures; later ones erase what it knew of the held-out frames."""
     resumption = resumption_of(earlier)
     if resumption.has_moved:
         trainer = trainer.on(trainer.data.at(np.asarray(earlier.positions, float)))

@@ -19,7 +19,7 @@ _TRIAL_ROUNDS = 2
 # Below this many times the noise, there is nothing left for an effect to explain.
 _AT_NOISE = 1.015
 # If no more than this share is unexplained, it may be the roughness that minibatches leave, which an effect would take
-# up. So many passes of L-BFGS remove it.
+# up. A few passes of L-BFGS remove it first.
 _MERE_ROUGHNESS = 0.003
 _SMOOTHING_PASSES = 15
 # Up to this share unexplained, minibatches are too rough to tell what an effect is worth, and converged fits must.
@@ -75,9 +75,11 @@ def _drop_effects(
     """The control without the effects that gain nothing, and those effects."""
     dropped = []
     for effect in provisional:
-        trial = _tried(trainer, run, without_effect(trainer.data, run.objective, effect))
+        without = without_effect(trainer.data, run.objective, effect)
+        trial = _tried(trainer, run, without)
         if not trainer.wins(control, trial, share=0):
-            run = control = trial
+            run = run.on(without)
+            control = trial
             dropped.append(effect)
     return control, dropped
 

@@ -85,7 +85,10 @@ class Starter:
         return self._without_vortices(self._attempt(start))
 
     def finalists(self) -> Iterator[list[Start]]:
-        """The best of each of the instrument's groups. As a rule, one slice will do to tell first probes apart."""
+        """The best of each of the instrument's groups, as they are ranked with one slice.
+
+        For a thick specimen they are then ranked again at each thickness. If that fails, so is their whole group.
+        """
         plan = self.plan
         if plan.free_probe:
             groups = filter(None, self.instrument.starts(self.given_probe, self.whole.data.setting))

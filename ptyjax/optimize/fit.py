@@ -58,7 +58,7 @@ def fit(
         build: A pure function from the parameters to a `Model`, or to a list of them.
         params: Any pytree. Its floats and its arrays of floats, real or complex, are fitted from these values.
         counts: Laid out like the model's frames, or a list with such for each model. NaN marks what was not measured.
-        priors: As for `Auto`, but for constraints. They act on each model's object and probe.
+        priors: As for `Auto`, except that constraints are refused. They act on each model's object and probe.
         penalty: A function of the parameters that returns minus a log probability.
         likelihood: As for `misfit`. By default it is chosen to suit the noise.
         optimizer: An optax optimiser, which takes the steps on minibatches on the parameters as they are.
@@ -66,7 +66,7 @@ def fit(
             returns the model of scan n alone.
         tolerance: L-BFGS ends when a pass gains less than this share of the misfit. By default 1e-5, and in double
             precision it runs to the end.
-        passes: The most that L-BFGS may take, and the most that `optimizer` may.
+        passes: The most that L-BFGS may take from one start, and the most that `optimizer` may.
         progress: Called after each pass over the frames, outside `jax.jit`.
         seed: Of the minibatches.
     """
@@ -74,19 +74,19 @@ def fit(
     own_priors = as_priors(priors)
     if any(overrides(prior, "on_object") for prior in own_priors):
         raise InputError("'fit' takes no constraint on the object: let 'build' make only objects that are allowed")
-    if own_priors and per_scan:
-        raise InputError("with 'per_scan', give a 'penalty' on the parameters in place of 'priors'")
 
     is_list = isinstance(counts, list | tuple)
     listed = list(counts) if isinstance(counts, list | tuple) else [counts]
     values, rest = building.split_params(params)
     builder = building.Builder(build, rest, per_scan, len(listed) if is_list else None)
     models = builder.models(values)
+    if per_scan and (own_priors or any(overrides(effect, "on_prior") for effect in models[0].effects)):
+        raise InputError("with 'per_scan', give a 'penalty' on the parameters in place of priors on the model")
     for model in models:
         placed(model)  # It refuses positions outside the object.
     scans = [building.as_counts(own, models[0 if per_scan else n]) for n, own in enumerate(listed)]
     layouts = building.layouts_of(models, len(scans), per_scan, seed)
-    unit, seen = building.first_look(scans[0], layouts[0], without_gradients(models[0].saturation))
+    unit, seen = building.first_look(scans[0], layouts[0], building.saturation_of(models, len(scans)))
 
     real = models[0].real_type
     values = in_precision(values, real)

@@ -19,13 +19,14 @@ from .objective import OnPass, Preconditioner, Rates, Sums, no_sums, with_penalt
 
 ROUND = 2
 """A *round* is this many passes, which share one preconditioner."""
+_LONGEST_ROUND = 4
 # The shares of a Newton step that a minibatch takes, before momentum. Pixels at the scan's rim are restrained firmly,
 # since the probe spreads and moves between two measurements of the dose.
 _RATES = Rates(object=0.35, probe=0.35, shared=0.1, per_frame=0.3, dim=0.05, delicate=0.0)
 _MOMENTUM = 0.8
 # A held-out frame's own unknowns have no object to share their step with.
 _HELD_OUT_RATE = 2.0
-# A round has diverged if it multiplies the misfit by the first of these, or if its residual is the second.
+# A round has diverged if the misfit grows by the first of these factors, or if the residual exceeds the second.
 _DIVERGED = 1.5
 _WILDEST = 10.0
 
@@ -39,13 +40,15 @@ class Optimizer(eqx.Module):
         """Its memory before any step."""
         return zeros if self.own is None else self.own.init(ravel_pytree(zeros)[0])
 
-    def update(self, gradient: PyTree, memory: PyTree, unit: Values, is_training: Array) -> tuple[PyTree, PyTree]:
+    def update(
+        self, gradient: PyTree, memory: PyTree, parameters: PyTree, unit: Values, is_training: Array
+    ) -> tuple[PyTree, PyTree]:
         """The step, and the memory, which only training frames change."""
         if self.own is None:
             memory = jax.tree.map(lambda g, v: jnp.where(is_training, g + _MOMENTUM * v, v), gradient, memory)
             return jax.tree.map(lambda g, v: -g - _MOMENTUM * v, gradient, memory), memory
         vector, unravel = ravel_pytree(gradient)
-        step, later = self.own.update(vector / unit, memory, jnp.zeros_like(vector))
+        step, later = self.own.update(vector / unit, memory, ravel_pytree(parameters)[0])
         return unravel(step / unit), select(is_training, later, memory)
 
 
@@ -118,7 +121,7 @@ def take_round(
         stepping, done, _ = state
         elapsed = (done + np.arange(len(is_training)) / is_training.sum()) / passes
         rate = xp.where(is_training, run.rate * (1 - cools * elapsed), _HELD_OUT_RATE).astype(real)
-        order = seed + ROUND * run.rounds + done
+        order = seed + _LONGEST_ROUND * run.rounds + done
         stepping = frames.run(take_steps, stepping, preconditioner, Schedule(rate, is_training), optimizer, order=order)
         sums = xp.asarray(stepping.sums)
         has_diverged = _has_diverged(sums, run.sums, is_first=done == 0)
@@ -160,7 +163,8 @@ def take_steps(
         objective = state.objective.with_unknowns(values)
         total = block.summed(objective.total(block.batch(n), block))
         gradient = preconditioner.pulled(objective, with_penalty(objective, total.gradient, share)[1])
-        step, memory = optimizer.update(gradient, memory, preconditioner.unit, is_training[block.first + n])
+        parameters = preconditioner.parameters(objective)
+        step, memory = optimizer.update(gradient, memory, parameters, preconditioner.unit, is_training[block.first + n])
         step = jax.tree.map(lambda part: jnp.where(is_training[block.first + n], part, 0), step)
         step = preconditioner.with_own_steps(step, gradient, total.sums[:, 0])
         step = jax.tree.map(lambda part: rates[block.first + n] * part, step)

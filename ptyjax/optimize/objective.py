@@ -36,7 +36,7 @@ class Rates(NamedTuple):
     fraction: Scalar = 1.0
     """The share of the frames that makes a step."""
     delicate: Scalar = 1.0
-    """A factor for the fields of effects that are marked so."""
+    """A further factor for what an effect lists as `delicate`."""
 
 
 NEWTON = Rates()
@@ -107,7 +107,7 @@ class Preconditioner(eqx.Module):
 
     @abc.abstractmethod
     def for_minibatches(self) -> Self:
-        """Without the smooth fields, which a few frames would throw."""
+        """Without the smooth fields, whose gradient one minibatch gives too noisily."""
 
     @abc.abstractmethod
     def for_full_batch(self, objective: Objective) -> Self:
@@ -124,6 +124,10 @@ class Preconditioner(eqx.Module):
     @abc.abstractmethod
     def moved(self, objective: Objective, step: PyTree) -> PyTree:
         """The unknowns after a step."""
+
+    def parameters(self, objective: Objective) -> PyTree:
+        """What a user's optimiser is told of the point, as for a weight decay. Scaled variables have no origin."""
+        return self.zeros(objective)
 
     def pulled(self, objective: Objective, gradient: PyTree) -> PyTree:
         """From a gradient in the unknowns to that in the variables."""

@@ -21,6 +21,8 @@ _SOFTEST_ON_OBJECT = 1e-4
 _SOFTEST_ON_PROBE = 1e-2
 # The fields are restrained by this many times more dose than the pixels.
 _DIM_FIELDS = 4.0
+# A coarse grid interpolates badly above this many cycles a point.
+_FINEST = 0.3
 # Fields overlap the pixels' own variables, and each other.
 _FIELD_SHARE = 0.5
 
@@ -59,7 +61,11 @@ def _envelope(objective: ModelObjective, dose: Array, rates: Rates) -> Float[Arr
 def _object_squares(
     objective: ModelObjective, dose: Array, of_data: Array, of_priors: Array, rates: Rates
 ) -> Float[Array, "3 *half"]:
-    """The squared scales, from the curvature at each frequency."""
+    """The squared scales, from the curvature at each frequency.
+
+    The `hardest` curvature is that of a field which is no softer than its pixels, and `softness` is that over the one
+    which was measured. The phase is split into what is finer than the probe and what is coarser.
+    """
     x, probe = objective.model.waves
     spacing, grid = field_grid(objective)
     exposure = len(x) ** 2 * dose * abs2(x.prod(axis=0))
@@ -71,7 +77,7 @@ def _object_squares(
     share = divide(math.prod(grid) / 2, exposure.sum())
     softness = 1 / jnp.maximum(share * _by_frequency(grid, of_data, of_priors), _SOFTEST_ON_OBJECT)
     squared = _half_frequencies(grid, dose.dtype)
-    highest = jnp.minimum(rates.cutoff * spacing, 0.3 if spacing > 1 else jnp.inf)
+    highest = jnp.minimum(rates.cutoff * spacing, _FINEST if spacing > 1 else jnp.inf)
     coarse = jnp.exp(-4 * squared * (probe_width(probe) / spacing) ** 2)
     bands = jnp.exp(-squared / highest**2) * jnp.stack([jnp.ones_like(coarse), 1 - coarse, coarse])
     # Where the pixels move too, the fields add only what those lack.

@@ -32,7 +32,7 @@ def precondition(objective: ModelObjective, dose: Float[Array, "*shape"], rates:
     of_priors = prior_curvature(objective, plain).own
 
     stiffness = rates.fraction * _pooled(of_priors.object, objective)
-    curvature = len(objective.model.object) * _met(objective, dose + rates.dim * dose.max(), rates) + stiffness
+    curvature = len(objective.model.object) * _in_one_step(objective, dose + rates.dim * dose.max(), rates) + stiffness
     pixels = sqrt(rates.object * divide(1, curvature))
     modes = sqrt(_probe_squares(objective, dose, rates))
 
@@ -44,7 +44,7 @@ def precondition(objective: ModelObjective, dose: Float[Array, "*shape"], rates:
         for n, own in enumerate(curvatures)
     )
     own = Unknowns(Pair(pixels, pixels), None if objective.fixed_probe else Pair(modes, modes), effects)
-    unit = sqrt(divide(1, _met(objective, typical(dose), rates)))
+    unit = sqrt(divide(1, _in_one_step(objective, typical(dose), rates)))
     return Scales(unit, Variables(own, None, None), measurements=Measurements(dose, rates, gradients))
 
 
@@ -68,8 +68,8 @@ def _pooled(sample: Pair, objective: ModelObjective) -> Float[Array, "..."]:
     return jnp.where(local > _STANDS_OUT * mean, 2 * local, mean)
 
 
-def _met(objective: ModelObjective, dose: Array, rates: Rates) -> Array:
-    """In a step, a pixel meets its share of the dose on average, but all of one frame's whenever it meets any."""
+def _in_one_step(objective: ModelObjective, dose: Array, rates: Rates) -> Array:
+    """A pixel's curvature in one minibatch: its share of the dose, or if it meets a frame, all of that one's."""
     brightest = beams_of(objective.model)[1].sum(axis=1).max(where=objective.active, initial=0)
     of_one_frame = abs2(objective.model.probe).sum(axis=0).max() * brightest
     return rates.fraction * dose + (1 - rates.fraction) * jnp.minimum(of_one_frame, dose)

@@ -111,6 +111,14 @@ def layouts_of(models: Sequence[Model], scans: int, per_scan: bool, seed: int) -
     return layouts
 
 
+def saturation_of(models: Sequence[Model], scans: int) -> Values | None:
+    """The level that the models state. In a single scan it may also be found, for which None stands."""
+    levels = without_gradients([model.saturation for model in models])
+    if is_concrete(levels) and len({None if level is None else float(level) for level in levels}) > 1:
+        raise InputError("the scans saturate at different levels: state one for all, and put NaN where it is too high")
+    return np.array(np.inf) if levels[0] is None and scans > 1 else levels[0]
+
+
 def first_look(counts: Counts, layout: Storage, saturation: Values | None) -> tuple[Float[Values, ""], Survey]:
     """The counts that the fit calls 1, and what a sample of the frames shows in that unit."""
     sample = without_gradients(counts[sample_of(counts.shape)])

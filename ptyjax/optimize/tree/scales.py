@@ -68,6 +68,9 @@ class TreeScales(Preconditioner):
     def zeros(self, objective: Objective) -> tuple[Pyramid, ...]:
         return jax.tree.map(jnp.zeros_like, self.each)
 
+    def parameters(self, objective: Objective) -> tuple[Pyramid, ...]:
+        return tuple(Pyramid(jnp.stack(jax.tree.leaves(leaf))) for leaf in _arrays_of(objective)[0])
+
     def tangent(self, objective: Objective, step: tuple[Pyramid, ...]) -> PyTree:
         def change(leaf: Array | Pair, own: Array, field: Array) -> Array | Pair:
             if not isinstance(leaf, Pair):
@@ -128,6 +131,7 @@ def _add_squares(squares: _Squares | None, block: Block, objective: "BuiltObject
     signed = under_random_signs(objective)
     # Pixels that are dark must count too, or the mean curvature would be far below that of the hardest directions.
     signed = signed.replace(likelihood=signed.likelihood._replace(offset=_NO_OFFSET * signed.likelihood.offset))
+    # Effects are frozen just where the object is still clear: in a first round, and in continuation.
     damping = jnp.where(rates.shared > 0, _DAMPING, _FIRST_DAMPING)
 
     def add(n: Array, squares: _Squares) -> _Squares:
