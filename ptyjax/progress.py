@@ -19,6 +19,7 @@ class Stage(enum.StrEnum):
     TRIALS = "trying effects"
     OUTLIERS = "checking frames"
     FULL_BATCH = "all frames"
+    VALIDATION = "comparing halves"
 
 
 class Glance(NamedTuple):

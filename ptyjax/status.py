@@ -22,11 +22,12 @@ class Status(enum.IntFlag):
     THICK = 256
     COARSE_STEP = 512
     AMBIGUOUS_SIGN = 1024
+    AMBIGUOUS = 2048
 
     @property
     def advice(self) -> list[str]:
         """The cause of each flag, and what to try."""
-        return [_ADVICE[flag] for flag in self]
+        return [one_warning(flag) for flag in self]
 
 
 # Of several flags, the first in this order is the likeliest to have caused the others.
@@ -37,15 +38,8 @@ _ADVICE = {
         "The specimen is thick: two slices predict the frames much better than one, so this image is not its "
         "projection. Give --slices, such as --slices 8, or Auto(slices=8)."
     ),
-    Status.LOW_OVERLAP: (
-        "Neighbouring frames overlap too little, so the object is poorly determined even where it fits. Check the unit "
-        "of the positions. If the real beam is wider, give --probe, or --slices for a thick specimen. LEDs must be "
-        "closer together, higher, or lit fewer at once."
-    ),
-    Status.UNRELIABLE: (
-        "The image may be mostly noise: the frames hold too little signal to confirm it. Use a higher dose, or give a "
-        "known probe with --probe."
-    ),
+    Status.LOW_OVERLAP: "Neighbouring frames overlap too little, so the object is poorly determined even if it fits.",
+    Status.UNRELIABLE: "The image may be mostly noise: the frames hold too little signal to confirm it.",
     Status.UNDERSAMPLED: (
         "The probe reaches the edge of its window, so the detector samples its far field too coarsely. Bin less, move "
         "the detector back, or use a smaller beam."
@@ -60,19 +54,47 @@ _ADVICE = {
         "Only a wider window can relate them."
     ),
     Status.ABOVE_NOISE: "The image may be wrong: it does not explain the frames.",
+    Status.AMBIGUOUS: "The image may be wrong, though it explains the frames.",
     Status.AMBIGUOUS_SIGN: "The phase may have the wrong sign.",
 }
-_USUAL_CAUSE = "The positions or the probe are the likeliest cause: check their order and unit with `ptyjax info`."
 
 
-def one_warning(status: Status, cause: str) -> str:
-    """That of the flag that best explains the others. A misfit comes with its cause, if one is known."""
-    first = next(flag for flag in _ADVICE if flag in status)
-    if first is Status.AMBIGUOUS_SIGN:
-        return f"{_ADVICE[first]} {cause}"
-    if first is Status.ABOVE_NOISE:
-        return f"{_ADVICE[first]} {cause or _USUAL_CAUSE}"
-    return _ADVICE[first]
+class Geometry(enum.Enum):
+    """The kinds of experiment that need different remedies."""
+
+    SCAN = enum.auto()
+    ELECTRON_RASTER = enum.auto()
+    LED_ARRAY = enum.auto()
+
+
+_REMEDIES = {
+    Status.ABOVE_NOISE: dict.fromkeys(
+        Geometry, "The positions or the probe are the likeliest cause: check their order and unit with `ptyjax info`."
+    ),
+    Status.LOW_OVERLAP: {
+        Geometry.SCAN: "Check the unit of the positions. If the real beam is wider than the fitted one, give --probe.",
+        Geometry.ELECTRON_RASTER: "Check --step. Scan in smaller steps, or further from focus; or try --slices.",
+        Geometry.LED_ARRAY: "The LEDs must be closer together, higher, or lit fewer at once.",
+    },
+    Status.UNRELIABLE: {
+        Geometry.SCAN: "Use a higher dose, or give a known probe with --probe and --fixed-probe.",
+        Geometry.ELECTRON_RASTER: "Use a higher dose, or a coarser pixel with --crop.",
+        Geometry.LED_ARRAY: "Expose the images for longer.",
+    },
+}
+_WITH_CAUSE = Status.ABOVE_NOISE | Status.AMBIGUOUS | Status.AMBIGUOUS_SIGN
+
+
+def first_flag(status: Status) -> Status:
+    """The flag that best explains the others."""
+    return next((flag for flag in _ADVICE if flag in status), Status.OK)
+
+
+def one_warning(status: Status, cause: str = "", geometry: Geometry = Geometry.SCAN) -> str:
+    """That of the first flag, with its cause if one is known, or else with the usual remedy."""
+    first = first_flag(status)
+    remedy = cause if cause and first in _WITH_CAUSE else _REMEDIES.get(first, {}).get(geometry, "")
+    return f"{_ADVICE[first]} {remedy}".rstrip()
 
 
 def flags(conditions: Mapping[Status, Bool[ArrayLike, ""]]) -> Int[Array, ""]:

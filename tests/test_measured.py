@@ -41,3 +41,14 @@ def test_near_field(tmp_path):
     result = pj.load_result(tmp_path / "result.h5")
     assert result.residual <= 0.0352  # Without its effects it stalls at 0.06.
     assert (abs(result.pixel_size - 179e-9) < 1e-9).all()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", scans.CELLS)
+def test_cells_keep_their_contrast_whatever_floor_was_clipped(tmp_path, name):
+    array = "--led-grid 13 13 --led-pitch 8.128mm --led-height 98mm"
+    optics = "--na 0.13 --magnification 4 --detector-pixel 6.5um --wavelength 505nm"
+    reconstruct(name, f"{array} {optics}", tmp_path / "result.h5")
+    result = pj.load_result(tmp_path / "result.h5")
+    assert result.status == pj.Status.OK
+    assert 0.07 < abs(result.object).std() / abs(result.object).mean() < 0.14

@@ -199,14 +199,14 @@ def test_resolution_follows_the_dose(rng):
 def test_warnings_name_their_cause(rng):
     x, narrow = sample(rng), beam() * (np.hypot(*(np.indices((32, 32)) - 16)) < 2)
     wide = 30 * np.exp(1j * np.angle(beam()))
-    for truth, given, flag in [
-        (narrow, narrow, "LOW_OVERLAP"),
-        (wide, wide, "UNDERSAMPLED"),
-        (beam(), beam(1.0), "ABOVE_NOISE"),
+    for truth, given, flag, cause in [
+        (narrow, narrow, "LOW_OVERLAP", "overlap too little"),
+        (wide, wide, "UNDERSAMPLED", "too coarsely"),
+        (beam(), beam(1.0), "ABOVE_NOISE", "without --fixed-probe"),
     ]:
         result = pj.reconstruct(rng.poisson(expose(x, truth)), given, FIXED, scan=scan())
         assert result.status & pj.Status[flag]
-        assert pj.Status[flag].advice[0] in result.message
+        assert cause in result.message
 
 
 @pytest.mark.parametrize(("step", "periodic"), [(1, False), (2, False), (2, True)])
@@ -234,7 +234,7 @@ def test_the_default_solver_goes_on_from_blockpr_on_a_raster(rng):
 )
 def test_direct_solvers_say_why_not(positions, cause):
     with pytest.raises(pj.InputError, match=f"{cause}.*Use the default solver"):
-        pj.reconstruct(np.ones((3, 7)), np.ones(4), pj.BlockPR(), scan=pj.Scan(positions))
+        pj.reconstruct(np.eye(3, 7), np.ones(4), pj.BlockPR(), scan=pj.Scan(positions))
 
 
 def test_counted_photons_on_the_papers_scan_reach_the_poisson_bound(rng):

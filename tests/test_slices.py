@@ -109,4 +109,4 @@ def test_two_layers_come_apart_and_the_result_keeps_them(rng, tmp_path):
 )
 def test_slices_that_make_no_sense_are_refused(options, units, cause):
     with pytest.raises(pj.InputError, match=cause):
-        pj.reconstruct(np.ones((196, 32, 32)), beam(), pj.Auto(**options), scan=scan(**units))
+        pj.reconstruct(np.tile(np.eye(32), (196, 1, 1)), beam(), pj.Auto(**options), scan=scan(**units))

@@ -47,4 +47,4 @@ def test_frames_that_are_out_of_step_with_a_raster_are_not_ok(rng):
     raster = ref.grid((14, 14), 4) * (53.9 / 52)
     counts = np.roll(rng.poisson(expose(sample(rng, 8.0), beam(), raster)), 1, axis=0)
     result = pj.reconstruct(counts, beam(), pj.Auto(**NO_TRIALS), scan=scan(raster))
-    assert result.status & pj.Status.ABOVE_NOISE and "in step" in result.message
+    assert result.status & pj.Status.ABOVE_NOISE and "1 behind their positions" in result.message

@@ -1,96 +1,95 @@
-"""Whether the status tells right images from wrong ones, on scans that go right and on spoilt ones."""
+"""Whether the status tells right images from wrong ones, on scans of each instrument that are spoilt at random."""
 
 import itertools
+import tempfile
+from pathlib import Path
 
+import jax
 import numpy as np
 
 import ptyjax as pj
-from benchmarks.cases import cache, scoring
-from benchmarks.runs.common import NO_TRIALS, arrays, check, run
+from benchmarks.cases import faults, fourier_cases, scoring
+from benchmarks.runs.common import arrays, check, run
 
-KINDS = ("zone-plate", "mirrors", "small-focus", "beamstop", "fly-scan")
-BY_FRAME = ("intensities", "positions", "true_positions")
-
-
-def turned(case, rng):
-    turn = [lambda v: v[..., ::-1], lambda v: np.swapaxes(v, -1, -2)][rng.integers(2)]
-    return case | {key: turn(case[key]) for key in ("intensities", "mask") if key in case}, {}
+WRONG, RIGHT = 0.3, 0.1
+INSTRUMENTS = (faults.x_rays, faults.x_rays, faults.electrons, faults.electrons, faults.beamline, faults.leds)
 
 
-def miscounted(case, rng):
-    """The frames and the positions are out of step. A spiral is then only turned, and its image may be right."""
-    count = rng.integers(1, 4)
-    rolled = {key: np.roll(case[key], count, axis=0) for key in BY_FRAME}
-    return case | {"intensities": rolled["intensities"], "true_places_of_frames": rolled["true_positions"]}, {}
+def solved(case, folder):
+    """Through a file, as the command would."""
+    path, frames, options = Path(folder) / "scan.npz", case["frames"].astype(np.float32), {}
+    if case["kind"] == "leds":
+        keys = ("leds", "height", "na", "magnification", "camera_pixel", "wavelength", "exposures")
+        np.savez(path, images=frames, **{key: case[key] for key in keys})
+    elif case["kind"] == "cube":
+        np.savez(path, datacube=frames.reshape(*case["grid"], *frames.shape[1:]))
+        options = dict(voltage="200kV", semi_angle="20mrad", step="0.9A")
+    else:
+        np.savez(
+            path,
+            intensities=frames,
+            centered=True,
+            **{k: case[k] for k in ("positions", "wavelength", "mask") if k in case},
+        )
+    return pj.load(path, **options).reconstruct()
 
 
-def misplaced(case, rng):
-    low, high = case["positions"].min(axis=0), case["positions"].max(axis=0)
-    wrong = np.clip(case["positions"] + rng.normal(0, 8, case["positions"].shape), low, high)
-    wrong[:2] = low, high
-    return case | {"positions": wrong}, {}
+def error_of(case, result):
+    """Frames that are out of step on a spiral only turn the image, which may then be right."""
+    if case["kind"] == "leds":
+        return fourier_cases.score(np.asarray(result.object), float(np.mean(result.pixel_size)), case)[0]
+    listed = [case[key] for key in ("true_positions", "nominal_positions") if case.get(key) is not None]
+    kept = slice(len(listed[0]) - len(result.positions), None)
+    alike = [own[kept] for own in listed if is_affine(own[kept], np.asarray(result.positions))]
+    return min((scoring.phase_error(case | {"true_positions": own}, arrays(result)) for own in alike), default=np.inf)
 
 
-def sparse(case, rng):
-    return case | {key: case[key][::11] for key in BY_FRAME}, {}
+def is_affine(positions, found):
+    """Whether most of one set is an affine image of the other, as the score needs."""
+    basis = np.c_[found, np.ones(len(found))]
+    return np.all(np.std(basis @ np.linalg.lstsq(basis, positions)[0], axis=0) > 0.7 * positions.std(axis=0))
 
 
-def dim(case, rng, photons=(6, 40)):
-    share = rng.uniform(*photons) / case["intensities"].sum(axis=(1, 2)).mean()
-    return case | {"intensities": rng.binomial(case["intensities"], share)}, {}
-
-
-def withheld(case, rng):
-    """The stage has a wrong scale and a lag, and the solver may not find that out."""
-    low, high = case["positions"].min(axis=0), case["positions"].max(axis=0)
-    wrong = case["positions"] + rng.choice([-3, 3], case["positions"].shape)
-    return case | {"positions": np.clip(wrong, low, high)}, NO_TRIALS
-
-
-def whole(case, rng):
-    return case, {}
-
-
-def dimmer(case, rng):
-    return dim(case, rng, (1.5e4, 2e4))
-
-
-def solved(case, options):
-    scan = pj.Scan(case["positions"], centered=True, mask=case.get("mask"), wavelength=case["wavelength"])
-    return pj.reconstruct(case["intensities"], None, pj.Auto(**options), scan=scan)
-
-
-def outcome(kind, change, seed):
-    case, options = change(cache.instrument_case(kind, seed), np.random.default_rng(seed))
-    result = solved(case, options)
-    places = [case[key] for key in ("true_positions", "true_places_of_frames") if key in case]
-    error = min(scoring.phase_error(case | {"true_positions": each}, arrays(result)) for each in places)
+def outcome(instrument, fault, seed):
+    """The error, and whether the status is OK. A scan that is refused has neither."""
+    rng = np.random.default_rng(seed)
+    case = fault(instrument(rng), rng)
+    name = f"{instrument.__name__}, {fault.__name__}, seed {seed}"
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            result = solved(case, folder)
+    except pj.InputError as refusal:
+        print(f"| {name}: refused | | {str(refusal).split(': ', 1)[-1][:60]} |", flush=True)
+        return np.nan, False
+    error = error_of(case, result)
     status = pj.Status(int(result.status))
-    second = "" if result.disagreement is None else f", disagreement {result.disagreement:.2f}"
-    said = f"noise ratio {result.noise_ratio:.2f}, unexplained {result.unexplained:.3f}{second}"
-    print(f"| `{kind}`, {change.__name__}, seed {seed}: {status.name}, {said} | {error:.3f} | |", flush=True)
-    return error, not status
+    said = f"{status.name}, noise ratio {result.noise_ratio:.2f}, unexplained {result.unexplained:.3f}"
+    print(f"| {name}: {said} | {error:.3f} | |", flush=True)
+    if Path("/proc/self/maps").exists() and Path("/proc/self/maps").read_text().count("\n") > 30_000:
+        jax.clear_caches()
+    return error, not result.status
 
 
-def judge(changes, seeds):
-    outcomes = [outcome(*run[::-1]) for run in itertools.product(seeds, changes, KINDS)]
+def tally(kinds, repeats, first_seed):
+    runs = list(itertools.product(range(repeats), kinds, INSTRUMENTS))
+    outcomes = [outcome(instrument, fault, first_seed + n) for n, (_, fault, instrument) in enumerate(runs)]
     errors, is_ok = map(np.array, zip(*outcomes, strict=True))
-    check(f"Of {np.sum(errors > 0.5)} with an error over 0.5, how many are OK", np.sum(is_ok[errors > 0.5]), 0)
-    right = errors < 0.1
-    check(f"Of {right.sum()} under 0.1, how many are not", np.sum(right & ~is_ok), right.sum() / 20)
+    is_wrong, is_right = errors > WRONG, errors < RIGHT
+    check(
+        f"Of {is_wrong.sum()} with an error over {WRONG}, how many are OK", is_ok[is_wrong].sum(), is_wrong.sum() / 50
+    )
+    check(f"Of {is_right.sum()} under {RIGHT}, how many are not", (~is_ok[is_right]).sum(), is_right.sum() / 20)
 
 
-def right():
-    judge((whole, dimmer, turned), range(3))
+def seen():
+    """The faults that the status was built with."""
+    tally((faults.none, *faults.SEEN), 4, 0)
 
 
-def wrong():
-    judge((misplaced, sparse, dim, withheld), range(2))
-
-
-def out_of_step():
-    judge((miscounted,), range(4))
+def unseen():
+    """Other faults."""
+    tally(faults.UNSEEN, 6, 1000)
 
 
 if __name__ == "__main__":
-    run(__doc__, right, wrong, out_of_step)
+    run(__doc__, seen, unseen)

@@ -16,6 +16,7 @@ from ..model.effect import Effect
 from ..model.likelihood import LikelihoodName
 from ..model.misfit import require_likelihood_name
 from ..model.prior import Penalty, Prior, as_priors
+from ..numerics.arrays import is_concrete
 from ..numerics.elementary import divide, sqrt
 from ..optimize.minibatches import Optimizer
 from ..progress import Listener
@@ -29,6 +30,7 @@ from ..stages.general_completion import fit_object
 from ..stages.inversion import Spectra
 from ..units import parse_quantity
 from .fitting import fit_frames
+from .rescaling import with_right_scale
 from .tiles import fit_tiles
 
 
@@ -129,7 +131,15 @@ class Auto(Solver):
         elif start is None and problem.has_lifted_start:
             whole = problem.filled().interpolated()
             start = _run_lifted(whole, None) if whole.can_be_lifted else raster_start(whole)
-        return fit_frames(problem, request, Optimizer(self.optimizer), self.seed, start, listener)
+        optimizer = Optimizer(self.optimizer)
+        result = fit_frames(problem, request, optimizer, self.seed, start, listener)
+        if not (problem.instrument.traits.may_rescale and is_concrete(result)) or problem.scan.periodic:
+            return result
+
+        def fit_again(rescaled: Problem, listener: Listener | None) -> Result:
+            return fit_frames(rescaled, request, optimizer, self.seed, None, listener)
+
+        return with_right_scale(problem, result, fit_again, listener)
 
     def _solve_tiles(
         self, problem: Problem, instrument: TiledInstrument, start: Result | None, listener: Listener | None

@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.frames import TracedFrames
-from ..data.stack import Stack
+from ..data.stack import Stack, as_stack
+from ..diagnostics.hints import hint_from
 from ..diagnostics.validation import choose_held_out, draw_held_out
-from ..diagnostics.verdict import Evidence
+from ..diagnostics.verdict import SOME_NOISE, Evidence
 from ..errors import InputError
 from ..instruments.gauge import recentred, without_ramp
 from ..instruments.instrument import Image, Request, Start
 from ..instruments.plan import Plan, plan_for
 from ..model.coverage import overlap
 from ..model.effect import has_users_code
+from ..model.scan import known_instrument
 from ..numerics.arrays import is_concrete, is_eager, without_gradients
 from ..optimize.derivative import differentiable
 from ..optimize.leaves.objective import ModelObjective, users_fingerprint
@@ -27,6 +29,7 @@ from ..solvers.assessment import examine
 from ..solvers.fit_data import FirstLook, FitData, first_look, fit_data
 from ..solvers.problem import Problem
 from .gauge import in_gauge
+from .halves import error_by_halves
 from .narrator import Narrator
 from .objectives import compact, following_inputs, from_result, from_start
 from .on_host import solve_on_host
@@ -79,9 +82,7 @@ def _held_out(look: FirstLook, plan: Plan, seed: int) -> np.ndarray | None:
     count = len(look.frames)
     if not isinstance(look.frames, Stack):
         return draw_held_out(np.arange(count), count, seed) if has_trials(plan) else None
-    held_out = choose_held_out(look.problem.scan.positions, seed)
-    schedule = look.problem.instrument.frame_schedule()
-    return held_out & ~schedule[0] if schedule else held_out  # All other frames build on the first of a schedule.
+    return choose_held_out(look.problem.scan.positions, seed) if look.problem.instrument.traits.holds_out else None
 
 
 def _with_fingerprint(data: FitData, plan: Plan, problem: Problem) -> Plan:
@@ -137,6 +138,11 @@ def _on_host(
         gains_by_slices=outcome.gains_by_slices,
         sign_warning=outcome.sign_warning,
     )
+    if known_instrument(problem.scan) is None and evidence.noise.ratio > SOME_NOISE and not problem.scan.periodic:
+        evidence = evidence._replace(hint=hint_from(as_stack(data.frames.stack), problem.scan.positions))
+    if evidence.needs_second_opinion:
+        quiet = dataclasses.replace(attempt.trainer, report=narrator.of_trial)
+        evidence = evidence._replace(error_by_halves=error_by_halves(quiet, objective))
     # The last pass may have been that of a trial which lost.
     history = np.array([*narrator.history[:-1], evidence.residuals.residual])
     fields = {"history": history, "words": attempt.words, "_resumption": Resumption(has_moved(data, image))}

@@ -218,7 +218,7 @@ def from_result(data: FitData, plan: Plan, earlier: Result, given_probe: Probe) 
     entries = saved_entries(earlier)
     asked = (*plan.stacks[:1], *candidates.first, *candidates.later)
     lacking = []
-    for number, effect in enumerate((*asked, *plan.own, *candidates.provisional, *candidates.trials)):
+    for number, effect in enumerate((*asked, *plan.own, *candidates.provisional, *candidates.trials, *candidates.rare)):
         if restored := data.cast(prepared(effect, data.setting)).on_restore(entries, waves, data.setting):
             effect, waves = restored
             objective = _including(data, objective, effect, waves, is_fitted=True)

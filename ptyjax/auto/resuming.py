@@ -23,12 +23,20 @@ _SAME_POSITIONS = 0.2
 
 
 def suited_start(problem: Problem, start: Result, keeps_probe: bool) -> tuple[Problem, Result | None]:
-    """Refuse a start that belongs to another scan. Of one from cropped or binned frames, the probe is used."""
+    """Refuse a start that does not suit. One from other frames, or cropped or binned ones, gives only its probe."""
     if not isinstance(start, Result):
         raise InputError(f"'start' must be an earlier Result, not {type(start).__name__}")
     own = narrowed(start)
     resumption = resumption_of(start)
-    if detector_of(own) != problem.detector and (zooms := _zooms(own, problem)) is not None:
+    zooms = _zooms(own, problem) if detector_of(own) != problem.detector else None
+    if (
+        len(own.positions) != len(problem.scan.positions)
+        and detector_of(own) == problem.detector
+        and not problem.scan.periodic
+    ):
+        are_known = own.pixel_size is not None and problem.scan.pixel_size is not None
+        zooms = np.divide(problem.scan.pixel_size, own.pixel_size) if are_known else np.ones(len(problem.detector))  # type: ignore[arg-type]
+    if zooms is not None:
         if keeps_probe:
             return problem, None
         probe = resampled(np.asarray(own.probe), zooms, problem.window_shape).astype(problem.probe.dtype)

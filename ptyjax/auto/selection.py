@@ -12,12 +12,14 @@ from ..model.effect import Effect
 from ..optimize.leaves.objective import ModelObjective
 from ..optimize.objective import residual_of
 from ..progress import Stage
+from ..solvers.fit_data import FitData
 from .objectives import is_fitted, on_subset, with_effects, without_effect
 from .training import Run, Trainer
 
 _TRIAL_ROUNDS = 2
 # Below this many times the noise, there is nothing left for an effect to explain.
 _AT_NOISE = 1.015
+_FAR_ABOVE_NOISE = 1.6
 # If no more than this share is unexplained, it may be the roughness that minibatches leave, which an effect would take
 # up. A few passes of L-BFGS remove it first.
 _MERE_ROUGHNESS = 0.003
@@ -39,6 +41,9 @@ def select_effects(whole: Trainer, subset: Trainer, candidates: Candidates, run:
         return run
 
     best, control, added = _add_effects(subset, candidates.trials, _cut_to(subset, whole, run))
+    if candidates.rare and _leaves_much(subset.data, control.objective):
+        best, control, rare = _add_effects(subset, candidates.rare, best)
+        added += rare
     control, dropped = _drop_effects(subset, candidates.provisional, best, control)
     if len(subset.data) == len(whole.data):
         return control
@@ -47,6 +52,10 @@ def select_effects(whole: Trainer, subset: Trainer, candidates: Candidates, run:
         objective = without_effect(whole.data, objective, effect)
     run = dataclasses.replace(run, objective=objective)
     return whole.until_stalled(run, Stage.MINIBATCHES) if added else run
+
+
+def _leaves_much(data: FitData, objective: ModelObjective) -> bool:
+    return bool(data.noise(objective).ratio > _FAR_ABOVE_NOISE and data.validate(objective).unexplained > _LITTLE)
 
 
 def _add_effects(trainer: Trainer, trials: tuple[Effect, ...], run: Run) -> tuple[Run, Run, tuple[Effect, ...]]:

@@ -22,7 +22,7 @@ _STEPS = {
     "choosing a start": ((Stage.MULTI_START, Stage.RESUMING), 60),
     "fitting": ((Stage.CONTINUATION, Stage.MINIBATCHES), 14),
     "trying effects": ((Stage.TRIALS, Stage.OUTLIERS), 40),
-    "finishing": ((Stage.FULL_BATCH,), 25),
+    "finishing": ((Stage.FULL_BATCH, Stage.VALIDATION), 25),
 }
 # In a log file, one line for this many passes.
 _PASSES_A_LINE = 25

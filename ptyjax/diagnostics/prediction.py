@@ -38,17 +38,24 @@ def prediction(
     The noise may have `leeway` times its estimated variance.
     """
     xp = namespace(model, counts)
-    good = counts == counts
-    axes = tuple(range(1, model.ndim))
-    model, counts, number = xp.where(good, model, 0), xp.where(good, counts, 0), good.sum(axis=0, dtype=model.dtype)
-    scales = divide(model.sum() / len(model), model.sum(axes, keepdims=True))
-    means = [divide(xp.sum(scales * frames, axis=0), number) for frames in (model, counts)]
-    said, seen = (good * (scales * frames - mean) for frames, mean in zip((model, counts), means, strict=True))
-    weight = 1 / (means[0].clip(0) + DARK)
-    chance = good * scales**2 * (noise.read_variance + noise.gain * counts) * (1 - divide(1, number))
-    varying, missed, chance = (xp.sum(weight * term) for term in (seen**2, (seen - said) ** 2, chance))
+    is_good = counts == counts
+    model = xp.where(is_good, model, 0)
+    counts = xp.where(is_good, counts, 0)
+
+    # A featureless specimen would give each frame its share of the sum of all.
+    totals = is_good * model.sum(tuple(range(1, model.ndim)), keepdims=True)
+    shares = divide(totals, totals.sum(axis=0))
+    featureless = shares * model.sum(axis=0)
+    said = model - featureless
+    seen = counts - shares * counts.sum(axis=0)
+
+    weight = 1 / (featureless.clip(0) + DARK)
+    variances = is_good * (noise.read_variance + noise.gain * counts)
+    by_chance = (1 - 2 * shares) * variances + shares**2 * variances.sum(axis=0)
+    varying, missed, chance = (xp.sum(weight * term) for term in (seen**2, (seen - said) ** 2, by_chance))
     excess = xp.maximum(missed - xp.array([leeway, 1], chance.dtype) * chance, 0)
     explained = xp.maximum(varying - missed, 0)
     unexplained, at_most = xp.where(explained > 0, divide(excess, excess + explained), 1.0 * (excess > 0))
+    confirmed = divide(xp.sum(weight * said * seen), xp.sum(weight * said**2))
     information = divide(said**2, noise.read_variance + noise.gain / weight).sum() / len(model)
-    return Prediction(unexplained, divide(xp.sum(weight * said * seen), xp.sum(weight * said**2)), information, at_most)
+    return Prediction(unexplained, confirmed, information, at_most)

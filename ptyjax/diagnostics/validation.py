@@ -31,8 +31,21 @@ _PREDICTED_PIXELS = 2**18
 _FEWEST_COMPARED = 12
 
 
+def position_groups(positions: Float[np.ndarray, "frames axes"]) -> Int[np.ndarray, " frames"]:
+    """For each frame, the number of the first one whose position is in the same pixel."""
+    pixels = np.round(positions - positions.min(axis=0)).astype(int)
+    _, firsts, groups = np.unique(np.ravel_multi_index(tuple(pixels.T), pixels.max(axis=0) + 1), True, True)
+    return firsts[groups]
+
+
 def choose_held_out(positions: Float[np.ndarray, "frames axes"], seed: int) -> Bool[np.ndarray, " frames"]:
-    """Draw the frames that a fit is not to see, evenly over the scan's time."""
+    """Draw the frames that a fit is not to see. Those at one position go together, or they would predict each other."""
+    firsts, groups = np.unique(position_groups(positions), return_inverse=True)
+    return _held_out_positions(positions[firsts], seed)[groups]
+
+
+def _held_out_positions(positions: Float[np.ndarray, "count axes"], seed: int) -> Bool[np.ndarray, " count"]:
+    """Evenly over the scan's time."""
     count = len(positions)
     candidates = np.arange(count)
     if _FEWEST_IN_ALL <= count <= _RIM_MATTERS:

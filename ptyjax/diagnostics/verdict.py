@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics.arrays import Scalar, Values, namespace
+from ..numerics.elementary import divide
 from ..status import Status, flags
 from .noise import Noise
 from .prediction import CONFIRMED, UNEXPLAINED, Prediction
@@ -16,6 +17,21 @@ _UNEXPLAINED_OF_SEEN = 0.1
 # Above this many times the noise, one whose model should be exact may miss only the second share.
 _NOISE_RATIO = 2.0
 _SOME = 0.002
+# The same for a model that is known to be rough.
+_MUCH = 0.02
+SOME_NOISE = 1.3
+"""A hint of a fault counts from this many times the noise."""
+# Where the frames hold the second figure of information for each pixel, they bear out the first share of a right image.
+_BORNE_OUT = 0.93
+_PLENTY = 100.0
+# A misfit is uneven if that of one frame in twenty is this many times the usual one.
+_UNEVEN = 1.8
+# No instrument's model leaves this many times the noise.
+_ANY_NOISE_RATIO = 15.0
+# From this share unexplained, nothing vouches for an image.
+_HOPELESS = 0.6
+# An image whose halves show a smaller error than this is sound, however much of the frames it leaves.
+_AGREED = 0.25
 EXACT_FIT = 1e-3
 """A fit with a smaller misfit is as good as exact."""
 # One frame in so many counts among the worst, but no fewer than this.
@@ -40,8 +56,10 @@ class Evidence(NamedTuple):
     worst: Float[Values, ""]
     """The share that is unexplained in the frames that it fits worst, if they stand apart."""
     fixed_probe: bool
-    is_contradicted: bool
-    """Whether the frames contradict a geometry that was stated."""
+    most_noise_ratio: float
+    """The most that this instrument's model should leave."""
+    certain: Status
+    """What the instrument knows to be wrong, however well the frames are fitted."""
     overlap: Float[Values, ""]
     """How many frames share a pixel, along each axis, over how many should."""
     information: Float[Values, ""]
@@ -53,6 +71,49 @@ class Evidence(NamedTuple):
     gains_by_slices: bool = False
     sign_warning: str = ""
     """Why the phase may have the wrong sign, if it may."""
+
+    ambiguity: str = ""
+    """Why another image or scale may fit as well, if one may."""
+    hint: str = ""
+    """A fault that the frames suggest by themselves. It counts if the fit stays above the noise."""
+    error_by_halves: float | None = None
+    """That of the phase, from fits of two halves of the frames, if they were made."""
+
+    @property
+    def needs_second_opinion(self) -> bool:
+        """Whether held-out frames bear the image out, and yet hold much that it does not explain."""
+        is_hopeful = self.prediction.unexplained < _HOPELESS and self.prediction.confirmed > CONFIRMED
+        return bool(self.is_held_out and self.misses_held_out and is_hopeful and self.noise.ratio > _NOISE_RATIO)
+
+    @property
+    def misses_held_out(self) -> Bool[Values, ""]:
+        """Whether it predicts too little of the frames, or much that they do not hold."""
+        unexplained, confirmed, _, at_most = self.prediction
+        if not self.is_held_out:
+            return unexplained > _UNEXPLAINED_OF_SEEN
+        # Noise that neighbouring pixels share is the same in every frame, and so only an even misfit has that leeway.
+        misfits = divide(*self.residuals.frames)
+        xp = namespace(misfits)
+        high, usual = xp.quantile(misfits[misfits > 0], [0.95, 0.5]) if misfits.any() else (0, 0)
+        is_overconfident = (confirmed < _BORNE_OUT) & (self.information > _PLENTY)
+        return (
+            (xp.where(high > _UNEVEN * usual, at_most, unexplained) > UNEXPLAINED)
+            | is_overconfident
+            | self.is_explained_away
+        )
+
+    @property
+    def is_far_above_noise(self) -> Bool[Values, ""]:
+        """Whether the fit leaves more than its kind of model should."""
+        unexplained = self.prediction.unexplained
+        is_beyond_instrument = (self.noise.ratio > self.most_noise_ratio) & (unexplained > _MUCH)
+        is_beyond_instrument |= (self.noise.ratio > _ANY_NOISE_RATIO) & (unexplained > _SOME)
+        bears_out_hint = (self.noise.ratio > SOME_NOISE) & (unexplained > _MUCH) & bool(self.hint)
+        return (
+            _is_far_above_noise(unexplained, self.noise.ratio) & self.fixed_probe
+            | is_beyond_instrument
+            | bears_out_hint
+        )
 
     @property
     def is_explained_away(self) -> Bool[Values, ""]:
@@ -86,16 +147,10 @@ def is_too_faint(information: Scalar, misfit: Values) -> Values:
 def status_of(found: Evidence) -> Int[Array, ""]:
     """Every flag that the evidence raises."""
     misfit = found.residuals.misfit
-    unexplained = found.prediction.unexplained
-    misses = (
-        (unexplained > (UNEXPLAINED if found.is_held_out else _UNEXPLAINED_OF_SEEN))
-        | (_is_far_above_noise(unexplained, found.noise.ratio) & found.fixed_probe)
-        | found.is_contradicted
-        | found.is_wrong_in_part
-        | found.is_explained_away
-    )
+    is_vouched_for = found.error_by_halves is not None and found.error_by_halves < _AGREED
+    misses = (found.misses_held_out & (not is_vouched_for)) | found.is_far_above_noise | found.is_wrong_in_part
     is_unconfirmed = ~(found.prediction.confirmed > CONFIRMED) & (misfit > EXACT_FIT)
-    return flags(
+    return int(found.certain) | flags(
         {
             Status.NOT_FINITE: ~(misfit < np.inf),
             Status.ABOVE_NOISE: misses & (misfit > EXACT_FIT),
@@ -103,6 +158,7 @@ def status_of(found: Evidence) -> Int[Array, ""]:
             Status.LOW_OVERLAP: found.overlap < 1,
             Status.UNDERSAMPLED: found.at_edge > _MOST_AT_EDGE,
             Status.THICK: found.gains_by_slices,
+            Status.AMBIGUOUS: bool(found.ambiguity),
             Status.AMBIGUOUS_SIGN: bool(found.sign_warning),
         }
     )

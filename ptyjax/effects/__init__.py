@@ -2,10 +2,11 @@
 
 from .blur import Blur
 from .descan import Descan
+from .efficiency import Efficiency
 from .motion import Motion
 from .source import Source
 from .tails import Tails
 from .tilt import Tilt
 from .varying_probe import VaryingProbe
 
-__all__ = ["Blur", "Descan", "Motion", "Source", "Tails", "Tilt", "VaryingProbe"]
+__all__ = ["Blur", "Descan", "Efficiency", "Motion", "Source", "Tails", "Tilt", "VaryingProbe"]

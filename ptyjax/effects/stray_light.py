@@ -18,19 +18,24 @@ class StrayLight(Effect):
     share: Float[Values, " frames"]
     counts: Float[Values, " frames"]
     """Each frame's mean."""
+    is_bright: Float[Values, " frames"]
+    """1 for a bright image, where haze is hard to tell from a lower contrast."""
+    bright_share: Float[Values, " frames"] = array_field()
+    """It stands for `share` in those."""
     shape: Float[Values, " 5"] = array_field()
     """The terms of its logarithm across the detector, up to the second order. All frames share them."""
 
-    per_frame = ("share", "counts")
-    held = ("counts",)
-    delicate = ("shape",)
+    per_frame = ("share", "counts", "is_bright", "bright_share")
+    held = ("counts", "is_bright")
+    delicate = ("shape", "bright_share")
 
     @property
     def level(self) -> Float[Values, " frames"]:
-        return self.counts * ((self.share**2 + _ROUNDED**2) ** 0.5 - _ROUNDED)
+        share = self.share + self.is_bright * (self.bright_share - self.share)
+        return self.counts * ((share**2 + _ROUNDED**2) ** 0.5 - _ROUNDED)
 
     def on_prepare(self, setting: Setting) -> "StrayLight":
-        return StrayLight(self.share, self.counts / setting.unit, np.zeros(5))
+        return StrayLight(self.share, self.counts / setting.unit, self.is_bright, self.share, np.zeros(5))
 
     def on_exposure(self, exposure: Exposure) -> Exposure:
         return exposure._replace(background=haze_pattern(self.shape, exposure.probe.shape[1:]), haze=self.level)

@@ -17,6 +17,7 @@ from ..model.scan import Scan
 from ..numerics.arrays import Scalar, Values
 from ..progress import Glance
 from ..result.result import Result
+from ..status import Status
 from .orientation import HALF_TURN
 from .signs import SignVerdict
 
@@ -58,6 +59,8 @@ class Candidates(NamedTuple):
     """Tried in turn, with those that can imitate others last. One that loses takes the rest of its class with it."""
     slow: tuple[Effect, ...] = ()
     """Those of the trials that other unknowns can nearly make up for. They are tried again on the converged fit."""
+    rare: tuple[Effect, ...] = ()
+    """These are costly and seldom needed. They are tried last, and only if much is left."""
 
 
 class Request(NamedTuple):
@@ -85,6 +88,12 @@ class Traits(NamedTuple):
     """The number of frames that should share a pixel, along each axis."""
     noise_leeway: float = 1.1
     """The most by which its detectors' noise may exceed, in variance, what neighbouring pixels show of it."""
+    most_noise_ratio: float = np.inf
+    """A fit that leaves more than this many times the noise has missed something that matters."""
+    holds_out: bool = True
+    """Whether its frames overlap so much that some can be predicted from the others."""
+    may_rescale: bool = False
+    """Whether the positions may be off by a common factor, which nothing has calibrated."""
 
 
 class Image(NamedTuple):
@@ -105,8 +114,8 @@ class Cause(NamedTuple):
     """What an instrument knows of why a fit may miss the frames."""
 
     words: str = ""
-    is_certain: bool = False
-    """Whether the frames contradict a geometry that the user has stated, however well they are then fitted."""
+    status: Status = Status.OK
+    """The flag that this raises by itself, however well the frames are then fitted."""
 
 
 class Instrument(eqx.Module):

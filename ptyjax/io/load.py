@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..data.stack import Stack, sample_of
+from ..data.stack import Stack, as_stack, sample_of
 from ..errors import InputError, naming
 from ..instruments.beamline.beamline import Beamline
 from ..instruments.stem.stem import Stem
@@ -24,15 +24,16 @@ from .containers.store import Store
 from .dataset import Dataset
 from .formats import describe
 from .formats.description import MOST_IN_A_FRAME, Description
-from .options import Options, parse
+from .options import parse
 from .preparing.centre import centred_by_fit
-from .preparing.frames import frame_source
-from .preparing.geometry import Setup, in_pixels, instrument, read_positions, snapped
+from .preparing.frames import frame_source, with_repeats_added
+from .preparing.geometry import Setup, in_pixels, instrument, read_positions, require_far_field, snapped
 from .preparing.leds import has_leds, read_images
-from .preparing.microscope import calibration_of, can_be_calibrated, changed
+from .preparing.mending import Read, Reading, better_pairing, better_response, first_frames, in_step, middle_of_field
+from .preparing.microscope import calibration_of, can_be_calibrated, changed, with_pixel_from_disc
 from .preparing.orientation import best_orientation
 from .preparing.pairing import pair_up
-from .preparing.probe import first_probe
+from .preparing.probe import first_probe, vacuum_frame
 from .preparing.reader import Reader
 
 
@@ -45,55 +46,88 @@ def load(path: str | os.PathLike, **options: Any) -> Dataset:
     """
     path = Path(path)
     given = parse(options)
+
+    def in_orientation(code: int) -> Dataset:
+        return _load(path, Reading(dataclasses.replace(given, orientation=code)), is_searched=True)
+
     with naming(path), np.errstate(all="ignore"), recording_sources() as sources:
-        if given.orientation == "auto" and not (given.led_height or given.na):
-            data = best_orientation(
-                lambda code: _load(path, dataclasses.replace(given, orientation=code), is_searched=True)
-            )
-        else:
-            data = _load(path, given)
+        searches = given.orientation == "auto" and not (given.led_height or given.na)
+        data = best_orientation(in_orientation) if searches else _load(path, Reading(given))
     stated = {name: "an array" if np.size(v) > 4 else v for name, v in options.items() if v is not None}
     return dataclasses.replace(data, _path=str(path.resolve()), _sources=sources, _options=str(stated))
 
 
-def _load(path: Path, options: Options, is_searched: bool = False) -> Dataset:
+def _load(path: Path, reading: Reading, is_searched: bool = False, may_mend: bool = True) -> Dataset:
+    """The scan in this reading, or in a better one that its frames suggest."""
+
+    def read(other: Reading) -> Dataset:
+        return _load(path, other, is_searched, may_mend=False)
+
+    options = reading.options
     with contextlib.ExitStack() as files:
         # The processes of a run read the same file, and none gets far once the first has refused it.
         store = files.enter_context(open_store(path, verify=jax.process_index() == 0))
         found = describe(store, options)
         found.notes += store.notes
+        if reading.note:
+            found.notes.append(reading.note)
+        read_again = read if may_mend and options.mend is not False else None
         if has_leds(found, options):
-            images, scan = read_images(store, found, options, np.dtype(jax.dtypes.canonicalize_dtype(float)))
-            if is_large := images.nbytes > room_for_frames():
-                weakref.finalize(images, files.pop_all().close)
-            return Dataset(
-                images if is_large else images[:], None, scan, None, tuple(found.notes), _origin(store, found)
-            )
-        reader = _reader(store, found, options)
-        stated = instrument(found, options, reader.stored, reader.orientation >= 4)
-        known = reader.after_resampling(stated)
-        calibrates = can_be_calibrated(found, options, known)
-        if not calibrates:
-            positions = in_pixels(found, stated, reader.coarsening(known.near_field))
-            _scan(positions, found, reader, known)  # Refuses hopeless positions before the frames are read.
-            probe = first_probe(found, options, known, reader.shape, reader.resampling)
-        frames: Stack | np.ndarray = Stack(reader.read, (len(reader.chosen), *reader.shape), reader.dtype)
-        if found.periodic or (frames.nbytes <= room_for_frames() and jax.process_count() == 1):
-            frames = frames[:]
-        else:
-            frames = frames.with_sample(reader.sample)  # type: ignore[union-attr]
-            weakref.finalize(reader, files.pop_all().close)
+            return _led_images(store, found, reading, read_again, files)
+        return _scanned(store, found, reading, read_again, files, is_searched)
 
+
+def _led_images(
+    store: Store, found: Description, reading: Reading, read_again: Read | None, files: contextlib.ExitStack
+) -> Dataset:
+    stack, scan = read_images(store, found, reading.options, _real_type())
+    images = _kept(stack, stack, files)
+    if read_again and (
+        better := better_response(as_stack(images), reading, middle_of_field(images.shape[1:]), read_again)
+    ):
+        return read_again(better)
+    return Dataset(images, None, scan, None, tuple(found.notes), _origin(store, found))
+
+
+def _scanned(
+    store: Store,
+    found: Description,
+    reading: Reading,
+    read_again: Read | None,
+    files: contextlib.ExitStack,
+    is_searched: bool,
+) -> Dataset:
+    options = reading.options
+    reader = _reader(store, found, reading)
+    stated = instrument(found, options, reader.stored, reader.orientation >= 4)
+    stated = with_pixel_from_disc(stated, found, options, reader.centred_mean)
+    known = reader.after_resampling(stated)
+    vacuum = vacuum_frame(options, reader)
+    calibrates = can_be_calibrated(found, options, known)
+    if not calibrates:
+        positions = in_pixels(found, stated, reader.coarsening(known.near_field))
+        require_far_field(reader.centred_mean, positions / reader.shape, found, options, known)
+        _scan(positions, found, reader, known)  # Refuses hopeless positions before the frames are read.
+        probe = first_probe(found, options, known, reader.shape, reader.resampling, vacuum)
+    stack = Stack(reader.read, (len(reader.chosen), *reader.shape), reader.dtype)
+    frames = stack[:] if found.periodic else _kept(stack, reader, files)
+    if isinstance(frames, Stack):
+        frames = frames.with_sample(reader.sample)
     seen = frames if isinstance(frames, np.ndarray) else frames[sample_of(frames.shape)]
+    if not (seen > 0).any():
+        raise InputError(f"'{found.frames}' is zero or masked everywhere: the scan is all dark")
+    if read_again and not found.periodic:
+        better = better_pairing(as_stack(frames), reader.chosen, found, reading, read_again)
+        if better := better or better_response(as_stack(frames), reading, first_frames(reader.chosen), read_again):
+            return read_again(better)
+
     bad = np.isnan(seen).all(axis=0)
     centered = reader.centered or reader.resampling is not None
     kind: Beamline | Stem = Beamline(options.orientation is not None, is_searched, reader.orientation, known.electrons)
-    if not (seen > 0).any():
-        raise InputError(f"'{found.frames}' is zero or masked everywhere: the scan is all dark")
     if calibrates:
         assert found.cells is not None
         centred = frames if centered else changed(frames, lambda some: np.fft.fftshift(some, (1, 2)))
-        calibration = calibration_of(centred, found.cells, found, options, known)
+        calibration = calibration_of(centred, found.cells, found, options, known, vacuum)
         if calibration.mirrored:
             frames = changed(frames, lambda some: some.swapaxes(1, 2))
             bad = bad.T
@@ -113,27 +147,43 @@ def _load(path: Path, options: Options, is_searched: bool = False) -> Dataset:
     if probe is not None or not scan.periodic:
         jax.eval_shape(lambda y: pose(y, probe, scan), jax.ShapeDtypeStruct(frames.shape, reader.dtype))
     later = None if isinstance(frames, np.ndarray) else reader.notes
-    return Dataset(
-        frames, probe, scan, found.truth, (*found.notes, *reader.notes()), _origin(store, found), known, later
-    )
+    notes = (*found.notes, *reader.notes())
+    return Dataset(frames, probe, scan, found.truth, notes, _origin(store, found), known, later)
+
+
+def _real_type() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def _kept(frames: Stack, owner: object, files: contextlib.ExitStack) -> Stack | np.ndarray:
+    """The frames in memory if there is room. Otherwise their files stay open for as long as the owner lives."""
+    if frames.nbytes <= room_for_frames() and jax.process_count() == 1:
+        return frames[:]
+    weakref.finalize(owner, files.pop_all().close)
+    return frames
 
 
 def _origin(store: Store, found: Description) -> str:
     return f"{found.format}, '{found.frames}': {store.arrays[found.frames].dtype} {store.arrays[found.frames].shape}"
 
 
-def _reader(store: Store, found: Description, options: Options) -> Reader:
+def _reader(store: Store, found: Description, reading: Reading) -> Reader:
     """Settle the positions, and which frames go with them."""
+    options = reading.options
     read_positions(store, found, options)
     listed = len(found.positions) if found.positions is not None else options.raster and int(np.prod(options.raster))
     source = frame_source(store, found.frames, found.axes, listed, options.frame_axis or found.frame_axis)
     if max(source.count, math.prod(source.detector)) > MOST_IN_A_FRAME:
         shape = store.arrays[found.frames].shape
         raise InputError(f"'{found.frames}' has more than {MOST_IN_A_FRAME:,} frames, or pixels in one: {shape}")
+    if listed != source.count:
+        source = with_repeats_added(source, found.notes)
     if store.kind == "matlab" and found.positions is not None:  # A table's rows follow MATLAB's own order.
         source = dataclasses.replace(source, scan_shape=source.scan_shape[::-1], backwards=True)
     chosen = pair_up(found, options, source.scan_shape)
-    return Reader(source, found, options, chosen, np.dtype(jax.dtypes.canonicalize_dtype(float)))
+    if reading.offset:
+        chosen = in_step(found, chosen, reading.offset)
+    return Reader(source, found, options, chosen, _real_type())
 
 
 def _scan(positions: np.ndarray, found: Description, reader: Reader, known: Setup, **layout: Any) -> Scan:

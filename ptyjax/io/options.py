@@ -1,5 +1,6 @@
 """What a user can tell the reader. Each is a keyword of `load` and a flag of the command. Nothing here imports JAX."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -33,6 +34,12 @@ class Options:
     flat: File | None = _option("frames", "each pixel's efficiency, to divide by", "FILE")
     exposures: File | None = _option("frames", "each frame's relative exposure: a list of numbers", "FILE")
     saturation: float | None = _option("frames", "the counts at which pixels saturate", "COUNTS", type=float)
+    response: Any = _option(
+        "frames", "if they are not linear in the counts: the power that makes them so, srgb or log", "CURVE"
+    )
+    mend: bool | None = _option(
+        "frames", "mend a curve, seams or a raster that the frames contradict (default)", switch=True
+    )
     frames: Any = _option("frames", "read only these frames", "START:STOP[:STEP]")
     region: Any = _option("frames", "or only this part of a raster, such as 0:64 0:63", "START:STOP", nargs=2)
     crop: int | None = _option("frames", "keep this many pixels on each side, about the beam", "N", type=int)
@@ -56,7 +63,9 @@ class Options:
     near_field: bool | None = _option("geometry", "the frames are Fresnel images, in a parallel beam", switch=True)
     focus_distance: Any = _quantity("geometry", "length", "near field in a cone beam: from the focus to the sample")
 
-    probe: File | None = _option("probe", "an .npy array, or an earlier result", "FILE")
+    probe: File | None = _option(
+        "probe", "an .npy array, or an earlier result; with --semi-angle, a frame of vacuum", "FILE"
+    )
     semi_angle: Any = _quantity(
         "probe", "angle", "of a focused probe, such as 20mrad; electrons then calibrate the rest"
     )
@@ -96,7 +105,8 @@ def parse(given: dict[str, Any]) -> Options:
             raise InputError(f"{flag(name)} must be positive, not {given[name]}")
     for rivals in (
         ("energy", "voltage", "wavelength"),
-        ("probe", "semi_angle", "aperture"),
+        ("probe", "aperture"),
+        ("semi_angle", "aperture"),
         ("positions", "step"),
         ("leds", "led_grid"),
         ("pixel_size", "pixel_angle"),
@@ -109,6 +119,7 @@ def parse(given: dict[str, Any]) -> Options:
         ("orientation", _orientation),
         ("position_unit", _unit),
         ("step", _step),
+        ("response", _response),
         ("position_columns", _columns),
     ):
         if name in values:
@@ -162,6 +173,15 @@ def _step(value: Any) -> tuple[tuple[float, ...], str]:
     if min(sizes) <= 0:
         raise InputError(f"--step must be positive, not {value}")
     return sizes, "px" if in_pixels[0] else "m"
+
+
+def _response(value: Any) -> float | str:
+    if value in ("srgb", "log"):
+        return value
+    with contextlib.suppress(ValueError, TypeError):
+        if 0.1 <= float(value) <= 10:
+            return float(value)
+    raise InputError(f"--response must be srgb, log, or a power from 0.1 to 10, not {value!r}")
 
 
 def _columns(value: Any) -> tuple[Any, ...]:

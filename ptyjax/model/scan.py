@@ -108,10 +108,12 @@ class Scan(eqx.Module):
         return self._span if self.periodic else tuple(s + n - 1 for s, n in zip(self._span, window_shape, strict=True))
 
 
-def with_positions(scan: Scan, positions: Float[np.ndarray, "frames axes"]) -> Scan:
+def with_positions(scan: Scan, positions: Float[np.ndarray, "frames axes"], **changes: Any) -> Scan:
     """The same detector and beam at other positions, with nothing known of the instrument."""
     kept = ("periodic", "centered", "mask", "propagator", "saturation", "pixel_size", "wavelength")
-    return Scan(positions, period=scan._span if scan.periodic else None, **{key: getattr(scan, key) for key in kept})
+    return Scan(
+        positions, period=scan._span if scan.periodic else None, **{key: getattr(scan, key) for key in kept} | changes
+    )
 
 
 def with_beams(scan: Scan, beams: Float[np.ndarray, "frames beams axes"]) -> Scan:

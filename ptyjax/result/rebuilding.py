@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..effects import Blur, Descan, Motion, Source, Tails, Tilt, VaryingProbe
+from ..effects import Blur, Descan, Efficiency, Motion, Source, Tails, Tilt, VaryingProbe
 from ..effects.camera import Camera
 from ..effects.motion import steps_along_lines
 from ..errors import InputError, some_of
@@ -15,7 +15,7 @@ from ..numerics.arrays import in_precision, is_concrete, namespace
 from .layout import Layout
 
 # The classes whose entries are rebuilt here, or are part of the probe or of the positions.
-_BUILT_IN = ("Blur", "Descan", "Motion", "Positions", "Source", "Tails", "Tilt", "VaryingProbe")
+_BUILT_IN = ("Blur", "Descan", "Efficiency", "Motion", "Positions", "Source", "Tails", "Tilt", "VaryingProbe")
 
 
 def rebuilt(layout: Layout, entries: Entries, own_effects: Sequence[Effect]) -> Model:
@@ -73,7 +73,13 @@ def _built_in_effects(entries: Entries) -> list[Effect]:
     if "Motion.share" in entries:
         stated = entries["positions"] - entries.get("Positions.corrections", 0)
         effects.append(Motion(entries["Motion.share"], steps_along_lines(stated)))
-    for kind, key in ((Source, "Source.size"), (Tilt, "Tilt.drift"), (Blur, "Blur.roots"), (Tails, "Tails.spread")):
+    for kind, key in (
+        (Source, "Source.size"),
+        (Tilt, "Tilt.drift"),
+        (Blur, "Blur.roots"),
+        (Tails, "Tails.spread"),
+        (Efficiency, "Efficiency.logarithm"),
+    ):
         if key in entries:
             effects.append(kind(entries[key]))
     return effects

@@ -13,7 +13,7 @@ from ..model.effect import Effect
 from ..model.model import Model
 from ..model.scan import Scan
 from ..numerics.arrays import Values
-from ..status import one_warning, worst_of
+from ..status import Geometry, one_warning, worst_of
 from .layout import Layout, layout_of
 from .rebuilding import rebuilt
 
@@ -130,7 +130,8 @@ class Result(eqx.Module):
     def message(self) -> str:
         """The status in words: one warning, with what to try. For a batch, the first that holds for any member."""
         if status := worst_of(self.status):
-            return one_warning(status, self._cause)
+            geometry = Geometry.SCAN if self.rotation is None else Geometry.ELECTRON_RASTER
+            return one_warning(status, self._cause, geometry if self.illumination is None else Geometry.LED_ARRAY)
         if self.unexplained is None or (share := float(np.max(np.asarray(self.unexplained)))) < 0.005:
             return (
                 "The fit reached the noise."
@@ -149,6 +150,11 @@ def saved_entries(result: Result) -> dict[str, Values]:
 def resumption_of(result: Result) -> Resumption:
     """How far its fit had come."""
     return result._resumption
+
+
+def as_moved(result: Result) -> Result:
+    """The same, with the mark that its positions are not the scan's."""
+    return dataclasses.replace(result, _resumption=dataclasses.replace(result._resumption, has_moved=True))
 
 
 def is_finite(result: Result) -> bool:

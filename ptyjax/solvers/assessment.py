@@ -5,12 +5,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..diagnostics.noise import Noise
 from ..diagnostics.prediction import Prediction
 from ..diagnostics.residuals import Residuals, add_residuals
-from ..diagnostics.validation import Validator
+from ..diagnostics.validation import Validator, position_groups
 from ..diagnostics.verdict import Evidence, status_of, worst_frames
 from ..instruments.instrument import Image, Instrument
 from ..model.coverage import overlap
@@ -22,9 +22,12 @@ from ..numerics.elementary import divide, sqrt
 from ..optimize.leaves.objective import ModelObjective
 from ..result.result import OWN_FIELDS, Result, is_finite, narrowed
 from ..stages.inversion import has_all_lags
-from ..status import Status
+from ..status import Status, first_flag
 from .fit_data import FitData
 from .problem import Problem
+
+# So many frames stand for a scan that holds none out.
+_TELLING = 20
 
 
 def examine(
@@ -50,10 +53,10 @@ def examine(
         residuals = data.frames.run(add_residuals, None, *arguments, optimised=not validator.is_small)
     residuals = jax.device_get(residuals)
     noise = data.noise(objective)
-    prediction = held_out or validator.prediction(np.flatnonzero(~data.held_out), noise)
     is_held_out = held_out is not None and bool(data.held_out.any())
+    prediction = held_out if held_out and is_held_out else validator.prediction(_telling(data, residuals), noise)
     is_coarse = isinstance(model.propagator, FarField) and not has_all_lags(model.detector, data.window)
-    sharing = overlap(image.dose, model.waves.probe, objective.active.sum().astype(model.real_type))
+    sharing = overlap(image.dose, model.waves.probe, _distinct_positions(data, objective).astype(model.real_type))
     return Evidence(
         residuals,
         noise,
@@ -61,11 +64,29 @@ def examine(
         is_held_out,
         worst=_of_worst(validator, residuals, noise, len(data)) if is_held_out else 0 * prediction.unexplained,
         fixed_probe=objective.fixed_probe,
-        is_contradicted=instrument.likely_cause().is_certain,
+        most_noise_ratio=data.traits.most_noise_ratio,
+        certain=instrument.likely_cause().status,
         overlap=sharing ** (1 / model.axes) / data.traits.least_overlap,
         information=prediction.information * len(data) / image.lit.sum(),
         at_edge=is_coarse * edge_share(model.waves.probe, model.detector),
     )
+
+
+def _distinct_positions(data: FitData, objective: ModelObjective) -> Values:
+    """Several frames at one position add no overlap."""
+    if data.is_traced:
+        return objective.active.sum()
+    groups = position_groups(data.setting.scan.positions[data.numbers])
+    return np.array(len(np.unique(groups[np.asarray(objective.active)[: len(data)]])))
+
+
+def _telling(data: FitData, residuals: Residuals) -> Int[np.ndarray, " some"]:
+    """Training frames from the brighter half, evenly by their counts. An LED array's dim images hold mostly noise."""
+    numbers = np.flatnonzero(~data.held_out)
+    if data.is_traced or data.traits.holds_out:
+        return numbers
+    by_counts = numbers[np.argsort(-np.asarray(residuals.frames)[1, numbers])]
+    return np.unique(by_counts[np.linspace(0, len(numbers) // 2, _TELLING).astype(int)])
 
 
 def _of_worst(validator: Validator, residuals: Residuals, noise: Noise, count: int) -> Float[Values, ""]:
@@ -141,10 +162,10 @@ def as_result(
     if not data.is_traced:
         constant = without_gradients(result)
         cause = _likeliest_cause(problem.instrument, evidence, Status(int(constant.status)), causes)
-        found = {}
+        found: dict[str, Any] = {"_cause": cause}
         if is_finite(constant):
-            found = problem.instrument.findings(narrowed(constant), objective.model, data.orientation)
-        result = dataclasses.replace(result, _cause=cause, **found)
+            found |= problem.instrument.findings(narrowed(constant), objective.model, data.orientation)
+        result = dataclasses.replace(result, **found)
     return on_device(in_precision(result, unit.dtype))
 
 
@@ -169,13 +190,15 @@ def _figures(evidence: Evidence, data: FitData) -> dict[str, Values]:
 
 
 def _likeliest_cause(instrument: Instrument, evidence: Evidence, status: Status, of_solver: tuple[str, ...]) -> str:
-    """Of a fit that misses the frames; or else, why its sign may be wrong."""
-    if evidence.sign_warning and Status.ABOVE_NOISE not in status:
-        return evidence.sign_warning
+    """Of a fit that misses the frames; or else, why another image may be as good."""
     known = instrument.likely_cause()
-    if known.is_certain:
+    if known.status and known.status is first_flag(status):
         return known.words
-    if of_solver or known.words:
+    if Status.ABOVE_NOISE not in status:
+        return evidence.ambiguity if Status.AMBIGUOUS in status else evidence.sign_warning
+    if evidence.hint:
+        return evidence.hint
+    if of_solver or (known.words and not known.status):
         return (*of_solver, known.words)[0]
     if without_gradients(evidence.is_wrong_in_part):
         return "A part of the scan fits far worse than the rest: check that frames and positions are in step."

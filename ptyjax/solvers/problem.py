@@ -244,4 +244,6 @@ def _with_values_checked(problem: Problem) -> Problem:
     is_good = np.ones(problem.detector, bool) if problem.scan.mask is None else ~problem.scan.mask
     extremes = np.stack([np.fmin.reduce(values)[is_good], np.fmax.reduce(values)[is_good]])
     require_signal("intensities", extremes[~np.isnan(extremes)])
+    if not problem.scan.periodic and len(values) > 1 and np.nanmin(extremes) == np.nanmax(extremes):
+        raise InputError(f"'intensities' is {np.nanmax(extremes):g} everywhere: the frames hold no pattern")
     return dataclasses.replace(problem, has_gaps=bool(np.isnan(values.max(axis=0)[is_good]).any()))

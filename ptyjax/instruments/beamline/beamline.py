@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Complex
 
-from ...effects import Blur, Motion, VaryingProbe
+from ...effects import Blur, Efficiency, Motion, VaryingProbe
 from ...effects.background import Background
 from ...effects.frame_scale import FrameScale
 from ...effects.modes import MORE_MODES
@@ -17,8 +17,9 @@ from ...model.model import Model, zero_first
 from ...model.propagation import FarField
 from ...model.scan import Scan
 from ...result.result import Result
+from ...status import Status
 from ..gauge import recentred, without_ramp
-from ..instrument import Candidates, Cause, Image, Instrument, Probe, Request, Start
+from ..instrument import Candidates, Cause, Image, Instrument, Probe, Request, Start, Traits
 from ..lattice import without_lattice
 from ..orientation import HALF_TURN, after
 from ..signs import SignVerdict, sign_by_absorption, sign_of_matter, verdict_on_orientation
@@ -28,8 +29,8 @@ from .first_probes import aimed, beams
 _FAR_ORIENTATIONS = (1, 4, 5)
 # The other orientations are tried with so many of the first probes.
 _FEWER_PROBES = 6
-# A defocus can make up for a smaller error of the scale than this.
-_OTHER_SCALE = 0.015
+# A frame's own tilt cannot be told from a ramp of the phase. From this many pixels RMS, that spoils the image.
+_MOST_WANDER = 0.3
 # A specimen is striped if the squared steps of its phase along one direction are less than this share of those across.
 _STRIPED = 0.15
 
@@ -44,6 +45,8 @@ class Beamline(Instrument):
     orientation: int = eqx.field(static=True, default=0)
     """The one in which the frames were read."""
     electrons: bool = eqx.field(static=True, default=False)
+
+    traits = Traits(may_rescale=True)
 
     def starts(self, probe: Probe | None, setting: Setting) -> Iterator[list[Start]]:
         """The user's probe; then beams that would give the mean frame; then some of those in other orientations."""
@@ -65,7 +68,8 @@ class Beamline(Instrument):
             return Candidates(trials=(FrameScale(), Background()))
         motion = [Motion()] if isinstance(setting.scan.propagator, FarField) else []
         trials = (Positions(), *motion, Blur(), VaryingProbe(), *MORE_MODES)
-        return Candidates(provisional=(FrameScale(), Background()), trials=trials, slow=(Positions(),))
+        rare = () if request.switches.get("tails") else (Efficiency(),)
+        return Candidates(provisional=(FrameScale(), Background()), trials=trials, slow=(Positions(),), rare=rare)
 
     def fix_gauge(self, image: Image, given: Probe | None) -> Model:
         return recentred(without_lattice(image._replace(model=without_ramp(image))), given)
@@ -99,8 +103,14 @@ class Beamline(Instrument):
         )
 
     def findings(self, result: Result, model: Model, orientation: int) -> dict[str, Any]:
-        words = [*self._on_orientation(orientation), *_on_scale(result)]
-        return {"choices": (*result.choices, *words)}
+        found: dict[str, Any] = {"choices": (*result.choices, *self._on_orientation(orientation))}
+        wander = float(np.asarray(result.effects.get("VaryingProbe.tilt", np.zeros((1, 1)))).std(axis=0).max())
+        if wander > _MOST_WANDER and not result.status:
+            cause = (
+                f"The beam moves by {wander:.1f} pixels RMS on the detector, which hides the coarse phase. Steady it."
+            )
+            found |= {"status": np.int32(Status.AMBIGUOUS), "_cause": cause}
+        return found
 
     def _on_orientation(self, orientation: int) -> list[str]:
         if not orientation:
@@ -108,21 +118,6 @@ class Beamline(Instrument):
         how = "mirrored" if orientation in (1, 2, 4, 7) else "turned"
         flag = f"--orientation {after(self.orientation, orientation)}"
         return [f"the detector is {how} against the positions ({flag}); the image has its axes"]
-
-
-def _on_scale(result: Result) -> list[str]:
-    """A stage is seldom off by a common factor, but the pixel is as wrong as the distance to the detector."""
-    if "Positions.corrections" not in result.effects:
-        return []
-    found = np.asarray(result.positions)
-    stated = found - np.asarray(result.effects["Positions.corrections"])
-    scale = float(np.linalg.norm(found - found.mean(axis=0)) / (np.linalg.norm(stated - stated.mean(axis=0)) + 1e-9))
-    if abs(scale - 1) <= _OTHER_SCALE:
-        return []
-    return [
-        f"the frames disagree with the stated geometry by {abs(scale - 1):.1%}: if the stage is right, "
-        f"divide the pixel and the scale bar by {scale:.3f}, and check the distance to the detector"
-    ]
 
 
 def _is_saddle(probe: Complex[np.ndarray, "rows columns"]) -> bool:

@@ -15,6 +15,7 @@ from ...errors import InputError
 from ...model.propagation import Shape
 from ...model.scan import Scan
 from ...numerics.arrays import Values, is_eager
+from ...numerics.elementary import fill_gaps
 from ...result.result import Result
 from ...units import format_length
 from ..instrument import Lines, Tile, TiledInstrument
@@ -44,7 +45,12 @@ class LedArray(TiledInstrument):
     def pose(self, images: Values | Stack) -> tuple[Pose, int]:
         """The array's pose and orientation, from the middle of the field."""
         middle = tuple(slice(max(side - _CALIBRATED, 0) // 2, (side + _CALIBRATED) // 2) for side in images.shape[1:])
-        return find_pose(_cut(images, middle), jax.device_get(self.microscope), self.may_turn)
+        part = _cut(images, middle)
+        return find_pose(
+            np.asarray(fill_gaps(part, 2)) if np.isnan(part).any() else part,
+            jax.device_get(self.microscope),
+            self.may_turn,
+        )
 
     def tiles(self, images: Values | Stack, scan: Scan, start: Result | None) -> Generator[Tile, Result, None]:
         """Each tile begins with the pupil and the pose of the one before."""

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Complex, Float
 from ...effects.lens import Lens
 from ...model.effect import Effect, Setting
 from ...model.model import Model
+from ...status import Status
 from ..instrument import Candidates, Cause, Image, Instrument, Probe, Request, Start, Traits
 
 # Images join the fit in rings of this width, in units of the aperture.
@@ -27,9 +28,13 @@ class SpectrumScan(Instrument):
     """To start from, under the lens's pupil and in counts."""
     distances: Float[np.ndarray, " images"]
     """Of each image's nearest LED from the axis, in units of the aperture."""
+    is_overexposed: bool
 
     # At the least overlap, neighbouring apertures have a third of their area in common.
-    traits = Traits(reciprocal=True, least_gain=1.5e-3, least_overlap=1.65, noise_leeway=2.0)
+    # Few images may hold nearly all the signal, so none can be spared.
+    traits = Traits(
+        reciprocal=True, least_gain=1.5e-3, least_overlap=1.65, noise_leeway=2.0, most_noise_ratio=3.3, holds_out=False
+    )
 
     def starts(self, probe: Probe | None, setting: Setting) -> Iterator[list[Start]]:
         yield [Start(np.asarray(self.lens.pupil())[None], object=self.spectrum)]
@@ -48,4 +53,9 @@ class SpectrumScan(Instrument):
         return False
 
     def likely_cause(self) -> Cause:
+        if self.is_overexposed:
+            return Cause(
+                "Most of the bright field is saturated, and holds no contrast: expose it for less time.",
+                Status.AMBIGUOUS,
+            )
         return Cause("The order of the LEDs is the likeliest cause: see where `ptyjax info` puts the bright images.")

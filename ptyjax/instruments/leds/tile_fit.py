@@ -13,7 +13,7 @@ from ...effects.lens import Lens, lens_of
 from ...effects.stray_light import StrayLight, haze_pattern
 from ...model.scan import Scan, with_beams, with_instrument
 from ...numerics.arrays import Values
-from ...numerics.elementary import abs2
+from ...numerics.elementary import abs2, fill_gaps
 from ...numerics.implicit import fix_global_phase
 from ...progress import Glance
 from ...result.result import Result
@@ -35,6 +35,8 @@ _NOISE = 8.0
 _RIM = (0.05, 0.15)
 # At first, what this share of an image stays below is taken for stray light. The spectrum would otherwise imitate it.
 _DARKEST = 0.15
+# The share of the bright images' pixels that may be saturated.
+_MOST_SATURATED = 0.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,8 +77,8 @@ class TileFit:
         """Of each LED's pupil in the spectrum, in pixels."""
         self.zero = np.array(part.window) // 2 - np.floor(self.offsets.min(axis=(0, 1)))
         """The index of zero frequency in the spectrum."""
-        finite = np.nan_to_num(images)
-        self.means = finite.mean(axis=(1, 2)).clip(1e-6 * finite.max())
+        self.filled = np.asarray(fill_gaps(images, 2)) if np.isnan(images).any() else images
+        self.means = self.filled.mean(axis=(1, 2)).clip(1e-6 * self.filled.max())
 
     def scan(self, start: Result | None) -> tuple[np.ndarray, Scan]:
         """The frames and the scan to be fitted. The margin about the images is masked."""
@@ -84,7 +86,7 @@ class TileFit:
         part = self.part
         mask = np.pad(np.zeros(part.shape, bool), part.margins, constant_values=True)
         scan = with_beams(Scan(self.offsets[:, 0], centered=True, mask=mask, saturation=self.saturation), self.offsets)
-        images = np.nan_to_num(self.images)
+        images = self.filled
         is_bright = bright_images(self.means, known)
         aperture = known.na * self.first.pose.aperture
         sines = np.linalg.norm(self.offsets / self.to_pixels, axis=2)
@@ -92,9 +94,10 @@ class TileFit:
         specimen = self._first_specimen(images[is_bright], known.brightness[is_bright], distances[is_bright], start)
         instrument = SpectrumScan(
             lens=self.first.lens or self._first_lens(images[is_bright], is_bright),
-            others=(Lamps(known.brightness, self._pose_basis()), self._first_stray_light(images)),
+            others=(Lamps(known.brightness, self._pose_basis()), self._first_stray_light(images, is_bright)),
             spectrum=to_spectrum(specimen, self.zero, part, scan.object_shape(part.window)),
             distances=distances.min(axis=1),
+            is_overexposed=bool(np.mean(images[is_bright] >= (self.saturation or np.inf)) > _MOST_SATURATED),
         )
         return np.pad(self.images, [(0, 0), *part.margins]), with_instrument(scan, instrument)
 
@@ -130,10 +133,11 @@ class TileFit:
         changed += [pose._replace(offset=pose.offset + step * direction) for direction in np.eye(2)]
         return np.stack([(self._offsets(other) - self.offsets) / step for other in changed], axis=2)
 
-    def _first_stray_light(self, images: np.ndarray) -> StrayLight:
+    def _first_stray_light(self, images: np.ndarray, is_bright: np.ndarray) -> StrayLight:
         exposures = self.known.brightness.sum(axis=1)
         floors = np.quantile(images, _DARKEST, axis=(1, 2)).clip(1e-3 * self.means)
-        return StrayLight(np.minimum(floors, 3 * np.median(floors / exposures) * exposures) / self.means, self.means)
+        levels = np.minimum(floors, 3 * np.median(floors / exposures) * exposures)
+        return StrayLight(levels / self.means, self.means, 1.0 * is_bright)
 
     def _zero(self, positions: Values, offsets: np.ndarray) -> np.ndarray:
         """The index of zero frequency in a fit's object."""

@@ -82,7 +82,7 @@ def calibrate_frames(frames: Any, cells: Int[np.ndarray, "frames 2"], stated: St
     if contradictions and "pixel_size" not in stated.by_flag:
         notes.append(f"{contradictions[0]}. What they show was used; --pixel-size overrules that")
         return calibrate_frames(frames, cells, stated._replace(pixel_size=None), notes)
-    descan = descan_of(seen.centres, cells)
+    descan, wander = descan_of(seen.centres, cells)
     field = bright_field(
         frames, cells, disc, descan, stated.wavelength / stated.semi_angle / stated.step / stated.aspect
     )
@@ -115,6 +115,7 @@ def calibrate_frames(frames: Any, cells: Int[np.ndarray, "frames 2"], stated: St
         _by_flag=stated.by_flag,
         _contradiction=f"T{contradictions[0][1:]}. Try without that flag." if contradictions else "",
         _aspect=np.ones(2) * stated.aspect,
+        _wander=wander,
         _descans=bool(descan.any()),
     )
     mean = steadied_mean(frames, (cells - cells.mean(axis=0)) @ descan) if descan.any() else seen.mean

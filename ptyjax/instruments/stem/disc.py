@@ -17,6 +17,10 @@ _LEAST_DROP = 0.4
 # A plane in the centres of mass is descan if its terms are this many times as strong as the curved ones. A specimen
 # gives them all alike.
 _PLANE_STANDS_OUT = 25.0
+# The curved terms may be descan if they move the disc by this many pixels, and this many times as far as all finer
+# detail.
+_LEAST_WANDER = 0.05
+_WANDER_STANDS_OUT = 1.5
 
 
 class Disc(NamedTuple):
@@ -54,14 +58,24 @@ def moments(frames: Stack) -> Moments:
     return Moments(np.where(seen > 0, whole / np.maximum(seen, 1), np.nan), totals[:, 0], centres)
 
 
-def descan_of(centres: Float[np.ndarray, "frames 2"], cells: Float[np.ndarray, "frames 2"]) -> Float[np.ndarray, "2 2"]:
-    """The gradient of a plane through the centres of mass, or zero if the specimen could have caused them."""
+def descan_of(
+    centres: Float[np.ndarray, "frames 2"], cells: Float[np.ndarray, "frames 2"]
+) -> tuple[Float[np.ndarray, "2 2"], float]:
+    """The gradient of a plane through the centres of mass, and the RMS size of their smooth curvature, in pixels.
+
+    Each is zero if the specimen could as well have caused it.
+    """
     i, j = (cells - cells.mean(axis=0)).T
     basis, triangle = np.linalg.qr(np.stack([i**a * j ** (n - a) for n in range(4) for a in range(n, -1, -1)], axis=1))
     terms = basis.T @ centres
-    if len(terms) < 10 or np.mean(terms[1:3] ** 2) < _PLANE_STANDS_OUT * np.mean(terms[3:] ** 2):
-        return np.zeros((2, 2))
-    return np.linalg.solve(triangle[:3, :3], terms[:3])[1:]
+    if len(terms) < 10:
+        return np.zeros((2, 2)), 0.0
+    curved = float(np.sqrt(np.sum(terms[3:] ** 2) / len(centres)))
+    rest = np.sqrt(np.sum((centres - basis @ terms) ** 2) / len(centres))
+    wander = round(curved, 2) if curved > max(_LEAST_WANDER, _WANDER_STANDS_OUT * rest) else 0.0
+    if np.mean(terms[1:3] ** 2) < _PLANE_STANDS_OUT * np.mean(terms[3:] ** 2):
+        return np.zeros((2, 2)), wander
+    return np.linalg.solve(triangle[:3, :3], terms[:3])[1:], wander
 
 
 def find_disc(mean: Float[np.ndarray, "rows columns"]) -> Disc | None:

@@ -51,6 +51,8 @@ class Calibration(eqx.Module):
     """Whether `descan` is other than zero."""
     _contradiction: str = eqx.field(static=True, default="")
     """What the frames hold against a value that was stated and used."""
+    _wander: float = eqx.field(static=True, default=0.0)
+    """How far the disc moves in a way that may be descan, and is not fitted as such, in pixels RMS."""
     _aspect: Float[Any, " #2"] = 1.0
     """The steps down and across, over `step`, which is their geometric mean."""
     _counts: Float[Any, ""] = 1.0

@@ -22,6 +22,7 @@ from ...model.scan import Scan
 from ...numerics.arrays import Scalar, Values, namespace
 from ...priors.specimen import Specimen
 from ...result.result import Result
+from ...status import Status
 from ..instrument import Candidates, Cause, Image, Instrument, Lines, Probe, Request, Start, Traits
 from ..orientation import HALF_TURN
 from ..signs import SignVerdict, sign_under_electrons
@@ -36,10 +37,16 @@ _RIM = 2.0
 # How far calibration may be off: the rotation, in radians, and the scale.
 _TURN_LEEWAY = 0.05
 _SCALE_LEEWAY = 0.01
+# Calibration takes no account of a stretch along a diagonal.
+_SHEAR_LEEWAY = 0.03
 # Sheared slices give the same frames as a tilt, so it shows only where they are alike: from this many up.
 _FEWEST_FOR_TILT = 4
 # With a step under this share of λ / α, the scan is one of atoms.
 _ATOMIC_STEP = 1 / 1.6
+
+_USUAL_CAUSE = (
+    "The raster or the thickness is the likeliest cause: check --step, --semi-angle and --voltage, or try --slices."
+)
 
 
 class Stem(Instrument):
@@ -85,7 +92,7 @@ class Stem(Instrument):
         return tuple(effects)
 
     def _raster(self, positions: Float[Values, "frames 2"]) -> list[Effect]:
-        """The turn, and the stretch along each axis, unless they were stated."""
+        """The turn, and the stretches along the axes and the diagonals, unless they were stated."""
         offsets = positions - positions.mean(axis=0)
         radius = (offsets**2).sum(axis=1).mean() ** 0.5
         offsets = offsets / radius
@@ -94,6 +101,7 @@ class Stem(Instrument):
             terms.append((offsets[:, ::-1] * np.array([-1, 1]), _TURN_LEEWAY))
         if "pixel_size" not in self.known._stated:
             terms += [(offsets, _SCALE_LEEWAY), (offsets * np.array([-1, 1]), _SCALE_LEEWAY)]
+            terms.append((offsets[:, ::-1], _SHEAR_LEEWAY))
         if not terms:
             return []
         basis, leeway = zip(*terms, strict=True)
@@ -123,7 +131,15 @@ class Stem(Instrument):
         return SignVerdict()
 
     def likely_cause(self) -> Cause:
-        return Cause(self.known._contradiction, is_certain=bool(self.known._contradiction))
+        if self.known._contradiction:
+            return Cause(self.known._contradiction, Status.ABOVE_NOISE)
+        if self.known._wander:
+            words = (
+                f"The disc wanders by {self.known._wander:.1f} pixels RMS, smoothly and not in proportion to the scan. "
+                "That was taken for the specimen's phase. If it is descan, align that, or take a smaller --region."
+            )
+            return Cause(words, Status.AMBIGUOUS)
+        return Cause(_USUAL_CAUSE)
 
     def may_wrap(self) -> bool:
         """Atoms are peaks on a flat ground."""

@@ -16,6 +16,7 @@ from .store import Store, Stored, mapped
 # The most that a compressed file may unpack to.
 MOST_UNPACKED = 2**36
 _MOST_ENTRIES = 20_000
+_MOST_NOTES = 2**24
 
 
 def unpacked(packed: io.BufferedIOBase | IO[bytes], stack: contextlib.ExitStack) -> IO[bytes]:
@@ -70,4 +71,6 @@ def open_npz(file: IO[bytes], stack: contextlib.ExitStack, verify: bool) -> Stor
             return open_npy(header, whole)
 
     members = [info for info in archive.infolist()[:_MOST_ENTRIES] if info.filename.endswith(".npy")]
-    return Store("npz", {info.filename.removesuffix(".npy"): member(info) for info in members})
+    arrays = {info.filename.removesuffix(".npy"): member(info) for info in members}
+    notes = [info for info in archive.infolist() if info.filename == "metadata.json" and info.file_size < _MOST_NOTES]
+    return Store("npz", arrays, {"": lambda: {info.filename: archive.read(info) for info in notes}})

@@ -2,13 +2,30 @@
 
 from ..containers.store import Store
 from ..options import Options
-from . import cxi, dectris, emd, fold_slice, headers, hyperspy, led_images, native, plain, ptylab, ptypy, tike
+from . import (
+    cxi,
+    dectris,
+    emd,
+    fold_slice,
+    headers,
+    hyperspy,
+    led_images,
+    native,
+    nion,
+    plain,
+    ptylab,
+    ptypy,
+    stempy,
+    tike,
+)
 from .description import Description
+
+_FORMATS = (headers, led_images, native, cxi, ptylab, ptypy, dectris, hyperspy, emd, fold_slice, tike, nion, stempy)
 
 
 def describe(store: Store, options: Options) -> Description:
     """Recognise a file by its content."""
-    for module in (headers, led_images, native, cxi, ptylab, ptypy, dectris, hyperspy, emd, fold_slice, tike):
+    for module in _FORMATS:
         if found := module.describe(store, options):
             found.frames = found.frames if options.data is None else plain.named_frames(store, options.data)
             return found

@@ -1,9 +1,14 @@
 """Files that follow no convention. Arrays are told apart by their shapes, and only where that leaves no doubt."""
 
+import math
+
+import numpy as np
+
 from ...errors import InputError
 from ..containers.store import Store
+from ..containers.titles import candidates, chosen_columns
 from ..options import Options
-from .description import Description, pairs, stored_probe, with_stated
+from .description import Description, pairs, stored_probe, unit_size, with_stated
 
 _NAMES = {"npy": "NumPy array", "npz": "NumPy archive", "hdf5": "HDF5", "matlab": "MATLAB", "tiff": "TIFF"}
 
@@ -39,9 +44,35 @@ def describe(store: Store, options: Options) -> Description:
             )
         found.positions = pairs(store.read(tables[0]), tables[0])
         found.notes.append(f"positions are from '{tables[0]}', taken as {options.position_order or 'yx'}")
+    elif options.positions is None and options.step is None:
+        _read_motors(
+            store, found, [key for key, s in real.items() if max(s, default=0) > 1 and math.prod(s) in counts], options
+        )
     if len(probes) == 1:
         found.probe = stored_probe(store, probes[0])
     return with_stated(found, store) if store.kind == "npz" and found.positions is None else found
+
+
+def _read_motors(store: Store, found: Description, keys: list[str], options: Options) -> None:
+    """Positions with an array for each axis. Their names are read as a table's titles are."""
+    keys = [key for key in keys if key != found.frames]
+    if options.position_columns:
+        chosen = [str(name).strip("/") for name in options.position_columns]
+        for key in chosen:
+            store.shape(key)  # It must be there.
+    elif all(candidates(keys)):
+        chosen = [keys[number] for number in chosen_columns(keys, [])]
+    else:
+        return
+    units = [store.attribute(key, "units") for key in chosen]
+    sizes = [unit_size(key, unit, "length", "m") for key, unit in zip(chosen, units, strict=True)]
+    values = [store.read(key).real.ravel() for key in chosen]
+    if len(values[0]) != len(values[1]):
+        raise InputError(f"the positions' arrays differ in length: {listing(store, chosen)}")
+    is_scaled = all(units) and options.position_unit is None
+    found.positions = np.stack(values, axis=1) * (sizes if is_scaled else 1.0)
+    found.position_unit = "m" if is_scaled else None
+    found.notes.append(f"the positions are from '{chosen[0]}' as y and '{chosen[1]}' as x; see --position-columns")
 
 
 def named_frames(store: Store, name: str) -> str:

@@ -3,20 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...data.stack import frames_in_a_chunk
 from ...errors import InputError
-from ..containers.store import Store, reading
+from ..containers.store import Store, Stored, in_memory, reading
 
 # Unwanted frames of up to this many pixels are read and dropped, which is faster than asking twice.
 _LONGEST_SKIP = 2**16
-# So many photons never fail to come by chance. A wider share of the detector may be dark because the beam is.
-_SURELY_LIT = 30
-_WIDEST_GAP = 0.25
 # Detectors and their software mark a dead pixel with one of these, whatever type it is then stored in.
 _MARKS = np.array([2**16 - 1, 2**31 - 1, 2**32 - 1], np.float32)
 
@@ -33,6 +29,10 @@ class FrameSource:
     """Whether the scan's axes come last, as is usual in MATLAB."""
     backwards: bool = False
     """Whether the first of the stored scan's axes runs fastest. `scan_shape` then lists them in reverse."""
+
+    @property
+    def stored_type(self) -> np.dtype:
+        return self.store.arrays[self.key].dtype
 
     @property
     def count(self) -> int:
@@ -114,22 +114,43 @@ def find_faults(sample: Float[np.ndarray, "frames *detector"]) -> Faults:
     return Faults(dead, bool((live[negative] == -1).all() and unlike_noise))
 
 
-def find_gaps(sample: Float[np.ndarray, "frames *detector"]) -> Bool[np.ndarray, "*detector"]:
-    """The pixels that are zero in every frame, and lie between two that are too bright for chance; or their lines."""
-    zero = ~sample.any(axis=0)
-    if sample.ndim != 3 or not zero.any() or zero.all():
-        return np.zeros(sample.shape[1:], bool)
-    photons = np.nansum(sample, axis=0) / np.min(sample, where=sample > 0, initial=np.inf)
+def has_wrapped(sample: Float[np.ndarray, "frames *detector"], stored: np.dtype) -> bool:
+    """Whether unsigned counts were saved in a signed type, so that the brightest have become very negative."""
+    if stored.kind != "i":
+        return False
+    top = np.iinfo(stored).max
+    far_below = sample < -top / 4
+    is_near_top = np.nan_to_num(sample).max(axis=0) > top / 2
+    # Unlike a mark, they vary, and they fall where other frames come near the top.
+    return len(np.unique(sample[far_below])) > 3 and bool(np.any(far_below & is_near_top))
 
-    def between(zero: Any, photons: np.ndarray) -> np.ndarray:
-        """Along the first axis."""
-        indices = np.arange(len(zero)).reshape(-1, *[1] * (zero.ndim - 1))
-        before = np.maximum.accumulate(np.where(zero, 0, indices))
-        after = np.minimum.accumulate(np.where(zero, len(zero) - 1, indices)[::-1])[::-1]
-        sides = [np.take_along_axis(photons, ends, 0) for ends in (before, after)]
-        return zero & (np.minimum(*sides) > _SURELY_LIT) & (after - before < _WIDEST_GAP * len(zero))
 
-    def along(zero: Any, photons: np.ndarray) -> np.ndarray:
-        return between(zero, photons) | between(zero.all(axis=1), photons.sum(axis=1))[:, None]
+class _Summed:
+    """An array-like of the sums along one axis of another. A sum with a mark in it is NaN."""
 
-    return along(zero, photons) | along(zero.T, photons.T).T
+    dtype = np.dtype(float)
+
+    def __init__(self, whole: Stored, axis: int) -> None:
+        self._whole = whole
+        self._axis = axis
+        self.shape = whole.shape[:axis] + whole.shape[axis + 1 :]
+
+    def __getitem__(self, index: tuple[int, slice]) -> np.ndarray:
+        row, columns = index
+        raw = np.asarray(self._whole.source()[(slice(None), row, columns) if self._axis == 0 else index])
+        is_mark = raw == (np.finfo if raw.dtype.kind == "f" else np.iinfo)(raw.dtype).max
+        return np.where(is_mark, np.nan, raw).sum(axis=min(self._axis, 1))
+
+
+def with_repeats_added(source: FrameSource, notes: list[str]) -> FrameSource:
+    """A raster with a third axis of the scan, which is the shortest, has several frames at each position."""
+    counts = source.scan_shape
+    if len(counts) != 3 or source.last or min(counts) == 1 or sorted(counts)[0] == sorted(counts)[1]:
+        return source
+    axis = int(np.argmin(counts))
+    if axis == 1:
+        return source
+    notes.append(f"the {counts[axis]} frames at each position of the raster were added up")
+    summed = in_memory(_Summed(source.store.arrays[source.key], axis))
+    store = dataclasses.replace(source.store, arrays={source.key: summed})
+    return dataclasses.replace(source, store=store, scan_shape=summed.shape[:2])

@@ -27,6 +27,9 @@ from .pairing import without_outliers
 _SNAP = 1e-3
 # No scan has a smaller step than this, in pixels.
 _LEAST_STEP = 0.02
+# An image lights this share of the detector. No far-field scan has steps of the second share of its window.
+_FILLED = 0.1
+_WIDEST_STEP = 0.6
 
 
 def read_positions(store: Store, found: Description, options: Options) -> None:
@@ -223,6 +226,27 @@ def in_pixels(
     if len(positions) > 3 and span < max(0.5, _LEAST_STEP * len(positions) ** 0.5):
         raise InputError(f"'positions' span only {span:.2g} pixels: check --position-unit and the geometry")
     return positions / coarsening if unit in (None, "px") else snapped(positions / coarsening)
+
+
+def require_far_field(
+    mean: Float[np.ndarray, "*detector"],
+    windows: Float[np.ndarray, "frames axes"],
+    found: Description,
+    options: Options,
+    known: Setup,
+) -> None:
+    """Refuse frames that look like images, if in the far field their positions, given in windows, would not overlap."""
+    is_assumed = not known.near_field and options.near_field is None and known.distance is not None
+    if not is_assumed or known.electrons or found.position_unit in (None, "px") or len(windows) < 2:
+        return
+    typical = np.sum(mean.clip(0) ** 2) / mean.clip(0).sum()
+    step = np.prod(np.ptp(windows, axis=0)) ** (1 / mean.ndim) / len(windows) ** (1 / mean.ndim)
+    if np.mean(mean > typical / 4) > _FILLED and step > _WIDEST_STEP:
+        raise InputError(
+            "the frames look like images in the near field: the beam is wide, and in the far field they would "
+            "hardly overlap. Give --focus-distance for a cone beam, or --near-field for a parallel one; "
+            "--no-near-field insists on the far field"
+        )
 
 
 def snapped(positions: Float[np.ndarray, "frames axes"]) -> Float[np.ndarray, "frames axes"]:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ...data.stack import Stack, in_chunks
+from ...data.stack import Stack, in_chunks, sample_of
+from ...diagnostics.patterns import cell_efficiency
 from ...diagnostics.survey import pile_up
 from ...errors import InputError
 from ...instruments.leds.building import led_array
@@ -18,8 +19,10 @@ from ...units import UNITS
 from ..containers.store import Store, Stored, in_memory, unread
 from ..formats.description import Description
 from ..options import Options, flag
+from .floor import find_floor
 from .frames import frame_source
 from .geometry import detector_map, exposures_of, read_table
+from .response import linearising
 
 # The wavelengths that a colour camera's channels see best.
 _COLOURS = {"red": 620e-9, "green": 530e-9, "blue": 460e-9}
@@ -58,13 +61,31 @@ def read_images(store: Store, found: Description, options: Options, dtype: np.dt
         raise InputError(f"--frames picks none of the {len(leds)} images")
     dark, mask, flat = (_image(name, found, options, field, channel)[*part] for name in ("dark", "mask", "flat"))
 
+    curve = linearising(
+        options.response,
+        source.stored_type,
+        lambda: np.concatenate([*source.chunks(chosen[sample_of((len(chosen), *field))], dtype)]),
+    )
+    dark = curve(dark)
+
     def raw(some: np.ndarray) -> np.ndarray:
-        return np.concatenate([chunk[:, *part] for chunk in source.chunks(chosen[some], dtype)])
+        return curve(np.concatenate([chunk[:, *part] for chunk in source.chunks(chosen[some], dtype)]))
 
     whole = Stack(raw, (len(chosen), *dark.shape), dtype)
-    full = options.saturation or min(float(pile_up(np.nan_to_num(chunk))) for chunk in in_chunks(whole))
-    full = full if options.saturation or full >= max(np.nanmax(chunk) for chunk in in_chunks(whole)) else math.inf
+    piles, peaks, sums = zip(
+        *((pile_up(c), c.max(), c.sum(axis=0)) for c in map(np.nan_to_num, in_chunks(whole))), strict=True
+    )
+    full = options.saturation or (float(min(piles)) if min(piles) >= max(peaks) else math.inf)
     gain = np.where(mask != 0, np.nan, np.median(flat) / flat if flat.any() else 1)
+    efficiency = None if options.mend is False else cell_efficiency((np.sum(sums, axis=0) / len(chosen) - dark) * gain)
+    if efficiency is not None:
+        gain = gain / efficiency
+        what = "the dim ones were masked" if np.isnan(efficiency).any() else "that was divided out"
+        found.notes.append(f"the camera's pixels differ in a cell of 2 x 2, as behind a colour filter; {what}")
+    floor = None if options.mend is False or dark.any() else find_floor(whole[sample_of(whole.shape)])
+    if floor is not None:
+        height = f"{floor.height:.3g} above the camera's offset"
+        found.notes.append(f"the images were clipped at zero, {height}; zeros were taken as upper bounds")
     level = float(np.nanmin((full - dark) * gain))
     orientation = 0 if options.orientation == "auto" else int(options.orientation or 0)
     scan = led_array(
@@ -86,7 +107,12 @@ def read_images(store: Store, found: Description, options: Options, dtype: np.dt
             known_instrument(scan), may_turn=options.orientation in (None, "auto"), orientation=orientation
         ),
     )
-    return Stack(lambda some: np.minimum((raw(some) - dark) * gain, level).astype(dtype), whole.shape, dtype), scan
+
+    def corrected(some: np.ndarray) -> np.ndarray:
+        images = raw(some) if floor is None else floor.restored(raw(some))
+        return np.minimum((images - dark) * gain, level).astype(dtype)
+
+    return Stack(corrected, whole.shape, dtype), scan
 
 
 class _Channel:

@@ -15,6 +15,7 @@ from ..containers.opening import open_store
 from ..formats.description import Description, optional, stored_probe
 from ..options import Options
 from .geometry import Setup, only_array
+from .reader import Reader
 from .resample import Resampling
 
 # Pixels that differ by less than this share are the same.
@@ -30,8 +31,30 @@ class Earlier:
     detector: tuple[int, ...] | None = None
 
 
+def vacuum_frame(options: Options, reader: Reader) -> Float[np.ndarray, "*detector"] | None:
+    """Beside a semi-angle, --probe is a frame with no specimen, or several. It shows the aperture, and is centred."""
+    if options.probe is None or not options.semi_angle:
+        return None
+    frames = _read(options.probe).probe
+    stored = reader.source.detector
+    if frames.dtype.kind == "c" or frames.shape[-len(stored) :] != stored:
+        raise InputError(
+            f"with --semi-angle, --probe must be a real frame of shape {stored} with no specimen, not {frames.dtype} "
+            f"{frames.shape}: for a probe's wave, give only one of --probe and --semi-angle"
+        )
+    frame = np.fmax(reader.as_read(frames.reshape(-1, *stored).mean(axis=0)), 0).astype(float)
+    if not frame.any():
+        raise InputError("the frame of --probe is all dark")
+    return frame
+
+
 def first_probe(
-    found: Description, options: Options, known: Setup, shape: tuple[int, ...], resampling: Resampling | None
+    found: Description,
+    options: Options,
+    known: Setup,
+    shape: tuple[int, ...],
+    resampling: Resampling | None,
+    vacuum: Float[np.ndarray, "*detector"] | None,
 ) -> Inexact[np.ndarray, "..."] | None:
     """For frames of this shape, which may have been resampled."""
     if options.semi_angle or options.aperture:
@@ -40,9 +63,13 @@ def first_probe(
         build = focused_probe if options.semi_angle else aperture_probe
         pixel = known.require_pixel_size("that probe")
         size: Any = shape
-        return np.asarray(
+        ideal = np.asarray(
             build(size, pixel, known.wavelength, options.semi_angle or options.aperture, options.defocus or 0.0)
         )
+        if vacuum is None:
+            return ideal
+        phase = np.angle(np.fft.fftn(np.fft.ifftshift(ideal)))
+        return np.fft.fftshift(np.fft.ifftn(np.fft.ifftshift(vacuum) ** 0.5 * np.exp(1j * phase), norm="ortho"))
     if options.defocus is not None:
         raise InputError(
             "--defocus needs --semi-angle or --aperture; without a probe, the defocus is found from the data"

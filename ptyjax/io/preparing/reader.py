@@ -6,16 +6,18 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ...data.stack import sample_of
+from ...diagnostics.patterns import find_gaps, find_widths, split_pixels
 from ...diagnostics.survey import pile_up
 from ...errors import InputError
 from ..formats.description import Description
 from ..options import Options
 from .ceiling import Ceiling, ceiling_of
 from .centre import centred_by_counts
-from .frames import FrameSource, find_faults, find_gaps
+from .frames import FrameSource, find_faults, has_wrapped
 from .geometry import Setup, detector_map, exposures_of, is_near_field
 from .mishaps import rows_of_counts, screen_for
 from .resample import orient, plan_resampling
+from .response import linearising
 
 # Frames that are to be cropped or binned may be huge as stored, so as few as this may serve to inspect them.
 _FEWEST_WHOLE = 8
@@ -44,8 +46,13 @@ class Reader:
             found.notes.append(
                 f"the {'first' if self.rows.start else 'last'} {cut} row(s) of a frame hold no counts, and were cut"
             )
-        self._mark(sample[:, self.rows], found, options)
-        sample = self._clean(sample)
+        self.wraps = has_wrapped(sample, source.stored_type)
+        if self.wraps:
+            found.notes.append("the brightest counts have overflowed a signed type, and were taken as unsigned")
+        self.curve = linearising(options.response, source.stored_type, lambda: sample)
+        self._mark(self._linear(sample[:, self.rows]), found, options)
+        self.widths: list[np.ndarray] | None = None
+        sample = self._split_seams(self._clean(sample), found, options)
         assert found.positions is not None
         self.screen = None if found.periodic else screen_for(sample, found.positions, self._unscreened)
         if self.screen:
@@ -60,13 +67,14 @@ class Reader:
         centered = True if near else found.centered if options.centered is None else options.centered
         self.centered, self.warning = centred_by_counts(mean) if centered is None else (centered, "")
         self.stored = mean.shape
+        self.centred_mean = self._centre(mean[None])[0]
         self.resampling = None
         if shrinks:
             if found.periodic:
                 raise InputError(
                     "--crop and --bin change the object's pixel or the window, which a periodic scan fixes"
                 )
-            self.resampling = plan_resampling(self._centre(mean[None])[0], options.crop, options.bin, near)
+            self.resampling = plan_resampling(self.centred_mean, options.crop, options.bin, near)
         self.shape = self.stored if self.resampling is None else self.resampling.shape
 
     def coarsening(self, near_field: bool) -> Float[np.ndarray, " axes"]:
@@ -111,6 +119,7 @@ class Reader:
         masked = np.zeros(sample.shape[1:], bool) if mask is None else mask != 0
         if masked.all():
             raise InputError("'mask' marks every pixel as bad: it must be true on the bad pixels only")
+        self.dark = None if self.dark is None else self.curve(self.dark)
         self.faults = find_faults(sample)
         self.gain = None
         self.bad = self.faults.dead | masked
@@ -148,23 +157,54 @@ class Reader:
                 self.ceiling = Ceiling(raw, np.nan) if options.bin else self.ceiling
                 self.saturation = None if options.bin else self.ceiling.level
 
+    def _split_seams(self, sample: np.ndarray, found: Description, options: Options) -> np.ndarray:
+        """A probe that is given shows that the frames have the right shape already."""
+        if (
+            options.mend is False
+            or found.axes != 2
+            or found.periodic
+            or found.probe is not None
+            or options.probe is not None
+        ):
+            return sample
+        widths = find_widths(sample)
+        if not (count := sum(int(np.sum(own > 1)) for own in widths)):
+            return sample
+        found.notes.append(
+            f"{count} line(s) of pixels at the seams of the detector are wider than the rest, and were split"
+        )
+        self.widths = widths
+        return split_pixels(sample, widths)
+
+    def _linear(self, frames: Float[np.ndarray, "*frames"]) -> Float[np.ndarray, "*frames"]:
+        if self.wraps:  # Small negative values are marks.
+            top = np.iinfo(self.source.stored_type).max
+            frames = np.where(frames < -top / 64, frames + 2.0 * (top + 1), frames)
+        return self.curve(frames).astype(self.dtype, copy=False)
+
     def _corrected(self, frames: Float[np.ndarray, "*frames"]) -> Float[np.ndarray, "*frames"]:
         frames = frames if self.dark is None else frames - self.dark
         return frames if self.gain is None else frames * self.gain
 
     def _clean(self, frames: Float[np.ndarray, "n *stored"]) -> Float[np.ndarray, "n *turned"]:
-        frames = frames[:, self.rows]
+        frames = self._linear(frames[:, self.rows])
         if self.bad.any():
             frames[:, self.bad] = np.nan
         if self.faults.minus_one:
             frames[frames == -1] = np.nan
         corrected = self._corrected(frames)
-        return orient(
-            self.ceiling(corrected, frames >= self.ceiling.raw) if self.ceiling else corrected, self.orientation
-        )
+        if self.ceiling:
+            corrected = self.ceiling(corrected, frames >= self.ceiling.raw)
+        turned = orient(corrected, self.orientation)
+        return turned if self.widths is None else split_pixels(turned, self.widths)
 
     def _unscreened(self, some: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n *turned"]:
         return self._clean(np.concatenate(list(self.source.chunks(self.chosen[some], self.dtype))))
+
+    def as_read(self, frame: Float[np.ndarray, "*stored"]) -> Float[np.ndarray, "*detector"]:
+        """Another frame of the same detector, corrected and resampled like the scan's, and centred."""
+        cleaned = self._centre(self._clean(frame[None].astype(self.dtype)))
+        return (self.resampling.frames(cleaned) if self.resampling else cleaned)[0]
 
     def notes(self) -> list[str]:
         """On the mishaps in the frames that have been read so far."""
