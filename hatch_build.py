@@ -13,7 +13,8 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 FOLDER = Path(__file__).parent / "ptyjax" / "kernel"
 # Each set of instructions has a library of its own, so that no inline function of one can end up in the other.
-INSTRUCTIONS = {"baseline": []} | ({"avx2": ["-mavx2", "-mfma"]} if platform.machine() == "x86_64" else {})
+WIDER = {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx512dq", "-mfma"]}
+INSTRUCTIONS = {"baseline": []} | (WIDER if platform.machine() == "x86_64" else {})
 INSTRUCTION_FLAGS = ("-march", "-mcpu", "-mavx", "-mfma", "-msse", "-mssse", "-mbmi", "-mf16c")
 FLAGS = [
     "-std=c++17",

@@ -7,8 +7,6 @@ from .analysis.uncertainty import uncertainty as uncertainty
 from .analysis.unwrap import unwrapped_phase as unwrapped_phase
 from .auto.auto import Auto as Auto
 from .auto.reconstruct import reconstruct as reconstruct
-from .design.bound import cramer_rao as cramer_rao
-from .design.bound import estimate_error as estimate_error
 from .design.experiment import Experiment as Experiment
 from .design.search import design_experiment as design_experiment
 from .design.search import predict_error as predict_error
@@ -56,6 +54,8 @@ from .priors.roughness import Smoothness as Smoothness
 from .priors.roughness import TotalVariation as TotalVariation
 from .progress import Progress as Progress
 from .result.result import Result as Result
+from .solvers.bound import cramer_rao as cramer_rao
+from .solvers.bound import estimate_error as estimate_error
 from .solvers.direct import BlockPR as BlockPR
 from .solvers.direct import SubspaceCompletion as SubspaceCompletion
 from .solvers.solver import Solver as Solver

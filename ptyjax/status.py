@@ -63,6 +63,7 @@ class Geometry(enum.Enum):
     """The kinds of experiment that need different remedies."""
 
     SCAN = enum.auto()
+    PERIODIC = enum.auto()
     ELECTRON_RASTER = enum.auto()
     LED_ARRAY = enum.auto()
 
@@ -71,13 +72,16 @@ _REMEDIES = {
     Status.ABOVE_NOISE: dict.fromkeys(
         Geometry, "The positions or the probe are the likeliest cause: check their order and unit with `ptyjax info`."
     ),
+    Status.AMBIGUOUS: {Geometry.PERIODIC: "It is a local minimum: use the default solver."},
     Status.LOW_OVERLAP: {
         Geometry.SCAN: "Check the unit of the positions. If the real beam is wider than the fitted one, give --probe.",
+        Geometry.PERIODIC: "Use smaller steps, or a wider window.",
         Geometry.ELECTRON_RASTER: "Check --step. Scan in smaller steps, or further from focus; or try --slices.",
         Geometry.LED_ARRAY: "The LEDs must be closer together, higher, or lit fewer at once.",
     },
     Status.UNRELIABLE: {
         Geometry.SCAN: "Use a higher dose, or give a known probe with --probe and --fixed-probe.",
+        Geometry.PERIODIC: "Use less noise, or a wider window.",
         Geometry.ELECTRON_RASTER: "Use a higher dose, or a coarser pixel with --crop.",
         Geometry.LED_ARRAY: "Expose the images for longer.",
     },

@@ -147,3 +147,32 @@ def test_a_fault_of_ours_keeps_its_traceback(monkeypatch):
     monkeypatch.setattr("ptyjax.cli.demo.run", Mock(side_effect=jax.errors.JaxRuntimeError("INTERNAL: a fault")))
     with pytest.raises(jax.errors.JaxRuntimeError, match="a fault"):
         main(["demo"])
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("simulate e.json -o a.npz --dose 5", "--dose is not for an experiment"),
+        ("simulate -o a.npz --object white --phase-range=2", "--phase-range"),
+        ("simulate -o a.h5", "must end in .npz"),
+        ("design e.json --vary step=1A:2A --start w.npy", "--start is for the design of a window"),
+        ("design --start w.npy --size 4", "--size"),
+    ],
+)
+def test_a_flag_that_would_be_ignored_is_refused(tmp_path, monkeypatch, capsys, words, cause):
+    monkeypatch.chdir(tmp_path)
+    assert main(words.split()) == 2
+    assert cause in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_huge_seed_is_a_usage_error(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["simulate", "-o", "a.npz", "--seed", "9" * 30])
+    assert "--seed" in capsys.readouterr().err
+
+
+def test_a_scan_along_a_line_is_drawn(tmp_path):
+    assert main(["simulate", "-o", str(tmp_path / "line.npz"), "--shape", "40"]) == 0
+    assert main(["info", str(tmp_path / "line.npz"), "-o", str(tmp_path / "line.png")]) == 0
+    assert (tmp_path / "line.png").stat().st_size > 10_000

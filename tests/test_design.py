@@ -132,3 +132,13 @@ def test_design_and_compare_commands(tmp_path, monkeypatch, capsys):
     errors = {line.split()[0]: float(line.split()[1]) for line in capsys.readouterr().out.splitlines()[1:-1]}
     assert errors["Auto"] < errors["SubspaceCompletion"] < errors["BlockPR"]
     assert {path.name for path in tmp_path.glob("*.png")} == {"window.png", "compare.png"}
+
+
+def test_epsilon_is_tuned_alike_from_any_start():
+    def tuned(epsilon):
+        objects = functools.partial(pj.random_object, shape=32)
+        return pj.tune_epsilon(pj.gaussian_window(8), objects, snr=40, solver=pj.SubspaceCompletion(epsilon), steps=8)
+
+    low, high = tuned(1e-6), tuned(0.3)
+    assert min(low.gain, high.gain) > 2
+    np.testing.assert_allclose(low.after, high.after, rtol=0.1)

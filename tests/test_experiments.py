@@ -102,3 +102,12 @@ def test_a_window_for_an_open_masked_scan_at_the_detectors_own_size():
     draw = functools.partial(pj.random_object, shape=20)
     design = pj.design_window(ref.gaussian(8), draw, dose=1e3, scan=scan, frequencies=8, steps=40, batch=2)
     assert design.gain > 1.15 and np.linalg.norm(design.window) == pytest.approx(1)
+
+
+def test_a_design_is_the_same_from_any_range():
+    first = pj.Experiment(
+        energy="8keV", detector=32, pixel_size="20nm", semi_angle="1.4mrad", step="160nm", dose="2/nm2"
+    )
+    narrow, wide = (pj.design_experiment(first, {"defocus": ("0um", most)}, "chip") for most in ("200um", "5mm"))
+    assert narrow.gain > 1.2
+    np.testing.assert_allclose(wide.after, narrow.after, rtol=0.01)

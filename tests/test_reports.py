@@ -11,6 +11,7 @@ from benchmarks.cases import mishap_cases, report_cases
 from ptyjax.cli.arguments import build_parser
 from ptyjax.cli.main import main
 from ptyjax.cli.reading import read
+from ptyjax.diagnostics.doubts import doubt_of_positions
 from ptyjax.io.preparing.floor import find_floor
 from ptyjax.status import Geometry, Status, one_warning
 
@@ -165,3 +166,18 @@ def test_a_wrong_distance_leaves_the_right_pixel(tmp_path, rng):
     result = pj.load(tmp_path / name, distance=1.08 * mishap_cases.DISTANCE).reconstruct()
     assert result.status == Status.OK
     np.testing.assert_allclose(result.pixel_size, true_pixel, rtol=0.015)
+
+
+def test_a_counter_that_loses_photons_is_not_ok(rng):
+    case = mishap_cases.scan(rng)
+    counts, scan = case["intensities"], pj.Scan(case["positions"], centered=True)
+    result = pj.reconstruct(np.round(counts / (1 + 8 * counts / counts.max())), None, scan=scan)
+    assert result.status
+    assert "loses photons" in result.message
+
+
+def test_a_run_of_frames_that_had_to_be_moved_is_in_doubt_and_jitter_is_not(rng):
+    stated = 4.0 * np.indices((14, 14)).reshape(2, -1).T
+    assert not doubt_of_positions(stated, 1.05 * stated + rng.normal(0, 1.2, stated.shape))
+    slipped = stated + np.outer(np.arange(196) > 150, [0, 9])
+    assert "slipped" in doubt_of_positions(stated, slipped)

@@ -119,12 +119,6 @@ def afterglow(case, rng):
     return case | dict(frames=case["frames"] + share * np.roll(case["frames"], 1, axis=0))
 
 
-SEEN = (dim, miscounted, misplaced, curved, saturated, uneven, blurred, shaken, snaking, afterglow)
-
-
-# These were written once its rules were fixed, and serve to measure it.
-
-
 def dead_time(case, rng):
     """A counter misses photons at a high rate."""
     frames = case["frames"].clip(0)
@@ -187,4 +181,82 @@ def flickering(case, rng):
     return case | dict(frames=case["frames"] + rng.poisson(offsets, case["frames"].shape))
 
 
-UNSEEN = (dead_time, overflowing, dropped, askew, half_gain, torn, interrupted, ghosts, thresholded, flickering)
+SEEN = (dim, miscounted, misplaced, curved, saturated, uneven, blurred, shaken, snaking, afterglow)
+SEEN += (dead_time, overflowing, dropped, askew, half_gain, torn, interrupted, ghosts, thresholded, flickering)
+
+
+# These were written once its rules were fixed, and serve to measure it.
+
+
+def late_gain(case, rng):
+    """From some time on, the camera reads with another gain and offset."""
+    frames = case["frames"].copy()
+    first = rng.integers(len(frames) // 3, 5 * len(frames) // 6)
+    frames[first:] = between(rng, 0.3, 3) * frames[first:] + between(rng, 0.01, 1) * frames.mean()
+    return case | dict(frames=frames)
+
+
+def smeared(case, rng):
+    """Light goes on falling while the camera is read out, which draws each column into a streak."""
+    return case | dict(frames=case["frames"] + between(rng, 0.02, 2) * case["frames"].mean(axis=1, keepdims=True))
+
+
+def coarse(case, rng):
+    """The frames were saved with too few levels."""
+    level = case["frames"].max() / between(rng, 3, 300)
+    return case | dict(frames=np.round(case["frames"] / level))
+
+
+def stale(case, rng):
+    """Now and then the camera gives its last frame again."""
+    numbers = np.arange(len(case["frames"]))
+    order = np.maximum.accumulate(np.where(rng.random(len(numbers)) < between(rng, 0.02, 0.7), 0, numbers))
+    return case | dict(frames=case["frames"][order])
+
+
+def line_twice(case, rng):
+    """A stretch of the scan was taken twice, and the end is missing."""
+    count = len(case["frames"])
+    first, length = rng.integers(count // 3, 2 * count // 3), rng.integers(2, count // 6)
+    return _reordered(case, np.r_[:first, first - length : count - length])
+
+
+def over_subtracted(case, rng):
+    """Too much was taken for the dark, and the rest was clipped at zero."""
+    level = between(rng, 0.002, 0.5) * np.quantile(case["frames"], 0.99)
+    return case | dict(frames=(case["frames"] - level).clip(0))
+
+
+def swapped_chips(case, rng):
+    """Two strips of the detector were put together in the wrong order."""
+    frames = case["frames"].copy()
+    side = frames.shape[2]
+    width = max(round(between(rng, 0.03, 0.25) * side), 1)
+    strips = slice(side // 2 - width, side // 2 + width)
+    frames[:, :, strips] = np.roll(frames[:, :, strips], width, axis=2)
+    return case | dict(frames=frames)
+
+
+def double_exposed(case, rng):
+    """Each frame also holds light from a position far away, as from a second beam."""
+    other = np.roll(case["frames"], len(case["frames"]) // 3, axis=0)
+    return case | dict(frames=case["frames"] + between(rng, 0.02, 1.5) * other)
+
+
+def noisy_camera(case, rng):
+    """Each row of each frame has an offset of its own."""
+    size = between(rng, 0.02, 5) * case["frames"].mean()
+    return case | dict(frames=case["frames"] + size * rng.normal(size=(*case["frames"].shape[:2], 1)))
+
+
+def shuffled(case, rng):
+    """The files were sorted by name, so that 10 comes before 2. That may hold for a part of them only."""
+    count = len(case["frames"])
+    part = round(count * min(between(rng, 0.1, 2), 1))
+    return _reordered(case, np.r_[sorted(range(part), key=str), part:count])
+
+
+UNSEEN = (
+    *(late_gain, smeared, coarse, stale, line_twice),
+    *(over_subtracted, swapped_chips, double_exposed, noisy_camera, shuffled),
+)

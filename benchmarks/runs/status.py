@@ -83,12 +83,12 @@ def tally(kinds, repeats, first_seed):
 
 def seen():
     """The faults that the status was built with."""
-    tally((faults.none, *faults.SEEN), 4, 0)
+    tally((faults.none, *faults.SEEN), 2, 0)
 
 
 def unseen():
     """Other faults."""
-    tally(faults.UNSEEN, 6, 1000)
+    tally(faults.UNSEEN, 5, 1000)
 
 
 if __name__ == "__main__":

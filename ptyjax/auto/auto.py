@@ -6,7 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..errors import InputError
 from ..instruments.instrument import Request, TiledInstrument
@@ -17,19 +17,15 @@ from ..model.likelihood import LikelihoodName
 from ..model.misfit import require_likelihood_name
 from ..model.prior import Penalty, Prior, as_priors
 from ..numerics.arrays import is_concrete
-from ..numerics.elementary import divide, sqrt
 from ..optimize.minibatches import Optimizer
 from ..progress import Listener
 from ..result.result import Result, narrowed, slices_of
-from ..solvers.lifted import Answer, solve_lifted
 from ..solvers.problem import Problem, instrument_of
 from ..solvers.raster import raster_start
 from ..solvers.solver import Solver
-from ..stages.band import energy
-from ..stages.general_completion import fit_object
-from ..stages.inversion import Spectra
 from ..units import parse_quantity
 from .fitting import fit_frames
+from .papers_scan import fit_papers_scan
 from .rescaling import with_right_scale
 from .tiles import fit_tiles
 
@@ -99,8 +95,8 @@ class Auto(Solver):
         as_priors(self.priors)
         if self.optimizer is not None and not is_optimizer(self.optimizer):
             raise InputError(f"'optimizer' must be like optax.adam(0.03), not {self.optimizer!r}")
-        if not isinstance(self.seed, int) or self.seed < 0:
-            raise InputError(f"'seed' must be a whole number from 0 up, not {self.seed!r}")
+        if not isinstance(self.seed, int) or not 0 <= self.seed < 2**32:
+            raise InputError(f"'seed' must be a whole number from 0 to {2**32 - 1}, not {self.seed!r}")
         for name in ("modes", "slices"):
             if getattr(self, name) is not None:
                 per_axis(name, getattr(self, name), 1)
@@ -124,13 +120,14 @@ class Auto(Solver):
 
         # The paper's method gives the answer in its own setting, and a start on any raster.
         if problem.can_be_lifted:
-            start = _run_lifted(problem, None if start is None else start.object)
+            start = fit_papers_scan(problem, start, self.background)
+            others = {name: value for name, value in request.switches.items() if name != "background"}
             needs_poisson = problem.looks_counted() if self.likelihood is None else self.likelihood != "gaussian"
-            if not (needs_poisson or adds_effects(request) or self.optimizer):
+            if not (needs_poisson or adds_effects(request._replace(switches=others)) or self.optimizer):
                 return start
         elif start is None and problem.has_lifted_start:
             whole = problem.filled().interpolated()
-            start = _run_lifted(whole, None) if whole.can_be_lifted else raster_start(whole)
+            start = fit_papers_scan(whole, None) if whole.can_be_lifted else raster_start(whole)
         optimizer = Optimizer(self.optimizer)
         result = fit_frames(problem, request, optimizer, self.seed, start, listener)
         if not (problem.instrument.traits.may_rescale and is_concrete(result)) or problem.scan.periodic:
@@ -170,15 +167,3 @@ class Auto(Solver):
         return Request(
             fixed_probe, self.modes, slices, self.thickness, switches, tuple(self.effects), priors, self.likelihood
         )
-
-
-@eqx.filter_jit
-def _run_lifted(problem: Problem, start: Complex[Array, "*shape"] | None) -> Result:
-    _, unit, brightness = problem.normalised()
-
-    def complete_and_refine(spectra: Spectra) -> Answer:
-        scaled = None if start is None else (start * (brightness / jnp.sqrt(unit))).astype(spectra.data.dtype)
-        x, values = fit_object(spectra, start=scaled)
-        return Answer(x, sqrt(divide(2 * values, energy(spectra.data))))
-
-    return solve_lifted(problem, "Auto", complete_and_refine)

@@ -5,11 +5,11 @@ import numpy as np
 from ..diagnostics.noise import matched_likelihood
 from ..instruments.instrument import Instrument, Probe
 from ..instruments.plan import Plan
-from ..numerics.arrays import Values, repeat_while
+from ..numerics.arrays import Values, chosen, repeat_while
 from ..optimize.continuation import STRONG_CONTRAST
 from ..optimize.full_batch import EXACT
 from ..optimize.leaves.objective import ModelObjective
-from ..optimize.objective import NEAR_MINIMUM
+from ..optimize.objective import NEAR_MINIMUM, NEWTON, Rates
 from ..progress import Stage
 from ..solvers.fit_data import FitData
 from .gauge import in_gauge
@@ -19,7 +19,9 @@ from .training import Trainer
 
 # L-BFGS ends when a pass gains less than this share of the misfit, as a rule and at most.
 _FINE = 1.5e-4
-_ROUGHEST = 1e-3
+ROUGH = 1e-3
+# Under `jax.jit` nothing else has brought the fit near its minimum.
+_TRACED_FINE = 5e-5
 # The edges of a strong object creep into position, and need this.
 _CREEPING = 2e-5
 # Where the model leaves a share q unexplained, gains under this times q² only fit its errors.
@@ -30,13 +32,16 @@ _MOST_EXACT_PASSES = 2000
 _MOST_EXACT_FITS = 5
 _MUCH_QUIETER = 8
 
+_Turn = tuple[ModelObjective, ModelObjective, Values]
+"""A fit, the same with the likelihood that suits it, and the number of the next turn."""
+
 
 def finish(attempt: Attempt, instrument: Instrument, plan: Plan, given_probe: Probe | None) -> ModelObjective:
     """Match the likelihood to the noise, reconsider the effects, and run L-BFGS. The gauge may drift meanwhile."""
     trainer = attempt.trainer
     data = attempt.trainer.data
     unexplained = float(attempt.prediction.unexplained)
-    tolerance = float(np.clip(_MODEL_ERROR * unexplained**2, _FINE, _ROUGHEST))
+    tolerance = float(np.clip(_MODEL_ERROR * unexplained**2, _FINE, ROUGH))
     if data.seen.contrast > STRONG_CONTRAST and not plan.free_probe:
         tolerance = _CREEPING
     tolerance = max(tolerance, data.traits.least_gain)
@@ -45,7 +50,7 @@ def finish(attempt: Attempt, instrument: Instrument, plan: Plan, given_probe: Pr
     objective = reconsider(trainer, plan.candidates, objective, unexplained, tolerance, _MOST_PASSES)
     objective = trainer.converge(objective, Stage.FULL_BATCH, tolerance, _MOST_PASSES)
     if objective.model.real_type == np.float64:
-        objective = converge_exactly(trainer, plan, in_gauge(data, instrument, objective, given_probe))
+        objective = converge_in_turns(trainer, plan, in_gauge(data, instrument, objective, given_probe))
     return objective
 
 
@@ -55,22 +60,30 @@ def with_matched_likelihood(data: FitData, plan: Plan, objective: ModelObjective
     return objective.replace(**data.cast({"likelihood": likelihood, "prior_weight": weight}))
 
 
-def converge_exactly(trainer: Trainer, plan: Plan, objective: ModelObjective) -> ModelObjective:
-    """In double precision a fit runs to the end, as a derivative needs.
+def converge_in_turns(
+    trainer: Trainer, plan: Plan, objective: ModelObjective, is_rough: bool = False
+) -> ModelObjective:
+    """L-BFGS with the likelihood that suits the noise. In double precision it runs to the end, as a derivative needs.
 
-    What an unfinished fit leaves looks like noise, and gives the priors too much weight. So frames with little noise
-    or none are fitted again, with less.
+    A fit that `is_rough` first takes a turn with the likelihood that it has. What an unfinished fit leaves looks like
+    noise, and gives the priors too much weight, so in double precision frames with little noise are fitted again, with
+    less. All turns are one loop, which `jax.jit` compiles once.
     """
+    is_double = objective.model.real_type == np.float64
 
-    def fit_again(state: tuple[ModelObjective, ModelObjective, int]) -> tuple[ModelObjective, ModelObjective, int]:
-        _, matched, done = state
-        fitted = trainer.converge(matched, Stage.FULL_BATCH, EXACT, _MOST_EXACT_PASSES, NEAR_MINIMUM)
-        return fitted, with_matched_likelihood(trainer.data, plan, fitted), done + 1
+    def take_turn(state: _Turn) -> _Turn:
+        fitted, matched, turn = state
+        rough = (fitted, ROUGH, NEWTON.dim)
+        last = (matched, EXACT, NEAR_MINIMUM.dim) if is_double else (matched, _TRACED_FINE, NEWTON.dim)
+        start, tolerance, dim = trainer.data.cast(chosen(turn < 0, rough, last))
+        fitted = trainer.converge(start, Stage.FULL_BATCH, tolerance, _MOST_EXACT_PASSES, Rates(dim=dim))
+        return fitted, with_matched_likelihood(trainer.data, plan, fitted), turn + 1
 
-    def is_quieter(state: tuple[ModelObjective, ModelObjective, int]) -> Values:
-        fitted, matched, done = state
+    def goes_on(state: _Turn) -> Values:
+        fitted, matched, turn = state
         has_fallen = _MUCH_QUIETER * matched.prior_weight < fitted.prior_weight
-        return (done == 0) | (has_fallen & (done < _MOST_EXACT_FITS))
+        return (turn <= 0) | (is_double & has_fallen & (turn < _MOST_EXACT_FITS))
 
-    first = (objective, with_matched_likelihood(trainer.data, plan, objective), 0)
-    return repeat_while(is_quieter, fit_again, first, trainer.data.is_traced)[0]
+    matched = objective if is_rough else with_matched_likelihood(trainer.data, plan, objective)
+    first: _Turn = (objective, matched, np.array(-int(is_rough)))
+    return repeat_while(goes_on, take_turn, first, trainer.data.is_traced)[0]

@@ -8,9 +8,10 @@ import numpy as np
 
 from ..data.frames import TracedFrames
 from ..data.stack import Stack, as_stack
+from ..diagnostics.doubts import doubt_of_positions
 from ..diagnostics.hints import hint_from
 from ..diagnostics.validation import choose_held_out, draw_held_out
-from ..diagnostics.verdict import SOME_NOISE, Evidence
+from ..diagnostics.verdict import EXACT_FIT, SOME_NOISE, Evidence
 from ..errors import InputError
 from ..instruments.gauge import recentred, without_ramp
 from ..instruments.instrument import Image, Request, Start
@@ -131,18 +132,15 @@ def _on_host(
 
     objective = outcome.objective
     if not keeps_gauge:
-        objective = in_gauge(data, problem.instrument, objective, like=np.asarray(objective.model.probe))
+        objective = in_gauge(data, problem.instrument, objective, problem.given_probe, stays=True)
     objective, image = data.settled(objective)
     evidence = examine(data, objective, image, problem.instrument, attempt.prediction)._replace(
         convinced_at_once=outcome.convinced_at_once,
         gains_by_slices=outcome.gains_by_slices,
         sign_warning=outcome.sign_warning,
     )
-    if known_instrument(problem.scan) is None and evidence.noise.ratio > SOME_NOISE and not problem.scan.periodic:
-        evidence = evidence._replace(hint=hint_from(as_stack(data.frames.stack), problem.scan.positions))
-    if evidence.needs_second_opinion:
-        quiet = dataclasses.replace(attempt.trainer, report=narrator.of_trial)
-        evidence = evidence._replace(error_by_halves=error_by_halves(quiet, objective))
+    quiet = dataclasses.replace(attempt.trainer, report=narrator.of_trial)
+    evidence = _with_second_looks(evidence, problem, objective, image, quiet)
     # The last pass may have been that of a trial which lost.
     history = np.array([*narrator.history[:-1], evidence.residuals.residual])
     fields = {"history": history, "words": attempt.words, "_resumption": Resumption(has_moved(data, image))}
@@ -150,6 +148,25 @@ def _on_host(
         fields["held_out"] = residual_of(attempt.run.sums[: len(data)][data.held_out])
         fields["disagreement"] = 1 - attempt.prediction.confirmed
     return _Fitted(data, compact(objective), image, evidence, fields)
+
+
+def _with_second_looks(
+    evidence: Evidence, problem: Problem, objective: ModelObjective, image: Image, trainer: Trainer
+) -> Evidence:
+    """The checks that only a fit on the host can afford. A fit that has reached the noise needs few of them."""
+    data = trainer.data
+    if problem.scan.periodic or not np.isfinite(evidence.residuals.misfit):
+        return evidence
+    doubt = ""
+    if evidence.noise.ratio > SOME_NOISE and evidence.residuals.misfit > EXACT_FIT:
+        doubt = data.validator(objective).doubt_of_response(evidence.noise)
+        if known_instrument(problem.scan) is None:
+            evidence = evidence._replace(hint=hint_from(as_stack(data.frames.stack), problem.scan.positions))
+    if not data.traits.reciprocal:
+        doubt = doubt_of_positions(data.stated.positions, np.asarray(image.positions, float)) or doubt
+    if evidence.needs_second_opinion and not doubt:
+        evidence = evidence._replace(error_by_halves=error_by_halves(trainer, objective))
+    return evidence._replace(ambiguity=doubt)
 
 
 def _differentiable_result(problem: Problem, request: Request, fitted: _Fitted) -> Result:
@@ -165,7 +182,8 @@ def _differentiable_result(problem: Problem, request: Request, fitted: _Fitted) 
     frames_of = functools.partial(TracedFrames, minibatches=traced.frames.minibatches)
     objective, image = traced.settled(differentiable(objective, traced.frames.stack, frames_of, _require_derivative))
     if plan.free_probe and data.is_traced:
-        objective, image = traced.settled(objective.replace(model=recentred(without_ramp(image), problem.given_probe)))
+        model = recentred(without_ramp(image, problem.given_probe), problem.given_probe)
+        objective, image = traced.settled(objective.replace(model=model))
     return result_of(look.problem, data, plan, objective, image, fitted.evidence, **fitted.fields)
 
 

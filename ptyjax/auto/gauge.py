@@ -7,13 +7,16 @@ from ..optimize.leaves.objective import ModelObjective
 from ..solvers.fit_data import FitData
 
 
-def in_gauge(data: FitData, instrument: Instrument, objective: ModelObjective, like: Probe | None) -> ModelObjective:
+def in_gauge(
+    data: FitData, instrument: Instrument, objective: ModelObjective, given: Probe | None, stays: bool = False
+) -> ModelObjective:
     """Settled, on the host, and if the probe is refined, in the instrument's gauge.
 
-    The probe is centred `like` another, or in its window. One that moves gives slightly other frames, so more passes
-    must follow that.
+    Unless it `stays`, the probe is centred like the given one, or in its window. That gives slightly other frames, so
+    more passes must follow it.
     """
     objective, image = data.settled(objective)
     if objective.fixed_probe or not (np.isfinite(image.model.object).all() and image.lit.any()):
         return objective
-    return objective.replace(model=instrument.fix_gauge(image, like))
+    like = np.asarray(objective.model.probe) if stays else given
+    return objective.replace(model=instrument.fix_gauge(image, given, like))

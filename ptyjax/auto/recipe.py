@@ -5,7 +5,6 @@ A program cannot change its shapes as it goes. So there is one start, and only a
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from ..instruments.instrument import Instrument
@@ -15,7 +14,7 @@ from ..optimize.continuation import STRONG_CONTRAST
 from ..optimize.leaves.objective import ModelObjective
 from ..optimize.minibatches import new_run
 from ..progress import Stage
-from .finish import converge_exactly, with_matched_likelihood
+from .finish import ROUGH, converge_in_turns
 from .objectives import with_effects
 from .training import Run, Trainer
 
@@ -23,9 +22,6 @@ RECIPE = "the fixed recipe of jax.jit and jax.vmap, with one start"
 """For a result's choices."""
 
 _ROUNDS = 10
-# L-BFGS ends when a pass gains less than these shares of the misfit: before the noise is known, and after.
-_ROUGH = 1e-3
-_FINE = 5e-5
 _MOST_PASSES = 1000
 _TRIAL_PASSES = 25
 
@@ -46,13 +42,10 @@ def follow_recipe(
     if plan.free_probe or trainer.optimizer.own is not None:
         objective = _on_minibatches(trainer, objective)
     objective = with_effects(data, objective, plan.candidates.later)
-    if has_trials(plan) and data.held_out.any():
+    is_selected = has_trials(plan) and data.held_out.any()
+    if is_selected:
         objective = _with_selected_effects(trainer, plan, objective)
-    else:
-        objective = trainer.converge(objective, Stage.FULL_BATCH, _ROUGH, _MOST_PASSES)
-    if objective.model.real_type == np.float64:
-        return converge_exactly(trainer, plan, objective)
-    return trainer.converge(with_matched_likelihood(data, plan, objective), Stage.FULL_BATCH, _FINE, _MOST_PASSES)
+    return converge_in_turns(trainer, plan, objective, is_rough=not is_selected)
 
 
 def _on_minibatches(trainer: Trainer, objective: ModelObjective) -> ModelObjective:
@@ -71,7 +64,7 @@ def _with_selected_effects(trainer: Trainer, plan: Plan, objective: ModelObjecti
         for number, effect in enumerate(trials, 1):
             candidate = chosen(turn == number, with_effects(trainer.data, control.objective, (effect,)), candidate)
         passes = jnp.where(turn == 0, _MOST_PASSES, _TRIAL_PASSES)
-        trial = trainer.validated(trainer.converge_on_training(candidate, Stage.TRIALS, _ROUGH, passes), Stage.TRIALS)
+        trial = trainer.validated(trainer.converge_on_training(candidate, Stage.TRIALS, ROUGH, passes), Stage.TRIALS)
         return chosen((turn == 0) | trainer.wins(trial, control), trial, control)
 
     return jax.lax.fori_loop(0, 1 + len(trials), take_turn, new_run(objective)).objective

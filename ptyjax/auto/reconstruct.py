@@ -1,16 +1,22 @@
 """`reconstruct`: check the arguments, and run a solver."""
 
+import dataclasses
+
 from jaxtyping import ArrayLike, Float, Inexact
 
 from ..data.stack import Stack
+from ..diagnostics.verdict import EXACT_FIT
 from ..errors import InputError
 from ..instruments.instrument import TiledInstrument
 from ..model.scan import Scan
-from ..numerics.arrays import is_eager
+from ..numerics.arrays import is_eager, without_gradients
 from ..progress import Listener
 from ..result.result import Result
+from ..solvers.bound import estimate_error
+from ..solvers.lifted import MOST_ERROR
 from ..solvers.problem import instrument_of, pose
 from ..solvers.solver import Solver
+from ..status import Status
 from .auto import Auto
 from .resuming import suited_start
 
@@ -47,4 +53,15 @@ def reconstruct(
     if start is not None and not is_tiled:
         refines_probe = isinstance(solver, Auto) and not solver.fixed_probe
         problem, start = suited_start(problem, start, keeps_probe=problem.has_probe and not refines_probe)
-    return solver._solve(problem, start, progress)
+    result = solver._solve(problem, start, progress)
+    return _checked_line(result, problem.scan) if result.residual is not None and result.object.ndim == 1 else result
+
+
+def _checked_line(result: Result, scan: Scan) -> Result:
+    """Along a line the errors of the phase add up, and no frame shows that. The Cramér–Rao bound does."""
+    constant = without_gradients(result)
+    if not is_eager(constant, scan) or constant.status or constant.misfit < EXACT_FIT:
+        return result
+    if estimate_error(constant, scan) < MOST_ERROR:
+        return result
+    return dataclasses.replace(result, status=result.status | Status.UNRELIABLE.value)

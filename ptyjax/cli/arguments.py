@@ -5,10 +5,12 @@ import dataclasses
 import os
 import re
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
+from ..errors import InputError
 from ..io.options import Options, flag
 
 SOLVERS = ("auto", "blockpr", "completion", "wirtinger")
@@ -37,14 +39,18 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **options)
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        """Let a flag take a negative quantity such as -126deg, which argparse would read as another flag."""
+        """Let a flag take a negative quantity such as -126deg. `given` gets the names of the flags that were typed."""
         joined: list[str] = []
         for word in sys.argv[1:] if args is None else args:
             if re.match(r"-[\d.]", word) and joined and joined[-1].startswith("--") and "=" not in joined[-1]:
                 joined[-1] += f"={word}"
             else:
                 joined.append(word)
-        return super().parse_known_args(joined, namespace)
+        arguments, rest = super().parse_known_args(joined, namespace)
+        words = {word.partition("=")[0] for word in joined}
+        given = {action.dest for action in self._actions if words & set(action.option_strings)}
+        arguments.given = given | getattr(arguments, "given", set())
+        return arguments, rest
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
@@ -71,6 +77,19 @@ def positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
     return int(text)
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**32:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to {2**32 - 1}")
+    return int(text)
+
+
+def refuse_flags(arguments: argparse.Namespace, names: Iterable[str], reason: str) -> None:
+    """A flag that would be ignored is an error."""
+    for name in names:
+        if name in arguments.given:
+            raise InputError(f"{flag(name)} {reason}")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -131,7 +150,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--background", action=either, help="counts added to every frame")
     add("--frame-scale", action=either, help="each frame's beam intensity")
     add("--likelihood", choices=["amplitude", "poisson", "gaussian"], help="how frames are compared")
-    add("--seed", type=int, default=0, help="of the random batches (default: 0)")
+    add("--seed", type=_seed, default=0, help="of the random batches (default: 0)")
 
 
 def _reconstruct(parser: argparse.ArgumentParser) -> None:
@@ -210,7 +229,7 @@ def _design(parser: argparse.ArgumentParser) -> None:
     add("--epsilon", type=float, metavar="E", help="threshold of blockpr or completion (default: 0)")
     add("--constraint", choices=["complex", "real", "nonnegative", "phase"], default="complex")
     add("--steps", type=positive, default=300)
-    add("--seed", type=int, default=0)
+    add("--seed", type=_seed, default=0)
 
 
 def _simulate(parser: argparse.ArgumentParser) -> None:
@@ -228,7 +247,7 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     noise = parser.add_mutually_exclusive_group().add_argument
     noise("--snr", type=float, default=60.0, metavar="DB", help="Gaussian noise (default: 60; inf for none)")
     noise("--dose", type=float, metavar="PHOTONS", help="Poisson noise, with this many photons a frame")
-    add("--seed", type=int, default=0)
+    add("--seed", type=_seed, default=0)
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:

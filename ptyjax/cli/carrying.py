@@ -8,10 +8,13 @@ import numpy as np
 
 from ..auto.auto import Auto
 from ..errors import InputError
+from ..instruments.beamline.beamline import Beamline
 from ..io.dataset import Dataset
 from ..io.preparing.probe import Earlier, to_scan
+from ..model.scan import with_instrument
 from ..progress import Listener
 from ..result.result import Result, detector_of, narrowed
+from ..solvers.problem import instrument_of
 from ..solvers.solver import Solver
 from .reading import read
 
@@ -46,18 +49,21 @@ class Carried:
     def solve(self, data: Dataset, solver: Solver, *, start: Result | None, progress: Listener | None) -> Result:
         """The last probe is the first start. A cube keeps its own, since a microscope is refocused for each scan."""
         last = self.last
+        instrument = instrument_of(data.scan)
         refines = isinstance(solver, Auto) and not (solver.fixed_probe or data.scan.periodic)
         if (
             last is None
             or not refines
             or start is not None
-            or data.calibration
+            or not isinstance(instrument, Beamline)
             or last.object.ndim != len(data.scan.origin)
         ):
             return data.reconstruct(solver, start=start, progress=progress)
         pixels = [None if size is None else np.asarray(size) for size in (last.pixel_size, data.scan.pixel_size)]
         earlier = Earlier(np.asarray(narrowed(last).probe), pixels[0], detector_of(last))
-        data = dataclasses.replace(data, probe=to_scan(earlier, pixels[1], data.intensities.shape[1:], []))
+        probe = to_scan(earlier, pixels[1], data.intensities.shape[1:], [])
+        beamline = dataclasses.replace(instrument, trusts_probe=False)
+        data = dataclasses.replace(data, probe=probe, scan=with_instrument(data.scan, beamline))
         result = data.reconstruct(solver, progress=progress)
         return dataclasses.replace(result, choices=("begun from the scan before", *result.choices))
 

@@ -22,14 +22,17 @@ from ..model.windows import gaussian_window
 from ..plots.design import plot_design
 from ..plots.result import save_picture
 from . import experiment
-from .arguments import INSTRUMENT
+from .arguments import INSTRUMENT, refuse_flags
 from .report import print_lines
 from .solving import choose_solver
+
+_OF_WINDOW = ("start", "size", "shape", "objects", "epsilon", "constraint", "steps", "seed", "snr")
 
 
 def run(arguments: Namespace) -> None:
     """Design an experiment, or else a window for the paper's scan."""
-    if arguments.source or any(getattr(arguments, name) for name in ("vary", "specimen", "band", "mask", *INSTRUMENT)):
+    if arguments.source or arguments.given & {"vary", "specimen", "band", "mask", *INSTRUMENT}:
+        refuse_flags(arguments, _OF_WINDOW, "is for the design of a window, and not of an experiment")
         return experiment.design(arguments)
     if isinstance(arguments.dose, str):
         raise InputError("a window's --dose is a number of photons a frame. For an experiment, give --vary")
@@ -52,6 +55,7 @@ def _design_window(arguments: Namespace) -> None:
             shape = objects.shape[1:]
     start = gaussian_window((arguments.size,) * max(len(shape), 1))
     if arguments.start:
+        refuse_flags(arguments, ["size"], "is that of the Gaussian, which --start replaces")
         with naming(arguments.start):
             start = as_numbers("window", only_array(arguments.start, "probe"))
     epsilon = 0.0 if arguments.epsilon is None and arguments.objective == "completion" else arguments.epsilon

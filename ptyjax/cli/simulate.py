@@ -15,17 +15,25 @@ from ..model.noise import add_gaussian_noise, add_poisson_noise
 from ..model.objects import random_object, random_specimen
 from ..model.scan import Scan, full_scan
 from ..model.windows import exponential_window, gaussian_window
+from .arguments import refuse_flags
 from .report import describe_scan, print_lines
+
+_OF_PLAIN_SCAN = ("shape", "object", "phase_range", "window", "size", "frequencies", "step", "snr", "dose")
 
 
 def run(arguments: Namespace) -> None:
     """Write a simulated scan, with its truth."""
+    if arguments.output.suffix.lower() != ".npz":
+        raise InputError(f"{arguments.output}: a simulated scan's name must end in .npz")
     if arguments.experiment:
         from . import experiment
 
+        refuse_flags(arguments, _OF_PLAIN_SCAN, f"is not for an experiment, which {arguments.experiment} describes")
         return experiment.simulate(arguments)
     if arguments.specimen:
         raise InputError("--specimen is for an experiment from `ptyjax design`; otherwise see --object")
+    if arguments.object == "white":
+        refuse_flags(arguments, ["phase_range"], "is for --object specimen: a white object has every phase")
     require_replaceable(arguments.output, Kind.SIMULATION)
     data = simulate(arguments)
     write_scan(arguments.output, data)

@@ -17,7 +17,6 @@ import jax
 from ..analysis.resolution import resolution
 from ..analysis.uncertainty import uncertainty
 from ..auto.auto import Auto
-from ..design.bound import estimate_error
 from ..errors import InputError, NotFiniteError, naming
 from ..instruments.instrument import TiledInstrument
 from ..io.dataset import Dataset
@@ -27,6 +26,7 @@ from ..io.writing.names import require_replaceable, require_room
 from ..io.writing.results import load_result, require_result_name, write_result
 from ..model.kernel_check import back_end, obstacle
 from ..result.result import Result, is_finite, with_origin
+from ..solvers.bound import estimate_error
 from ..solvers.direct import BlockPR, SubspaceCompletion
 from ..solvers.problem import instrument_of
 from ..solvers.solver import Solver
@@ -37,7 +37,7 @@ from .progress import previews, progress
 from .reading import FILE_FLAGS, input_files, read
 from .report import describe_resolution, print_json, print_lines, summary
 
-_UNRECORDED = ("more", "to_folder", "typed", "json")
+_UNRECORDED = ("more", "to_folder", "typed", "given", "json")
 # These flags do not change a result.
 _ANALYSES = ("resolution", "uncertainty", "estimate_error")
 _INCIDENTAL = ("scan", "output", "export", "quiet", "resume", "checkpoint_every", *_ANALYSES)
@@ -169,10 +169,13 @@ def auto_from(arguments: Namespace) -> Auto:
 
 def choose_solver(name: str, epsilon: float | None, auto: Auto) -> Solver:
     """The solver that a name on the command line stands for."""
-    if name != "auto" and not eqx.tree_equal(dataclasses.replace(auto, fixed_probe=False), Auto()):
+    background = name == "completion" and bool(auto.background)
+    if name != "auto" and not eqx.tree_equal(
+        dataclasses.replace(auto, fixed_probe=False), Auto(background=background or None)
+    ):
         raise InputError(f"--solver {name} fits the object alone: modes, positions and the detector need --solver auto")
     if name in ("blockpr", "completion"):
-        return BlockPR(epsilon or 0.0) if name == "blockpr" else SubspaceCompletion(epsilon)
+        return BlockPR(epsilon or 0.0) if name == "blockpr" else SubspaceCompletion(epsilon, background=background)
     if epsilon is not None:
         raise InputError("--epsilon needs blockpr or completion as the solver")
     if name == "auto":

@@ -27,6 +27,8 @@ _BAND = (1.0, 12.0)
 _HOPELESS = 0.8
 # Twice as many frames must lower the error by this share, or they are not worth their time.
 _FRAME_COST = 0.015
+# One aberration may offset another, so a range ends only where it alone makes the probe this many times too wide.
+_FAR_TOO_CROWDED = 1.25
 _LOOKS = 12
 _STEPS = 10
 _PLATE_STEPS = 60
@@ -102,6 +104,30 @@ def space_of(experiment: Experiment, vary: Mapping[str, Any]) -> Space:
     return Space(experiment, np.reshape(rows, (-1, 2)), tuple(limits), points)
 
 
+def _within_reach(space: Space) -> Space:
+    """Without the parts of each range that cannot be sampled, or where frames do not overlap.
+
+    Ranges that differ only in those parts are then searched alike.
+    """
+    ends = space.ends.copy()
+    least_crowded = dict(zip(space.names, np.clip(0, *ends.T), strict=True))
+    for row, name in zip(ends, space.names, strict=True):
+        if name == "step":
+            row[1] = np.clip(float(space.first.pixel_size) * min(space.first.detector) / 2, *row)
+            continue
+
+        def excess(value: float, name: str = name) -> float:
+            return float(_crowding(space.first.replace(**least_crowded | {name: value}))) - _FAR_TOO_CROWDED
+
+        for side, end in enumerate(row):
+            if excess(least_crowded[name]) < 0 < excess(end):
+                row[side] = scipy.optimize.brentq(excess, least_crowded[name], end, xtol=1e-30, rtol=1e-3)
+    return eqx.tree_at(lambda space: space.ends, space, ends)
+
+
+_crowding = jax.jit(Experiment._crowding)
+
+
 class Terms(NamedTuple):
     """What is to be lowered, and what must stay below 1."""
 
@@ -159,7 +185,7 @@ def design_experiment(
         raise InputError("give a Result, or an Experiment and a 'specimen'")
     first = experiment_of(start) if isinstance(start, Result) else start
     specimen = start if specimen is None else specimen
-    space = space_of(first, vary)
+    space = _within_reach(space_of(first, vary))
     widths = as_band(band, first)
     ensemble = ensemble_of(specimen, first.detector, float(first.pixel_size), float(first.wavelength))
     point = _look_round(space, ensemble, widths)

@@ -20,8 +20,8 @@ from ..model.metrics import relative_error
 from ..model.noise import add_poisson_noise, noise_level, require_one_noise
 from ..model.scan import Scan
 from ..numerics.elementary import complex_type
+from ..solvers.bound import cramer_rao
 from ..solvers.solver import Solver
-from .bound import cramer_rao
 
 Objects = Inexact[ArrayLike, "count *shape"] | Callable[[PRNGKeyArray], Inexact[Array, "*shape"]]
 Objective = Solver | Literal["bound"]

@@ -26,6 +26,8 @@ Constraint = Literal["complex", "real", "nonnegative", "phase"]
 _NUDGE = 0.1
 # The gate's best ε is a little off the hard threshold's. These factors are tried on training objects to make up for it.
 _GATE_TO_THRESHOLD = 10 ** np.linspace(-0.4, 0.4, 9)
+# Far from its best, the error hardly depends on ε. So the descent begins at the best of these, and the given one.
+_FIRST_LOOKS = np.logspace(-5, -1, 7).tolist()
 
 
 class Design(eqx.Module):
@@ -65,7 +67,7 @@ def tune_epsilon(
     """Find the ε with the least mean error, by following its gradient through the smooth gate.
 
     Args:
-        solver: The solver to tune, with the ε to start from. By default `SubspaceCompletion(1e-3)`.
+        solver: The solver to tune, with the ε to compare with. By default `SubspaceCompletion(1e-3)`.
         steps: By default 80, each on a `batch` of 8. A large scan averages its own noise, and gets down to 24 on 1.
         optimizer: It acts on ln ε. By default Adam with a decaying rate.
 
@@ -84,11 +86,16 @@ def tune_epsilon(
     batch = trials.at_most(8) if batch is None else batch
     steps = 16 + 8 * trials.at_most(8) if steps is None else steps
     rate = 0.2 if trials.at_most(8) == 8 else 0.5
-    logarithm, history = _optimise(trials, experiment, jnp.log(solver.epsilon), optimizer, rate, steps, batch, train)
-    tried = [solver._with(f * jnp.exp(logarithm), solver.smooth) for f in _GATE_TO_THRESHOLD.tolist()]
     validator = trials.validator()
-    first = solver._with(jnp.asarray(solver.epsilon, logarithm.dtype), solver.smooth)
-    tuned = min(tried, key=lambda candidate: float(validator(given, candidate, train, False)))
+
+    def best_of(epsilons: list[float]) -> BlockPR | SubspaceCompletion:
+        tried = [solver._with(jnp.asarray(epsilon, float), solver.smooth) for epsilon in epsilons]
+        return min(tried, key=lambda one: np.nan_to_num(validator(given, one, train, False), nan=np.inf).item())
+
+    first = solver._with(jnp.asarray(solver.epsilon, float), solver.smooth)
+    start = best_of([float(solver.epsilon), *_FIRST_LOOKS]).epsilon
+    logarithm, history = _optimise(trials, experiment, jnp.log(start), optimizer, rate, steps, batch, train)  # type: ignore[arg-type]
+    tuned = best_of([float(start), *(np.exp(float(logarithm)) * _GATE_TO_THRESHOLD)])  # type: ignore[arg-type]
     return Design(
         given, validator(given, first, test, True), validator(given, tuned, test, True), history, tuned.epsilon
     )

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..numerics.arrays import Values, namespace
 from ..numerics.elementary import divide
@@ -30,6 +30,29 @@ class Prediction(NamedTuple):
         return bool(self.unexplained < UNEXPLAINED and self.confirmed > CONFIRMED)
 
 
+class Differences(NamedTuple):
+    """From a featureless specimen, which would give each frame its share of the sum of all."""
+
+    said: Float[Values, "frames *detector"]
+    """Those of the model."""
+    seen: Float[Values, "frames *detector"]
+    """Those of the counts."""
+    featureless: Float[Values, "frames *detector"]
+    shares: Float[Values, "frames *detector"]
+
+
+def differences(
+    model: Float[Values, "frames *detector"],
+    counts: Float[Values, "frames *detector"],
+    is_good: Bool[Values, "frames *detector"],
+) -> Differences:
+    """The model and the counts are zero where they are not good."""
+    totals = is_good * model.sum(tuple(range(1, model.ndim)), keepdims=True)
+    shares = divide(totals, totals.sum(axis=0))
+    featureless = shares * model.sum(axis=0)
+    return Differences(model - featureless, counts - shares * counts.sum(axis=0), featureless, shares)
+
+
 def prediction(
     model: Float[Values, "frames *detector"], counts: Float[Values, "frames *detector"], noise: Noise, leeway: float
 ) -> Prediction:
@@ -42,13 +65,7 @@ def prediction(
     model = xp.where(is_good, model, 0)
     counts = xp.where(is_good, counts, 0)
 
-    # A featureless specimen would give each frame its share of the sum of all.
-    totals = is_good * model.sum(tuple(range(1, model.ndim)), keepdims=True)
-    shares = divide(totals, totals.sum(axis=0))
-    featureless = shares * model.sum(axis=0)
-    said = model - featureless
-    seen = counts - shares * counts.sum(axis=0)
-
+    said, seen, featureless, shares = differences(model, counts, is_good)
     weight = 1 / (featureless.clip(0) + DARK)
     variances = is_good * (noise.read_variance + noise.gain * counts)
     by_chance = (1 - 2 * shares) * variances + shares**2 * variances.sum(axis=0)

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from ..data.frames import OneScan
 from ..model.model import Model, predicted
 from ..numerics.arrays import Scalar, Values, namespace
+from .doubts import doubt_of_response
 from .noise import Noise, read_noise
 from .prediction import Prediction, prediction
 from .survey import Survey
@@ -123,6 +124,11 @@ class Validator:
         """
         compared = self._compared(among, 2 * _PREDICTED_PIXELS)
         return prediction(*compared, noise or read_noise(*compared, self.seen.photon), self.noise_leeway)
+
+    def doubt_of_response(self, noise: Noise) -> str:
+        """In words, if some of the frames are not in proportion to the model."""
+        model, counts = map(np.asarray, self._compared(None, 2 * _PREDICTED_PIXELS))
+        return doubt_of_response(model, counts, noise)
 
     def _compared(self, among: Int[np.ndarray, " some"] | None, pixels: int) -> tuple[Values, Values]:
         """The model's frames and the counts, for about so many pixels, with NaN for counts that say nothing of it."""

@@ -28,8 +28,8 @@ _PLENTY = 100.0
 _UNEVEN = 1.8
 # No instrument's model leaves this many times the noise.
 _ANY_NOISE_RATIO = 15.0
-# From this share unexplained, nothing vouches for an image.
-_HOPELESS = 0.6
+HOPELESS = 0.6
+"""From this share unexplained, nothing vouches for an image."""
 # An image whose halves show a smaller error than this is sound, however much of the frames it leaves.
 _AGREED = 0.25
 EXACT_FIT = 1e-3
@@ -66,6 +66,8 @@ class Evidence(NamedTuple):
     """That of all frames, for each pixel of the lit region."""
     at_edge: Float[Values, ""]
     """The share of the probe's power that the detector may sample too coarsely."""
+    is_in_parts: Bool[Values, ""] | bool
+    """Whether dark gaps leave the phases of its parts unrelated."""
     convinced_at_once: bool = True
     """Whether it predicted the held-out frames before any effect was tried."""
     gains_by_slices: bool = False
@@ -82,7 +84,7 @@ class Evidence(NamedTuple):
     @property
     def needs_second_opinion(self) -> bool:
         """Whether held-out frames bear the image out, and yet hold much that it does not explain."""
-        is_hopeful = self.prediction.unexplained < _HOPELESS and self.prediction.confirmed > CONFIRMED
+        is_hopeful = self.prediction.unexplained < HOPELESS and self.prediction.confirmed > CONFIRMED
         return bool(self.is_held_out and self.misses_held_out and is_hopeful and self.noise.ratio > _NOISE_RATIO)
 
     @property
@@ -157,6 +159,7 @@ def status_of(found: Evidence) -> Int[Array, ""]:
             Status.UNRELIABLE: (is_unconfirmed | is_too_faint(found.information, misfit)) & ~misses,
             Status.LOW_OVERLAP: found.overlap < 1,
             Status.UNDERSAMPLED: found.at_edge > _MOST_AT_EDGE,
+            Status.DISCONNECTED: found.is_in_parts,
             Status.THICK: found.gains_by_slices,
             Status.AMBIGUOUS: bool(found.ambiguity),
             Status.AMBIGUOUS_SIGN: bool(found.sign_warning),

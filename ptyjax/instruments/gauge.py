@@ -3,7 +3,7 @@
 import operator
 
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from ..effects.slices import Slices
 from ..model.model import Model
@@ -16,6 +16,8 @@ from .instrument import Image, Probe
 _COHERENT = 0.3
 # A beam with more than this share of its power at the rim fills its window. It has no centre, and cannot be moved.
 _COMPACT = 0.04
+# Two probes are alike if they have this share of their power in common.
+_ALIKE = 0.98
 
 
 def into_probe(model: Model, on_object: Complex[Values, "*shape"], on_probe: Complex[Values, "*window"]) -> Model:
@@ -27,11 +29,33 @@ def into_probe(model: Model, on_object: Complex[Values, "*shape"], on_probe: Com
     return model.replace(object=divided.astype(x.dtype), probe=probe.astype(x.dtype))
 
 
-def without_ramp(image: Image) -> Model:
-    """The object's phase ramp goes into the probe."""
+def without_ramp(image: Image, given: Probe | None = None) -> Model:
+    """The object's phase ramp goes into the probe. But a probe much like the given one keeps that one's ramp."""
     model = image.model
-    ramp = ramp_in(namespace(image).where(image.lit, model.object.prod(axis=0), 0))
+    xp = namespace(image, given)
+    radians = wave_vector(xp.where(image.lit, model.object.prod(axis=0), 0))
+    if given is not None and given.shape[1:] == model.window:
+        radians = xp.where(is_as_given(model, given), wave_vector(_against(model, given)), radians)
+    ramp = plane_wave(radians, model.shape)
     return into_probe(model, ramp, ramp[*map(slice, model.window)])
+
+
+def is_as_given(model: Model, given: Probe | None) -> Bool[Values, ""] | bool:
+    """Whether the fit has left the given probe nearly as it was, but for a ramp and a factor."""
+    if given is None or given.shape[1:] != model.window:
+        return False
+    products = _against(model, given)
+    common = abs2((products / ramp_in(products)).sum())
+    return common > _ALIKE * abs2(_first_mode(given)).sum() * abs2(model.probe[0]).sum()
+
+
+def _against(model: Model, given: Probe) -> Complex[Values, "*window"]:
+    return _first_mode(given) * model.probe[0].conj()
+
+
+def _first_mode(probe: Probe) -> Complex[Values, "*window"]:
+    """With a peak of 1, since a given probe may have any scale."""
+    return probe[0] * (1 / namespace(probe).abs(probe).max())
 
 
 def recentred(model: Model, given: Probe | None) -> Model:
@@ -58,7 +82,12 @@ def _moved(waves: Complex[Values, "stack *shape"], shift: Float[Values, " axes"]
 
 def ramp_in(x: Complex[Values, "*shape"]) -> Complex[Array, "*shape"]:
     """The plane wave in x."""
-    return cis(sum(map(operator.mul, wave_vector(x), np.indices(x.shape, x.real.dtype, sparse=True))))
+    return plane_wave(wave_vector(x), x.shape)
+
+
+def plane_wave(radians: Float[Values, " axes"], shape: tuple[int, ...]) -> Complex[Array, "*shape"]:
+    """With so many radians a pixel."""
+    return cis(sum(map(operator.mul, radians, np.indices(shape, radians.dtype, sparse=True))))
 
 
 def wave_vector(x: Complex[Values, "*shape"]) -> Float[Values, " axes"]:

@@ -132,8 +132,11 @@ class Instrument(eqx.Module):
         """The usual effects and priors. The request's switches then overrule this."""
 
     @abc.abstractmethod
-    def fix_gauge(self, image: Image, given: Probe | None) -> Model:
-        """The same frames, with what a refined probe leaves open put in a standard way. The user's probe is `given`."""
+    def fix_gauge(self, image: Image, given: Probe | None, like: Probe | None) -> Model:
+        """The same frames, with what a refined probe leaves open put in a standard way.
+
+        The user's probe is `given`. The fitted one is centred `like` another, or else in its window.
+        """
 
     def known_effects(self, unit: Scalar) -> tuple[Effect, ...]:
         """Those that calibration has measured, and that every solver's model has, with this unit of counts."""

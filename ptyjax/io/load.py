@@ -123,7 +123,10 @@ def _scanned(
 
     bad = np.isnan(seen).all(axis=0)
     centered = reader.centered or reader.resampling is not None
-    kind: Beamline | Stem = Beamline(options.orientation is not None, is_searched, reader.orientation, known.electrons)
+    is_from_optics = bool(options.semi_angle or options.aperture)
+    kind: Beamline | Stem = Beamline(
+        options.orientation is not None, is_searched, reader.orientation, known.electrons, not is_from_optics
+    )
     if calibrates:
         assert found.cells is not None
         centred = frames if centered else changed(frames, lambda some: np.fft.fftshift(some, (1, 2)))

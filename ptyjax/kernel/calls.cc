@@ -143,13 +143,13 @@ auto takes_waves_and_data() {
 XLA_FFI_DEFINE_HANDLER_SYMBOL(ptyjax_frames, ptyjax::frames, ptyjax::takes_waves().Ret<ptyjax::Floats>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(ptyjax_gradients, ptyjax::gradients, ptyjax::takes_waves_and_data());
 
-// The baseline library answers this before the other one is loaded.
-extern "C" int ptyjax_cpu_has_avx2() {
+// The floats in this CPU's widest vector. The baseline library answers that before another is loaded.
+extern "C" int ptyjax_cpu_lanes() {
 #ifdef __x86_64__
-  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-#else
-  return 0;
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) return 16;
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 8;
 #endif
+  return 4;
 }
 
 #pragma GCC visibility pop

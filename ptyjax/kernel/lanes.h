@@ -4,10 +4,17 @@
 #include <cmath>
 #include <cstdint>
 #include <cstring>
+#include <utility>
+
+#ifdef __AVX512F__
+#include <immintrin.h>
+#endif
 
 namespace ptyjax {
 
-#ifdef __AVX2__
+#if defined(__AVX512F__)
+constexpr int kLanes = 16;
+#elif defined(__AVX2__)
 constexpr int kLanes = 8;
 #else
 constexpr int kLanes = 4;
@@ -28,15 +35,23 @@ inline Lanes load(const float* from, int left = kLanes) {
     std::memcpy(&values, from, sizeof values);
     return values;
   }
+#ifdef __AVX512F__
+  return _mm512_maskz_loadu_ps(__mmask16((1u << left) - 1), from);
+#else
   Lanes some = {};
   for (int lane = 0; lane < left; ++lane) some[lane] = from[lane];
   return some;
+#endif
 }
 
 inline void store(float* to, Lanes values, int left = kLanes) {
   if (__builtin_expect(left >= kLanes, 1)) return void(std::memcpy(to, &values, sizeof values));
+#ifdef __AVX512F__
+  _mm512_mask_storeu_ps(to, __mmask16((1u << left) - 1), values);
+#else
   const Lanes some = values;
   for (int lane = 0; lane < left; ++lane) to[lane] = some[lane];
+#endif
 }
 
 inline Lanes lane_numbers() {
@@ -75,9 +90,17 @@ inline Lanes shuffle(Lanes a, Lanes b) {
 #endif
 }
 
+// The lanes of one half of two vectors, taken in turn.
+template <int First, int... Lane>
+inline Lanes interleaved(Lanes a, Lanes b, std::integer_sequence<int, Lane...>) {
+  return shuffle<First + Lane / 2 + Lane % 2 * kLanes...>(a, b);
+}
+
+// Each round of interleaving moves one bit of an index from the vector's number to the lane's.
 inline void transpose(Lanes (&v)[kLanes]) {
   Lanes t[kLanes];
-#ifdef __AVX2__
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  // AVX2 has no single instruction that interleaves across the halves of a vector.
   for (int n = 0; n < 8; n += 2) {
     t[n] = shuffle<0, 8, 1, 9, 4, 12, 5, 13>(v[n], v[n + 1]);
     t[n + 1] = shuffle<2, 10, 3, 11, 6, 14, 7, 15>(v[n], v[n + 1]);
@@ -93,13 +116,15 @@ inline void transpose(Lanes (&v)[kLanes]) {
     v[n + 4] = shuffle<4, 5, 6, 7, 12, 13, 14, 15>(u[n], u[n + 4]);
   }
 #else
-  for (int n = 0; n < 4; n += 2) {
-    t[n] = shuffle<0, 4, 1, 5>(v[n], v[n + 1]);
-    t[n + 1] = shuffle<2, 6, 3, 7>(v[n], v[n + 1]);
-  }
-  for (int n = 0; n < 2; ++n) {
-    v[2 * n] = shuffle<0, 1, 4, 5>(t[n], t[n + 2]);
-    v[2 * n + 1] = shuffle<2, 3, 6, 7>(t[n], t[n + 2]);
+  constexpr auto lanes = std::make_integer_sequence<int, kLanes>{};
+#pragma GCC unroll 4
+  for (int bit = 1; bit < kLanes; bit *= 2) {
+#pragma GCC unroll 8
+    for (int n = 0; n < kLanes / 2; ++n) {
+      t[2 * n] = interleaved<0>(v[n], v[n + kLanes / 2], lanes);
+      t[2 * n + 1] = interleaved<kLanes / 2>(v[n], v[n + kLanes / 2], lanes);
+    }
+    for (int n = 0; n < kLanes; ++n) v[n] = t[n];
   }
 #endif
 }

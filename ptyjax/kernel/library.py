@@ -10,6 +10,8 @@ import jax
 FRAMES = "ptyjax_frames"
 GRADIENTS = "ptyjax_gradients"
 """The names by which XLA knows the kernel's two calls."""
+# The floats in a vector, for each set of instructions.
+_LANES = {"avx512": 16, "avx2": 8, "baseline": 4}
 
 
 class Unavailable(Exception):
@@ -18,19 +20,19 @@ class Unavailable(Exception):
 
 @functools.cache
 def load() -> str:
-    """The name of the instructions that will run. PTYJAX_KERNEL may name "baseline" ones, or a folder of libraries."""
+    """The name of the instructions that will run. PTYJAX_KERNEL may name narrower ones, or a folder of libraries."""
     wish = os.environ.get("PTYJAX_KERNEL", "")
     if wish == "0":
         raise Unavailable("PTYJAX_KERNEL=0 turns the kernel off")
     folder = Path(wish) if os.sep in wish else Path(__file__).parent
-    name = "baseline"
     if not (folder / "libbaseline.so").exists():
         raise Unavailable("the kernel was not built; install ptyjax again with a C++ compiler at hand")
     try:
-        library = ctypes.CDLL(str(folder / "libbaseline.so"))
-        if wish != name and (folder / "libavx2.so").exists() and library.ptyjax_cpu_has_avx2():
-            library = ctypes.CDLL(str(folder / "libavx2.so"))
-            name = "avx2"
+        most = min(
+            ctypes.CDLL(str(folder / "libbaseline.so")).ptyjax_cpu_lanes(), _LANES.get(wish, max(_LANES.values()))
+        )
+        name = next(name for name, lanes in _LANES.items() if lanes <= most and (folder / f"lib{name}.so").exists())
+        library = ctypes.CDLL(str(folder / f"lib{name}.so"))
         for call in (FRAMES, GRADIENTS):
             jax.ffi.register_ffi_target(call, jax.ffi.pycapsule(getattr(library, call)), platform="cpu")
     except (OSError, AttributeError, RuntimeError) as error:

@@ -33,6 +33,12 @@ def divide(numerator: Inexact[Scalar, "..."], denominator: Inexact[Values, "..."
     return xp.where(zero, 0, numerator / xp.where(zero, 1, denominator))
 
 
+def peak_of(values: Inexact[Array, "..."]) -> Float[Array, ""]:
+    """The greatest size, held constant, or 1 if all are zero. Dividing by it keeps powers within the type's range."""
+    peak = jax.lax.stop_gradient(jnp.abs(values).max())
+    return jnp.where(peak < jnp.finfo(peak.dtype).tiny, 1, peak)
+
+
 def phasor(z: Inexact[Values, "*shape"]) -> Inexact[Array, "*shape"]:
     """z / |z|, or 1 where z = 0."""
     size = sqrt(abs2(z))

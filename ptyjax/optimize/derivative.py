@@ -5,6 +5,7 @@ variables, whatever steps found the fit.
 """
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,8 @@ from .objective import NEAR_MINIMUM, Objective, add_block, with_penalty
 
 # The Hessian's diagonal gains this power of the rounding unit, for the sake of what the frames leave open.
 _DAMPING_POWER = 0.6
+# A fit has not converged if one more step would gain this much log probability.
+_MOST_GAIN = 1.0
 
 FramesOf = Callable[[PyTree], Passes]
 """From traced counts to passes over them."""
@@ -63,9 +66,21 @@ def _minimum_jvp(
     def change(step: Float[Array, " variables"]) -> PyTree:
         return preconditioner.tangent(constant, unravel(step))
 
+    left, linear = jax.linearize(lambda values: gradient(values, *primals), values)
+    jax.debug.callback(_warn_if_unconverged, jax.lax.stop_gradient(left @ left / (2 * constant.prior_weight)))
+
     def times_hessian(step: Float[Array, " variables"]) -> Float[Array, " variables"]:
-        product = jax.jvp(lambda values: gradient(values, *primals), (values,), (change(step),))[1]
-        return product + jnp.finfo(step.dtype).eps ** _DAMPING_POWER * step
+        return linear(change(step)) + jnp.finfo(step.dtype).eps ** _DAMPING_POWER * step
 
     push = jax.jvp(functools.partial(gradient, values), primals, tangents)[1]
     return values, change(-solve_symmetric(times_hessian, push))
+
+
+def _warn_if_unconverged(gain: Float[Array, ""]) -> None:
+    if not gain < _MOST_GAIN:
+        warnings.warn(
+            f"the fit has not converged, so its implicit derivative may be far off: a further step would gain "
+            f"{gain:.2g} in log probability. Use double precision, or frames with more overlap or less noise",
+            RuntimeWarning,
+            stacklevel=1,
+        )

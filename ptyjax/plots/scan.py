@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..data.stack import Stack, as_stack, in_chunks
+from ..data.stack import as_stack, in_chunks
 from ..instruments.leds.array import LedArray
-from ..instruments.stem.microscope import Calibration
 from ..instruments.stem.pictures import first_pictures
 from ..io.dataset import Dataset
 from ..io.preparing.microscope import changed
@@ -53,12 +52,7 @@ def plot_scan(data: Dataset, counted: Census) -> "Figure":
 
     A calibrated cube also gets its first images.
     """
-    centred = (
-        data.intensities
-        if data.scan.centered
-        else changed(as_stack(data.intensities), lambda some: np.fft.fftshift(some, (1, 2)))
-    )
-    pictures = _first_images(as_stack(centred), data.calibration)
+    pictures = _first_images(data)
     figure, grid = new_figure(2, 4, 3.5) if pictures else new_figure(1, 3)
     mean, one, by_position = grid[-1, :3]
     for axes, (title, (image, pixel)) in zip(grid[0], pictures.items(), strict=False):
@@ -86,10 +80,14 @@ def plot_scan(data: Dataset, counted: Census) -> "Figure":
     return figure
 
 
-def _first_images(frames: Stack, known: Calibration | None) -> dict[str, tuple[np.ndarray, float]]:
+def _first_images(data: Dataset) -> dict[str, tuple[np.ndarray, float]]:
     """By title, each with its pixel in metres."""
+    known = data.calibration
     if known is None:
         return {}
+    frames = as_stack(data.intensities)
+    if not data.scan.centered:
+        frames = as_stack(changed(frames, lambda some: np.fft.fftshift(some, (1, 2))))
     titles = ("bright field", "dark field", "integrated centre of mass (rad)", "single sideband (rad)")
     return {
         title: (image, float(known.step)) for title, image in zip(titles, first_pictures(frames, known), strict=True)

@@ -103,6 +103,8 @@ class Result(eqx.Module):
     """Of an LED array, each LED's sines. `object` is then centred on the images' field, and `probe` is the pupil."""
     uncertainty: Float[Array, "*shape"] | None = None
     """What `ptyjax.uncertainty` gives for it, if `--uncertainty` asked for that."""
+    excess_error: Float[Array, ""] | None = None
+    """Of Wirtinger Flow in the paper's setting: its `relative_error` from an object that fits better, or else 0."""
     _own_effects: tuple[Effect, ...] = ()
     """The user's, as they were fitted, for the model. A file cannot keep their classes."""
     _resumption: Resumption = eqx.field(static=True, default=Resumption())
@@ -130,8 +132,7 @@ class Result(eqx.Module):
     def message(self) -> str:
         """The status in words: one warning, with what to try. For a batch, the first that holds for any member."""
         if status := worst_of(self.status):
-            geometry = Geometry.SCAN if self.rotation is None else Geometry.ELECTRON_RASTER
-            return one_warning(status, self._cause, geometry if self.illumination is None else Geometry.LED_ARRAY)
+            return one_warning(status, self._cause, self._geometry())
         if self.unexplained is None or (share := float(np.max(np.asarray(self.unexplained)))) < 0.005:
             return (
                 "The fit reached the noise."
@@ -139,6 +140,13 @@ class Result(eqx.Module):
                 else "The fit explains the frames."
             )
         return f"The image is sound. The model leaves {share:.0%} of what differs between frames unexplained."
+
+    def _geometry(self) -> Geometry:
+        if self.illumination is not None:
+            return Geometry.LED_ARRAY
+        if self._layout.periodic:
+            return Geometry.PERIODIC
+        return Geometry.SCAN if self.rotation is None else Geometry.ELECTRON_RASTER
 
 
 def saved_entries(result: Result) -> dict[str, Values]:

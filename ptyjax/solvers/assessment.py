@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..diagnostics.noise import Noise
+from ..diagnostics.parts import is_in_parts
 from ..diagnostics.prediction import Prediction
 from ..diagnostics.residuals import Residuals, add_residuals
 from ..diagnostics.validation import Validator, position_groups
-from ..diagnostics.verdict import Evidence, status_of, worst_frames
+from ..diagnostics.verdict import HOPELESS, Evidence, status_of, worst_frames
 from ..instruments.instrument import Image, Instrument
 from ..model.coverage import overlap
 from ..model.effect import Effect, Setting, Waves, has_users_code, overrides, rows_of
@@ -57,6 +58,8 @@ def examine(
     prediction = held_out if held_out and is_held_out else validator.prediction(_telling(data, residuals), noise)
     is_coarse = isinstance(model.propagator, FarField) and not has_all_lags(model.detector, data.window)
     sharing = overlap(image.dose, model.waves.probe, _distinct_positions(data, objective).astype(model.real_type))
+    information = prediction.information * len(data) / image.lit.sum()
+    x = image.model.object.prod(axis=0)
     return Evidence(
         residuals,
         noise,
@@ -67,8 +70,10 @@ def examine(
         most_noise_ratio=data.traits.most_noise_ratio,
         certain=instrument.likely_cause().status,
         overlap=sharing ** (1 / model.axes) / data.traits.least_overlap,
-        information=prediction.information * len(data) / image.lit.sum(),
+        information=information,
         at_edge=is_coarse * edge_share(model.waves.probe, model.detector),
+        is_in_parts=not data.traits.reciprocal
+        and is_in_parts(x, image.model.probe, image.dose, information, model.periodic),
     )
 
 
@@ -200,6 +205,8 @@ def _likeliest_cause(instrument: Instrument, evidence: Evidence, status: Status,
         return evidence.hint
     if of_solver or (known.words and not known.status):
         return (*of_solver, known.words)[0]
+    if evidence.ambiguity and evidence.prediction.unexplained < HOPELESS:
+        return evidence.ambiguity
     if without_gradients(evidence.is_wrong_in_part):
         return "A part of the scan fits far worse than the rest: check that frames and positions are in step."
     if without_gradients(evidence.is_explained_away):

@@ -14,7 +14,7 @@ from ..stages.magnitude import MagnitudeMethod, magnitudes, require_magnitude_me
 from ..stages.synchronization import synchronize
 from ..stages.threshold import choose_threshold
 from ..status import Status, flags
-from .lifted import Answer, solve_lifted
+from .lifted import Answer, Lifted, solve_lifted
 from .problem import Problem
 from .raster import solve_raster
 from .solver import Solver, assess_object
@@ -52,7 +52,7 @@ class BlockPR(_Direct):
     def _algorithm(self, spectra: Spectra) -> Answer:
         inverse = truncate(spectra, self.epsilon, self.smooth)
         x = magnitudes(inverse.band, self.magnitudes) * synchronize(inverse.band)
-        return Answer(x, epsilon=self.epsilon, status=_lost_diagonals(inverse))
+        return Answer(x, epsilon=self.epsilon, status=_lost_diagonals(inverse), known=inverse.known)
 
     def _solve(self, problem: Problem, start: Result | None, listener: Listener | None) -> Result:
         return _solve(self, problem, start)
@@ -66,12 +66,15 @@ class SubspaceCompletion(_Direct):
         smooth: As for `BlockPR`.
         magnitudes: As for `BlockPR`.
         general: Use `complete_general`, which is exact for any number of lost coefficients, not the paper's `complete`.
+        background: Allow for unknown counts that are the same in every frame. They cost every diagonal its zero
+            frequency, so this implies `general`. It needs every cyclic shift.
     """
 
     epsilon: Float[Array, ""] | None
     smooth: bool = eqx.field(static=True)
     magnitudes: MagnitudeMethod = eqx.field(static=True)
     general: bool = eqx.field(static=True)
+    background: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -80,22 +83,26 @@ class SubspaceCompletion(_Direct):
         smooth: bool = False,
         magnitudes: MagnitudeMethod = "block",
         general: bool = False,
+        background: bool = False,
     ) -> None:
         require_magnitude_method(magnitudes)
         self.epsilon = None if epsilon is None else as_epsilon(epsilon)
         self.smooth = smooth
         self.magnitudes = magnitudes
-        self.general = general
+        self.general = general or background
+        self.background = background
 
     def _with(self, epsilon: Float[Array, ""], smooth: bool) -> "SubspaceCompletion":
-        return SubspaceCompletion(epsilon, smooth=smooth, magnitudes=self.magnitudes, general=self.general)
+        return SubspaceCompletion(
+            epsilon, smooth=smooth, magnitudes=self.magnitudes, general=self.general, background=self.background
+        )
 
     def _at(self, spectra: Spectra, epsilon: Float[Array, ""]) -> Answer:
         inverse = truncate(spectra, epsilon, self.smooth)  # steps 1 and 2
         band = complete_general(inverse) if self.general else complete(inverse)  # steps 3 and 4
         phases = synchronize(band)  # steps 5 and 6
         x = magnitudes(band, self.magnitudes) * phases  # step 7
-        return Answer(x, epsilon=epsilon, status=_lost_diagonals(inverse))
+        return Answer(x, epsilon=epsilon, status=_lost_diagonals(inverse), known=inverse.known)
 
     def _algorithm(self, spectra: Spectra) -> Answer:
         if self.epsilon is not None:
@@ -111,6 +118,9 @@ def _solve(solver: BlockPR | SubspaceCompletion, problem: Problem, start: Result
     if start is not None:
         raise InputError(f"{name} is direct, and takes no 'start'")
     completes = isinstance(solver, SubspaceCompletion)
+    background = isinstance(solver, SubspaceCompletion) and solver.background
+    if background and not problem.can_be_lifted:
+        raise InputError(f"{name} finds a background only in the paper's scan. Use the default solver")
     if (method := problem.instrument.direct_solver()) and not problem.has_lifted_start:
         problem.require_probe(name)
         x, epsilon, status = method(
@@ -119,13 +129,13 @@ def _solve(solver: BlockPR | SubspaceCompletion, problem: Problem, start: Result
         return assess_object(problem, x, solver=name, epsilon=epsilon, status=status)
     problem.require_liftable(name)
     if problem.can_be_lifted:
-        return _run(solver, problem)
+        return _run(solver, problem, background).with_cause(problem)
     return solve_raster(problem, name, solver.epsilon, completes)
 
 
 @eqx.filter_jit
-def _run(solver: BlockPR | SubspaceCompletion, problem: Problem) -> Result:
-    return solve_lifted(problem, type(solver).__name__, solver._algorithm)
+def _run(solver: BlockPR | SubspaceCompletion, problem: Problem, background: bool) -> Lifted:
+    return solve_lifted(problem, type(solver).__name__, solver._algorithm, background)
 
 
 def _lost_diagonals(inverse: Inverse) -> Int[Array, ""]:

@@ -19,6 +19,7 @@ from ..model.scan import Scan, full_scan, known_instrument, raster_of
 from ..numerics.arrays import Values, is_concrete, namespace
 from ..numerics.elementary import divide, fill_gaps, norm
 from ..result.layout import Layout, layout_of
+from ..stages.first_step import as_grid, lack_of_overlap, obstacle_in
 from ..stages.inversion import has_all_lags, require_all_lags, require_full_scan
 
 # Entries of the band of an open or strided raster: up to the first it gives the default solver its start.
@@ -86,13 +87,11 @@ class Problem(eqx.Module):
         obstacles = {
             "'window' is missing": not self.has_probe,
             "'window' must have one mode": len(self.probe) > 1,
-            "the frames are not far fields": isinstance(self.scan.propagator, NearField),
-            "'positions' must fill a regular raster of whole pixels, once each": raster_of(self.scan) is None,
-            "'mask' hides detector pixels, and every frequency is needed": bad_pixels and self.scan.mask is not None,
-            "'intensities' holds NaN, and every value is needed": bad_pixels and self.has_gaps,
-            "the detector saturates": self.scan.saturation is not None,
+            "'intensities' holds NaN, and every value is needed": bad_pixels
+            and self.has_gaps
+            and self.scan.mask is None,
         }
-        return next((text for text, holds in obstacles.items() if holds), None)
+        return next((text for text, holds in obstacles.items() if holds), obstacle_in(self.scan, bad_pixels))
 
     @property
     def can_be_lifted(self) -> bool:
@@ -102,7 +101,7 @@ class Problem(eqx.Module):
     @property
     def has_lifted_start(self) -> bool:
         """Whether, bad pixels aside, this is a full scan, or a raster with all lags whose band is cheap to hold."""
-        if self._obstacle(bad_pixels=False) is not None or not self._overlaps():
+        if self._obstacle(bad_pixels=False) is not None or lack_of_overlap(self.scan, self.window_shape):
             return False
         if has_all_lags(self.detector, self.window_shape):
             return self._is_full() or self._band_size() <= _CHEAP_BAND
@@ -114,17 +113,13 @@ class Problem(eqx.Module):
     def _band_size(self) -> int:
         return math.prod(self.shape) * math.prod(2 * n - 1 for n in self.window_shape) // 2
 
-    def _overlaps(self) -> bool:
-        return all(step < max(n, 2) for step, n in zip(self.steps, self.window_shape, strict=True))
-
     def require_liftable(self, solver: str) -> None:
         """Refuse a problem that the paper's algorithms cannot take, and say why."""
         obstacle = self._obstacle()
         if obstacle is None:
             require_all_lags(self.detector, self.window_shape, solver)
-            if not self._overlaps():
-                obstacle = "'positions' step by the whole window or more, so no two frames overlap"
-            elif not self.can_be_lifted and self._band_size() > _LARGEST_BAND:
+            obstacle = lack_of_overlap(self.scan, self.window_shape)
+            if not obstacle and not self.can_be_lifted and self._band_size() > _LARGEST_BAND:
                 obstacle = (
                     f"its band would hold {self._band_size():.2g} entries, above the limit of {_LARGEST_BAND:.2g}"
                 )
@@ -184,8 +179,7 @@ class Problem(eqx.Module):
 
     def grid(self) -> Float[Array, "*shape_and_detector"]:
         """The frames of a raster, arranged as the scan's axes and then the detector's, zero frequency first."""
-        raster, order = raster_of(self.scan)  # type: ignore[misc]
-        return jnp.asarray(zero_first(self.frames, self.scan))[order].reshape(raster.counts + self.detector)
+        return as_grid(self.frames, self.scan)
 
 
 def instrument_of(scan: Scan) -> Instrument | TiledInstrument:

@@ -7,18 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ..result.result import Result
-from ..stages.raster import complete_raster, invert_raster
+from ..stages.raster import DAMPING, complete_raster, invert_raster
 from ..stages.raster_misfit import raster_misfit
 from .problem import Problem
 from .solver import assess_object
 
-# Here ε only damps the rounds that lead to the refinement, so one value serves at any noise.
-_EPSILON = 0.03
-
 
 def solve_raster(problem: Problem, name: str, epsilon: Float[Array, ""] | None, completes: bool) -> Result:
     """One least-norm inverse, as in BlockPR, or general completion."""
-    epsilon = jnp.asarray(_EPSILON if epsilon is None else epsilon, problem.frames.dtype)
+    epsilon = jnp.asarray(DAMPING if epsilon is None else epsilon, problem.frames.dtype)
     return assess_object(problem, _object(problem, epsilon, completes), solver=name, epsilon=epsilon)
 
 

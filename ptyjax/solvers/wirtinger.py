@@ -16,6 +16,7 @@ from ..errors import InputError
 from ..model.backends import Backend
 from ..model.checks import as_numbers, per_axis, require_signal
 from ..model.gradient import on_xla
+from ..model.metrics import relative_error
 from ..model.misfit import misfit_of_placed
 from ..model.model import Model, predicted, usable_backend, zero_first
 from ..numerics.arrays import is_concrete, is_eager
@@ -24,7 +25,10 @@ from ..numerics.elementary import abs2, divide, epsilon_of, norm, sqrt
 from ..numerics.implicit import Operator, fix_global_phase, stationary
 from ..progress import Listener
 from ..result.result import Result
-from .lifted import Answer, solve_lifted
+from ..stages.band import energy
+from ..stages.general_completion import fit_object
+from ..stages.inversion import Spectra
+from .lifted import Answer, Lifted, solve_lifted
 from .problem import Problem
 from .solver import Solver, assess_object, known_model
 
@@ -81,7 +85,7 @@ class WirtingerFlow(Solver):
         if is_concrete(history, steps):
             history = jax.device_put(np.asarray(history)[: int(steps)])
         if problem.can_be_lifted:
-            return dataclasses.replace(_assess_lifted(problem, x), history=history)
+            return dataclasses.replace(_assess_lifted(problem, x).with_cause(problem), history=history)
         return assess_object(problem, x, solver="WirtingerFlow", history=history)
 
 
@@ -105,8 +109,17 @@ def _flow(solver: WirtingerFlow, problem: Problem, backend: Backend) -> tuple[Co
 
 
 @eqx.filter_jit
-def _assess_lifted(problem: Problem, x: Complex[Array, "*shape"]) -> Result:
-    return solve_lifted(problem, "WirtingerFlow", lambda _: Answer(math.prod(problem.detector) ** 0.5 * x))
+def _assess_lifted(problem: Problem, x: Complex[Array, "*shape"]) -> Lifted:
+    """A phase that has slipped by a turn costs less misfit than the noise varies by. Only a better fit exposes it."""
+    x = math.prod(problem.detector) ** 0.5 * x
+
+    def checked(spectra: Spectra) -> Answer:
+        spectra, own = jax.lax.stop_gradient((spectra, x))
+        rival, _ = fit_object(spectra)
+        is_better = energy(spectra.residual(rival)) < energy(spectra.residual(own))
+        return Answer(x, excess_error=jnp.where(is_better, relative_error(own, rival), 0))
+
+    return solve_lifted(problem, "WirtingerFlow", checked)
 
 
 class IntensityMisfit(eqx.Module):

@@ -2,8 +2,9 @@
 
 from .band import Band, lift
 from .completion import complete
+from .first_step import invert
 from .general_completion import complete_general
-from .inversion import Inverse, invert
+from .inversion import Inverse
 from .magnitude import magnitudes
 from .synchronization import synchronize
 

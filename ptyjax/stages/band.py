@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, Shaped
 
 from ..model.checks import as_numbers, per_axis, require_fit
 from ..numerics.elementary import abs2, complex_type
@@ -84,6 +84,12 @@ class Band(eqx.Module):
 
     diagonals: Complex[Array, "lags *shape"]
     window_shape: Shape = eqx.field(static=True)
+    support: Bool[Array, "*window"] | None = None
+    """The pixels of the window that are not zero, if that is known. Only the lags between them were measured."""
+
+    def with_diagonals(self, diagonals: Complex[Array, "lags *shape"]) -> "Band":
+        """Other values, for the same window."""
+        return Band(diagonals, self.window_shape, self.support)
 
     @property
     def lags(self) -> Int[np.ndarray, "lags axes"]:

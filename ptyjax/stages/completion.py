@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from ..numerics.elementary import abs2, cis, divide, epsilon_of, phasor, plane_wave_phase, sqrt
+from ..numerics.elementary import abs2, cis, divide, epsilon_of, peak_of, phasor, plane_wave_phase, sqrt
 from .band import Band, shifter
 from .inversion import Inverse
 
@@ -21,8 +21,12 @@ def complete(inverse: Inverse) -> Band:
 
     Exact when one diagonal is whole and no other lacks more than one coefficient (Theorem 2). Beyond that it is the
     paper's heuristic: each lost coefficient in turn is solved for with those still unknown taken as zero.
+    On an open or strided raster no diagonal is whole, and it is `complete_general`.
     """
-    band = inverse.band
+    if inverse._raster is not None:
+        return inverse._raster.completed()
+    scale = peak_of(inverse.band.diagonals)
+    band = inverse.band.with_diagonals(inverse.band.diagonals * (1 / scale))
     lags = jnp.asarray(inverse.band.lags)
     index = _reference(inverse)
     reference = band.diagonals[index]
@@ -30,17 +34,22 @@ def complete(inverse: Inverse) -> Band:
 
     def complete_one(diagonal: Array, known: Array, lag: Array) -> Array:
         target = reference * jnp.conj(reference_ahead(lag))
+        # Beside one bright pixel a diagonal is tiny, and the equations hold its fourth power.
+        size = jax.lax.stop_gradient(jnp.maximum(jnp.abs(diagonal).max(), jnp.sqrt(jnp.abs(target).max())))
+        size = size.clip(epsilon_of(size))
+        diagonal = diagonal * (1 / size)
+        target = target * (1 / size**2)
         turn_of = ((jnp.cumsum(known < 1) - 1) % _TURNS).reshape(known.shape)
 
         def take_turn(diagonal: Array, turn: Array) -> tuple[Array, None]:
             solved = _solve_each_coefficient(diagonal, target, lags[index], band.window_shape)
             return diagonal + jnp.fft.ifftn(jnp.where(turn_of == turn, (1 - known) * solved, 0), norm="forward"), None
 
-        return jax.lax.scan(jax.checkpoint(take_turn), diagonal, jnp.arange(_TURNS))[0]
+        return size * jax.lax.scan(jax.checkpoint(take_turn), diagonal, jnp.arange(_TURNS))[0]
 
     diagonals = jax.vmap(complete_one)(band.diagonals, inverse.known, lags)
     diagonals = diagonals.at[index].set(reference)  # Its relation with itself says nothing.
-    return Band(diagonals.at[0].set(diagonals[0].real), band.window_shape)
+    return band.with_diagonals(scale * diagonals.at[0].set(diagonals[0].real))
 
 
 def _reference(inverse: Inverse) -> Int[Array, ""]:

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ..numerics.elementary import abs2, divide
+from ..numerics.elementary import abs2, divide, peak_of
 from ..numerics.implicit import fix_global_phase
 from .band import Band, from_spectra, lift, to_spectra
 from .inversion import Inverse, Spectra
@@ -28,32 +28,38 @@ def complete_general(inverse: Inverse) -> Band:
     It needs neither a whole diagonal nor a bound on the losses, and without noise it is exact as long as the kept
     coefficients determine the object.
     """
+    if inverse._raster is not None:
+        return inverse._raster.completed()
     band = inverse.band
     known = inverse.known
     kept = to_spectra(band.diagonals)
-    scale = jax.lax.stop_gradient(jnp.abs(kept).max())
+    scale = peak_of(kept)
     # Weighting by the singular values makes the noise white again.
     gain = known * inverse.singular_values
-    data = kept * inverse.singular_values * divide(1, scale)
+    data = kept * inverse.singular_values * (1 / scale)
     detector = tuple(2 * n - 1 for n in band.window_shape)
-    x, _ = fit_object(Spectra(data, gain.astype(data.dtype), jnp.zeros_like(scale), band.window_shape, detector), known)
+    transfer = gain.astype(data.dtype)
+    x, _ = fit_object(Spectra(data, transfer, jnp.zeros_like(scale), band.window_shape, detector, observed=known))
     filling = scale * to_spectra(lift(x, band.window_shape).diagonals)
-    return Band(from_spectra(kept + (1 - known) * filling), band.window_shape)
+    return band.with_diagonals(from_spectra(kept + (1 - known) * filling))
 
 
 def fit_object(
-    spectra: Spectra, observed: Float[Array, "lags *shape"] | None = None, start: Complex[Array, "*shape"] | None = None
+    spectra: Spectra, start: Complex[Array, "*shape"] | None = None
 ) -> tuple[Complex[Array, "*shape"], Float[Array, " steps"]]:
     """The least-squares object, and the misfit after each step of its refinement."""
     if start is None:
-        start = rank_one_estimate(*jax.lax.stop_gradient((spectra, observed)))
-    x, history = refine(LiftedMisfit(spectra.transfer, spectra.data, spectra.window_shape, observed is None), start)
+        start = rank_one_estimate(jax.lax.stop_gradient(spectra))
+    x, history = refine(lifted_misfit(spectra), start)
     return fix_global_phase(x), history
 
 
-def rank_one_estimate(
-    spectra: Spectra, observed: Float[Array, "lags *shape"] | None = None
-) -> Complex[Array, "*shape"]:
+def lifted_misfit(spectra: Spectra) -> LiftedMisfit:
+    """The least-squares misfit of the observed coefficients."""
+    return LiftedMisfit(spectra.transfer, spectra.data, spectra.window_shape, local=spectra.observed is None)
+
+
+def rank_one_estimate(spectra: Spectra) -> Complex[Array, "*shape"]:
     """An object close enough to refine, from rounds of shrinking, synchronising and lifting.
 
     Each round takes a coefficient from the data as far as its singular value stands above the noise, and otherwise
@@ -63,7 +69,7 @@ def rank_one_estimate(
 
     def improve(x: Array, _: None) -> tuple[Array, None]:
         residual = spectra.residual(x)
-        split = split_residual(spectra, residual, observed)
+        split = split_residual(spectra, residual)
         damping = divide(split.noise, jnp.maximum(split.error, 0.3 * split.noise))
         correction = from_spectra(jnp.conj(spectra.transfer) * residual * divide(1, strength + damping))
         band = Band(lift(x, spectra.window_shape).diagonals + correction, spectra.window_shape)

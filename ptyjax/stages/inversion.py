@@ -5,15 +5,16 @@ across the scan turns that correlation into a product, â = z L̂. The |z| are t
 """
 
 import math
+from typing import Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact
 
 from ..errors import InputError
-from ..model.checks import as_intensities, as_numbers, as_window, per_axis, require_finite, require_fit
+from ..model.checks import as_numbers, as_window, per_axis, require_fit
 from ..numerics.arrays import is_concrete
 from ..numerics.elementary import abs2, divide, epsilon_of, sqrt
 from .band import Band, Shape, from_spectra, half_lags, lift, to_spectra
@@ -33,10 +34,21 @@ class Spectra(eqx.Module):
     """The mean |a|² of the lags beyond the window's reach. They hold only noise."""
     window_shape: Shape = eqx.field(static=True)
     detector: Shape = eqx.field(static=True)
+    support: Bool[Array, "*window"] | None = None
+    """As in `Band`."""
+    observed: Float[Array, "lags *shape"] | None = None
+    """1 for the coefficients that say something of the object and 0 for the others, unless all do."""
 
     def residual(self, x: Complex[Array, "*shape"]) -> Complex[Array, "lags *shape"]:
         """data − transfer · L̂(x). By Parseval its norm is that of the intensities' misfit, times √K."""
         return self.data - self.transfer * to_spectra(lift(x, self.window_shape).diagonals)
+
+
+class Completable(Protocol):
+    """A pytree that holds all the data of a scan."""
+
+    def completed(self) -> Band:
+        """The band of the object that explains them."""
 
 
 class Inverse(eqx.Module):
@@ -44,9 +56,11 @@ class Inverse(eqx.Module):
 
     band: Band
     known: Float[Array, "lags *shape"]
-    """1 for a kept coefficient and 0 for a lost one. A smooth gate gives values between."""
+    """1 for a kept coefficient and 0 for a lost one. A smooth gate, a stride or a border gives values between."""
     singular_values: Float[Array, "lags *shape"]
     """Each coefficient's singular value, relative to the largest."""
+    _raster: Completable | None = None
+    """An open or strided raster, of which the band does not hold all that was measured."""
 
 
 def transfer_function(
@@ -68,12 +82,41 @@ def singular_values(window: Inexact[ArrayLike, "*window"], shape: int | Shape) -
     return jnp.sort(jnp.concatenate([values, values[1:]]).ravel(), descending=True)
 
 
-def block_svd(y: Float[Array, "*shape_and_detector"], window: Complex[Array, "*window"]) -> Spectra:
-    """Transform a full cyclic scan across the detector, and then across the scan."""
+def block_svd(
+    y: Float[Array, "*shape_and_detector"], window: Complex[Array, "*window"], background: bool = False
+) -> Spectra:
+    """Transform a full cyclic scan across the detector, and then across the scan.
+
+    A `background` that is the same in every frame spoils only the zero frequency along the scan, which is then lost.
+    """
     shape = y.shape[: window.ndim]
     detector = y.shape[window.ndim :]
+    transfer = transfer_function(window, shape)
+    observed = None
+    if background:
+        y = y - y.mean(range(window.ndim))
+        observed = jnp.ones(transfer.shape, y.dtype).at[:, *(0,) * window.ndim].set(0)
     correlations, spare_power = autocorrelations(y, window.shape)
-    return Spectra(to_spectra(correlations), transfer_function(window, shape), spare_power, window.shape, detector)
+    data = to_spectra(correlations)
+    if observed is not None:
+        data = observed * data
+        transfer = observed * transfer
+    return Spectra(data, transfer, spare_power, window.shape, detector, support_of(window), observed)
+
+
+def support_of(window: Complex[Array, "*window"]) -> Bool[Array, "*window"]:
+    """The pixels whose products with one another are more than rounding."""
+    return abs2(window) > _ROUNDING_UNITS * epsilon_of(window) * abs2(window).max()
+
+
+def mean_frame(
+    x: Complex[Array, "*shape"], window: Complex[Array, "*window"], detector: Shape
+) -> Float[Array, "*detector"]:
+    """That of a full cyclic scan, zero frequency first: the transform of the product of two autocorrelations."""
+    own = jnp.fft.ifftn(abs2(jnp.fft.fftn(x))) / x.size
+    lags = [np.fft.fftfreq(side, 1 / side).round().astype(int) % d for side, d in zip(detector, x.shape, strict=True)]
+    of_window = jnp.fft.ifftn(abs2(jnp.fft.fftn(window, detector, range(x.ndim))))
+    return jnp.fft.fftn(own[np.ix_(*lags)] * of_window, norm="forward").real
 
 
 def autocorrelations(
@@ -93,40 +136,32 @@ def autocorrelations(
 
 def truncate(spectra: Spectra, epsilon: Float[ArrayLike, ""], smooth: bool = False) -> Inverse:
     """Divide by the singular values above ε times the largest, and set the other coefficients to zero."""
-    values = sqrt(abs2(spectra.transfer))
-    values = values / values[(0,) * values.ndim]
+    values = relative_singular_values(spectra.transfer)
+    known = gate(values, epsilon, smooth)
+    coefficients = known * divide(spectra.data, jnp.where(_is_nonzero(values), spectra.transfer, 0))
+    return Inverse(Band(from_spectra(coefficients), spectra.window_shape, spectra.support), known, values)
+
+
+def relative_singular_values(transfer: Complex[Array, "lags *shape"]) -> Float[Array, "lags *shape"]:
+    """Over the largest."""
+    values = sqrt(abs2(transfer))
+    return values / values[0].max()
+
+
+def gate(
+    values: Float[Array, "lags *shape"], epsilon: Float[ArrayLike, ""], smooth: bool
+) -> Float[Array, "lags *shape"]:
+    """How far each coefficient is kept, by its relative singular value."""
     epsilon = jnp.asarray(epsilon, values.dtype)
-    nonzero = values > _ROUNDING_UNITS * epsilon_of(values)
-    if smooth:
-        excess = jnp.log(jnp.where(nonzero, values, 1)) - jnp.log(jnp.where(epsilon > 0, epsilon, 1))
-        known = jnp.where(nonzero, jnp.where(epsilon > 0, jax.nn.sigmoid(_GATE_STEEPNESS * excess), 1), 0)
-    else:
-        known = (nonzero & (values > epsilon)).astype(values.dtype)
-    coefficients = known * divide(spectra.data, jnp.where(nonzero, spectra.transfer, 0))
-    return Inverse(Band(from_spectra(coefficients), spectra.window_shape), known, values)
+    nonzero = _is_nonzero(values)
+    if not smooth:
+        return (nonzero & (values > epsilon)).astype(values.dtype)
+    excess = jnp.log(jnp.where(nonzero, values, 1)) - jnp.log(jnp.where(epsilon > 0, epsilon, 1))
+    return jnp.where(nonzero, jnp.where(epsilon > 0, jax.nn.sigmoid(_GATE_STEEPNESS * excess), 1), 0)
 
 
-def invert(
-    y: Float[ArrayLike, "*shape_and_detector"],
-    window: Inexact[ArrayLike, "*window"],
-    epsilon: Float[ArrayLike, ""] = 0.0,
-    smooth: bool = False,
-) -> Inverse:
-    """Step 1 of both algorithms: the inverse of M, truncated at `epsilon` times its largest singular value.
-
-    `y` is a full cyclic scan as `measure` returns it. `smooth` replaces the threshold by a gate with a gradient in ε.
-    """
-    y = as_intensities(y)
-    window = as_window(window, y)
-    require_finite("intensities", y)
-    require_full_scan(y.shape, window.shape)
-    require_all_lags(y.shape[window.ndim :], window.shape, "the inverse")
-    return _invert(y, window, as_epsilon(epsilon), smooth)
-
-
-@eqx.filter_jit
-def _invert(y: Array, window: Array, epsilon: Array, smooth: bool) -> Inverse:
-    return truncate(block_svd(y, window), epsilon, smooth)
+def _is_nonzero(values: Float[Array, "lags *shape"]) -> Bool[Array, "lags *shape"]:
+    return values > _ROUNDING_UNITS * epsilon_of(values)
 
 
 def as_epsilon(epsilon: Float[ArrayLike, ""]) -> Float[Array, ""]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from ..errors import InputError
 from ..numerics.eigenvector import top_eigenvector
-from ..numerics.elementary import abs2, divide, phasor, sqrt
+from ..numerics.elementary import abs2, peak_of, phasor, sqrt
 from ..numerics.implicit import Operator
 from .band import Band, Shape
 
@@ -27,33 +27,37 @@ def magnitudes(band: Band, method: MagnitudeMethod = "block") -> Float[Array, "*
     """|x|, by the block method of the paper's experiments or, as in its algorithm boxes, from the main diagonal.
 
     The block method takes √λ |v| from the top eigenpair of every cyclic δ × δ block and averages over the blocks that
-    hold a pixel. It is the more accurate under noise.
+    hold a pixel. It is the more accurate under noise. Where the window has zeros, a block has only its other pixels.
     """
     require_magnitude_method(method)
+    scale = peak_of(band.diagonals)
+    diagonals = band.diagonals * (1 / scale)
     if method == "diagonal":
-        return sqrt(band.diagonals[0].real)
+        return jnp.sqrt(scale) * sqrt(diagonals[0].real)
 
     shape = band.diagonals.shape[1:]
     offsets, lag_of, anchor, upper = _block_layout(band.window_shape)
     corners = jnp.indices(shape).reshape(len(shape), -1).T
-    flat = band.diagonals.reshape(len(band.diagonals), -1)
+    flat = diagonals.reshape(len(diagonals), -1)
+    is_seen = jnp.ones(len(offsets), bool) if band.support is None else band.support.ravel()
 
     def pixels_of(corner: Int[Array, " axes"]) -> Int[Array, " size"]:
         return jnp.ravel_multi_index(tuple((corner + offsets).T), shape, mode="wrap")
 
     def estimate(corner: Int[Array, " axes"]) -> Float[Array, " size"]:
         entries = flat[:, pixels_of(corner)][lag_of, anchor]
-        block = jnp.where(upper, jnp.conj(entries), entries)
-        peak = jax.lax.stop_gradient(jnp.abs(block).max())
-        block = block * divide(1, peak)
+        block = jnp.where(upper, jnp.conj(entries), entries) * jnp.outer(is_seen, is_seen)
+        peak = peak_of(block)
+        block = block * (1 / peak)
         column = block[:, jnp.argmax(jnp.diagonal(block).real)]
-        start = column + 1e-2 * phasor(column)  # Every entry gets a share, in case the block falls into parts.
-        return sqrt(peak * abs2(top_eigenvector(_Block(block), start, _MOST_STEPS)))
+        # Every entry gets a share, in case the block falls into parts.
+        start = is_seen * (column + 1e-2 * phasor(column))
+        return is_seen * jnp.sqrt(peak) * sqrt(abs2(top_eigenvector(_Block(block), start, _MOST_STEPS)))
 
     batch = min(len(corners), max(1, _ENTRIES_AT_ONCE // len(offsets) ** 2))
     estimates = jax.lax.map(jax.checkpoint(estimate), corners, batch_size=batch)
     total = jnp.zeros(math.prod(shape), estimates.dtype).at[jax.vmap(pixels_of)(corners)].add(estimates)
-    return total.reshape(shape) / len(offsets)
+    return total.reshape(shape) * (jnp.sqrt(scale) / is_seen.sum(dtype=total.dtype))
 
 
 def require_magnitude_method(method: str) -> None:

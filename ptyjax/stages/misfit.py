@@ -141,6 +141,11 @@ class LiftedMisfit(eqx.Module):
         """
         return precondition(x, self._basis(x), self.responses(x) if responses is None else responses)
 
+    def rough_inverse_trace(self, x: Complex[Array, "*shape"]) -> Float[Array, ""]:
+        """The trace of the preconditioner, which stands in for the inverse of the Gauss–Newton matrix."""
+        amplitude, phase, rotation = self.responses(x).mean(range(1, x.ndim + 1))
+        return (amplitude + phase) * abs2(self._basis(x)).sum() + rotation * abs2(x).sum()
+
     def _basis(self, x: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
         ahead = shifter(x, self.window_shape)
         power = abs2(x)

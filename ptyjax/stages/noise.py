@@ -27,10 +27,8 @@ class NoiseSplit(NamedTuple):
     """The mean over all coefficients."""
 
 
-def split_residual(
-    spectra: Spectra, residual: Complex[Array, "lags *shape"], observed: Float[Array, "lags *shape"] | None = None
-) -> NoiseSplit:
-    """Fit the two variances by maximum likelihood, on the `observed` coefficients or on all.
+def split_residual(spectra: Spectra, residual: Complex[Array, "lags *shape"]) -> NoiseSplit:
+    """Fit the two variances by maximum likelihood, on the observed coefficients.
 
     Noise is white across the coefficients, whereas a wrong object shows in proportion to each singular value. So the
     weak coefficients give the noise even when the object is wrong, or zero.
@@ -42,7 +40,7 @@ def split_residual(
     def pool_lag(item: tuple[Array, Array, Array | None]) -> Array:
         return pool(abs2(item[0]) / peak, abs2(item[1]) + rounding, 1.0 if item[2] is None else item[2])
 
-    pooled = jax.lax.map(pool_lag, (spectra.transfer, residual, observed))
+    pooled = jax.lax.map(pool_lag, (spectra.transfer, residual, spectra.observed))
     pooled = jnp.sum(multiplicity(pooled) * pooled, axis=0)
     spare = float(residual[0].size * (math.prod(spectra.detector) - (2 * len(residual) - 1)))
     pooled = jnp.vstack([pooled, spare * jnp.array([1, 0, spectra.spare_power + rounding], pooled.dtype)])

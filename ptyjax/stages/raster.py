@@ -15,10 +15,12 @@ from jaxtyping import Array, Complex, Float, Inexact
 from ..numerics.elementary import abs2, divide, fast_length
 from .band import Band, Shape, lift
 from .general_completion import nearest_object
-from .inversion import transfer_function
-from .raster_misfit import RasterMisfit
+from .inversion import Inverse, gate, relative_singular_values, support_of, transfer_function
+from .raster_misfit import RasterMisfit, raster_misfit
 from .refinement import refine
 
+DAMPING = 0.03
+"""In completion ε only damps the rounds that lead to the refinement, so this one value serves at any noise."""
 _ROUNDS = 8
 _SOLVER_STEPS = 60
 # A round's solve is loose, because the next round corrects what it leaves.
@@ -130,6 +132,35 @@ def complete_raster(
         return nearest_object(_corrected(fixed, inverse, x, _ROUND_TOLERANCE), inverse.trust), None
 
     return refine(misfit, jax.lax.scan(improve, zero, length=_ROUNDS)[0])
+
+
+def raster_inverse(
+    y: Float[Array, "*counts_and_detector"],
+    window: Complex[Array, "*window"],
+    epsilon: Float[Array, ""],
+    smooth: bool,
+    steps: Shape,
+    shape: Shape,
+    scale: Float[Array, ""],
+) -> Inverse:
+    """The band of least norm, times `scale`, with what completion needs to go on from it."""
+    misfit = raster_misfit(y, window, steps, shape)
+    zero = jnp.zeros(shape, window.dtype)
+    least = _corrected(misfit, RasterInverse(misfit, epsilon.astype(y.dtype)), zero, _TOLERANCE)
+    values = relative_singular_values(transfer_function(window, shape))
+    known = gate(values, epsilon, smooth) * (math.prod(misfit.counts) / math.prod(shape))
+    return Inverse(
+        Band(scale * least.diagonals, window.shape, support_of(window)), known, values, _Raster(misfit, scale)
+    )
+
+
+class _Raster(eqx.Module):
+    misfit: RasterMisfit
+    scale: Float[Array, ""]
+
+    def completed(self) -> Band:
+        x, _ = complete_raster(self.misfit, jnp.asarray(DAMPING, self.scale.dtype))
+        return Band(self.scale * lift(x, self.misfit.window_shape).diagonals, self.misfit.window_shape)
 
 
 def _corrected(misfit: RasterMisfit, inverse: RasterInverse, x: Complex[Array, "*shape"], tolerance: float) -> Band:

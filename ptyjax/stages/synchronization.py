@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from ..numerics.eigenvector import top_eigenvector
-from ..numerics.elementary import abs2, divide, epsilon_of, filtered, phasor, plane_wave_phase, sqrt
+from ..numerics.elementary import abs2, divide, epsilon_of, filtered, peak_of, phasor, plane_wave_phase, sqrt
 from ..numerics.implicit import Operator, fix_global_phase
 from .band import Band, Shape, shifter, sum_over_lags
 
@@ -20,9 +20,10 @@ _MOST_STEPS = 1000
 @eqx.filter_jit
 def synchronize(band: Band) -> Complex[Array, "*shape"]:
     """The paper's phases: the top eigenvector of the band of unit phases X̃, normalised entry by entry."""
-    size = sqrt(abs2(band.diagonals))
-    nonzero = size > epsilon_of(size) ** 0.75 * size.max()  # Smaller entries are rounding, and their phases random.
-    phases = Band(band.diagonals * divide(1, jnp.where(nonzero, size, 0)), band.window_shape)
+    diagonals = band.diagonals * (1 / peak_of(band.diagonals))
+    size = sqrt(abs2(diagonals))
+    nonzero = size > epsilon_of(size) ** 0.75  # Smaller entries are rounding, and their phases random.
+    phases = Band(diagonals * divide(1, jnp.where(nonzero, size, 0)), band.window_shape)
     start = merge_blocks(jax.lax.stop_gradient(phases))
     return phasor(fix_global_phase(top_eigenvector(_PhaseBand(phases), start, _MOST_STEPS)))
 

@@ -18,7 +18,7 @@ from ...model.propagation import FarField
 from ...model.scan import Scan
 from ...result.result import Result
 from ...status import Status
-from ..gauge import recentred, without_ramp
+from ..gauge import is_as_given, recentred, without_ramp
 from ..instrument import Candidates, Cause, Image, Instrument, Probe, Request, Start, Traits
 from ..lattice import without_lattice
 from ..orientation import HALF_TURN, after
@@ -45,6 +45,8 @@ class Beamline(Instrument):
     orientation: int = eqx.field(static=True, default=0)
     """The one in which the frames were read."""
     electrons: bool = eqx.field(static=True, default=False)
+    trusts_probe: bool = eqx.field(static=True, default=True)
+    """Whether a given probe says where the beam points. One from the optics, or from another scan, does not."""
 
     traits = Traits(may_rescale=True)
 
@@ -71,8 +73,10 @@ class Beamline(Instrument):
         rare = () if request.switches.get("tails") else (Efficiency(),)
         return Candidates(provisional=(FrameScale(), Background()), trials=trials, slow=(Positions(),), rare=rare)
 
-    def fix_gauge(self, image: Image, given: Probe | None) -> Model:
-        return recentred(without_lattice(image._replace(model=without_ramp(image))), given)
+    def fix_gauge(self, image: Image, given: Probe | None, like: Probe | None) -> Model:
+        if self.trusts_probe and is_as_given(image.model, given):
+            return recentred(without_ramp(image, given), like)
+        return recentred(without_lattice(image._replace(model=without_ramp(image))), like)
 
     def may_be_twin(self, orientation: int) -> bool:
         return orientation != 0 or self.is_searched

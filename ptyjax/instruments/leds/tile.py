@@ -42,7 +42,7 @@ class SpectrumScan(Instrument):
     def candidates(self, setting: Setting, window: tuple[int, ...], request: Request) -> Candidates:
         return Candidates((self.lens, *self.others))
 
-    def fix_gauge(self, image: Image, given: Probe | None) -> Model:
+    def fix_gauge(self, image: Image, given: Probe | None, like: Probe | None) -> Model:
         return image.model
 
     def frame_schedule(self) -> list[Bool[np.ndarray, " images"]]:

@@ -107,7 +107,7 @@ class Stem(Instrument):
         basis, leeway = zip(*terms, strict=True)
         return [Raster(np.zeros(len(terms)), namespace(offsets).stack(basis, axis=1), radius * np.array(leeway))]
 
-    def fix_gauge(self, image: Image, given: Probe | None) -> Model:
+    def fix_gauge(self, image: Image, given: Probe | None, like: Probe | None) -> Model:
         return flattened(image)
 
     def may_be_twin(self, orientation: int) -> bool:

@@ -39,7 +39,7 @@ _ARRAYS: tuple[str, ...] = (
     "background",
     "pixel_size",
 )
-_ARRAYS += ("unexplained", "disagreement", "residual_by_frame", "residual_by_pixel")
+_ARRAYS += ("unexplained", "disagreement", "residual_by_frame", "residual_by_pixel", "excess_error")
 _ARRAYS += ("slices", "slice_spacing", "rotation", "defocus", "wavelength", "held_out", "illumination", "uncertainty")
 _TEXTS = ("solver", "choices", "settings", "likeliest_cause", "origin")
 _REQUIRED = (*_ALWAYS, *_TEXTS[:3], "detector", "positions_refined", "short_lag_stages_left")

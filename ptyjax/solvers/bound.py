@@ -85,14 +85,15 @@ def estimate_error(result: Result, scan: Scan | None = None) -> Float[Array, ""]
     """A result's own `relative_error` over its lit region, with no truth: the bound at its object and its noise.
 
     Pass the scan that `reconstruct` was given. The figure holds for a fit that reached the noise with a known probe.
-    For any other it is too low.
+    For any other it is too low. The result's `excess_error` is added, if it has one.
     """
     if scan is None and (result.lit is not None or len(result.positions) != result.object.size):
         raise InputError("'scan' is missing: this result is not of the paper's scan, so pass the one it was made from")
     model = placed(result.model_on(full_scan(result.object.shape) if scan is None else scan))
-    if result.gain is None or result.read_noise is None:
-        return _bound(model, result.lit, result.noise, 0.0)
-    return _bound(model, result.lit, result.read_noise, result.gain)
+    if result.gain is not None and result.read_noise is not None:
+        return _bound(model, result.lit, result.read_noise, result.gain)
+    bound = _bound(model, result.lit, result.noise, 0.0)
+    return bound if result.excess_error is None else jnp.hypot(bound, result.excess_error)
 
 
 @eqx.filter_jit
