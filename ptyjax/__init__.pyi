@@ -53,6 +53,7 @@ from .priors.constraints import PhaseOnly as PhaseOnly
 from .priors.roughness import Smoothness as Smoothness
 from .priors.roughness import TotalVariation as TotalVariation
 from .progress import Progress as Progress
+from .result.reference import referenced as referenced
 from .result.result import Result as Result
 from .solvers.bound import cramer_rao as cramer_rao
 from .solvers.bound import estimate_error as estimate_error

@@ -40,6 +40,8 @@ class Progress:
     snapshot: Callable[[], Any]
     """Call it before returning, for the `Result` so far, or in `fit` for the parameters."""
     _glance: Callable[[], Glance | None] = lambda: None
+    remark: str = ""
+    """Why the residual is not that of the fit before, if it is not."""
 
 
 Listener = Callable[[Progress], None]

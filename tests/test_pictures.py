@@ -13,9 +13,9 @@ from test_mishaps import sound
 from test_real_scans import FIXED, beam, scan
 
 import ptyjax as pj
+from ptyjax.analysis.view import view_of
 from ptyjax.data.frames import Frames
 from ptyjax.plots.live import Preview
-from ptyjax.plots.view import view_of
 from ptyjax.units import with_uncertainty
 
 

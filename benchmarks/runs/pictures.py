@@ -6,8 +6,8 @@ import ptyjax as pj
 from benchmarks.cases import cache, scans
 from benchmarks.runs import status
 from benchmarks.runs.common import PICTURES, check, run
+from ptyjax.analysis.view import view_for
 from ptyjax.plots.panels import new_figure, show_object, show_real
-from ptyjax.plots.view import view_for
 
 
 def star():

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 import ptyjax as pj
 from benchmarks.cases import cache, cases, scans
 from benchmarks.runs.common import PICTURES, check, command, run, skip
+from ptyjax.analysis.view import view_for
 from ptyjax.plots.panels import show_object
-from ptyjax.plots.view import view_for
 
 FEW_FRAMES = "--position-unit m --pixel-size 8nm --crop 256"
 STEM = "--voltage 300kV --semi-angle 1.03mrad --step 31.25A"

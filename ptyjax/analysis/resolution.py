@@ -36,6 +36,11 @@ class Resolution:
     correlation: Float[np.ndarray, " rings"]
     threshold: Float[np.ndarray, " rings"]
 
+    @property
+    def is_limited_by_pixel(self) -> bool:
+        """Whether the correlation never falls below the threshold, so that the data may hold finer detail."""
+        return self.pixels <= 1
+
 
 def resolution(
     y: Float[ArrayLike, "frames *detector"] | Stack, result: Result, scan: Scan, *, progress: Listener | None = None

@@ -113,10 +113,11 @@ def _starter(problem: Problem, whole: Trainer, plan: Plan, narrator: Narrator | 
     """A user's function may count on the object's shape, and a schedule on all frames. Either rules out a subset."""
     is_whole = plan.shows_object or bool(problem.instrument.frame_schedule())
     subset = whole.on(whole.data if is_whole else subset_of(whole.data, whole.seed))
-    if narrator is not None:
-        whole = dataclasses.replace(whole, report=narrator.of_answer)
-        subset = dataclasses.replace(subset, report=narrator.of_trial)
-    return Starter(whole, subset, problem.instrument, plan, problem.given_probe)
+    if narrator is None:
+        return Starter(whole, subset, problem.instrument, plan, problem.given_probe)
+    whole = dataclasses.replace(whole, report=narrator.of_answer)
+    subset = dataclasses.replace(subset, report=narrator.of_trial)
+    return Starter(whole, subset, problem.instrument, plan, problem.given_probe, narrator.begin_again)
 
 
 def _on_host(

@@ -36,6 +36,11 @@ class Narrator:
         self._listener = listener
         self._passes = itertools.count(1)
         self._latest: _Latest | None = None
+        self._remark = ""
+
+    def begin_again(self, reason: str) -> None:
+        """The next passes are of a new fit, whose residual begins high."""
+        self._remark = f"begun again {reason}" if self.history else ""
 
     def of_answer(self, data: FitData, stage: Stage, objective: ModelObjective, sums: np.ndarray, left: int) -> None:
         """For a pass of the fit that will be returned, unless a better start is found."""
@@ -47,7 +52,8 @@ class Narrator:
         """For a pass that may be thrown away. The listener hears the answer's last residual."""
         if self._listener:
             residual = self.history[-1] if self.history else residual_of(sums)
-            self._listener(Progress(stage, next(self._passes), residual, self.snapshot, self.glance))
+            remark = self._remark if self.history else "of one of several starts"
+            self._listener(Progress(stage, next(self._passes), residual, self.snapshot, self.glance, remark))
 
     def glance(self) -> Glance | None:
         """The answer so far, once there is one."""

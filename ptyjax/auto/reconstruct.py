@@ -1,7 +1,9 @@
 """`reconstruct`: check the arguments, and run a solver."""
 
 import dataclasses
+from typing import Any
 
+import numpy as np
 from jaxtyping import ArrayLike, Float, Inexact
 
 from ..data.stack import Stack
@@ -9,9 +11,11 @@ from ..diagnostics.verdict import EXACT_FIT
 from ..errors import InputError
 from ..instruments.instrument import TiledInstrument
 from ..model.scan import Scan
-from ..numerics.arrays import is_eager, without_gradients
+from ..numerics.arrays import is_concrete, is_eager, without_gradients
 from ..progress import Listener
+from ..result.reference import referenced
 from ..result.result import Result
+from ..result.stage import on_stage
 from ..solvers.bound import estimate_error
 from ..solvers.lifted import MOST_ERROR
 from ..solvers.problem import instrument_of, pose
@@ -29,6 +33,7 @@ def reconstruct(
     scan: Scan | None = None,
     start: Result | None = None,
     progress: Listener | None = None,
+    empty: Any = None,
 ) -> Result:
     """Recover the object from intensities, in the precision of `y`.
 
@@ -40,6 +45,7 @@ def reconstruct(
         scan: The geometry, unless it is the paper's: every cyclic shift, zero frequency first.
         start: An earlier result of the same scan, from any solver, to go on from.
         progress: Called after each pass of a fit on the frames, outside `jax.jit`.
+        empty: Where there is no specimen, as for `referenced`.
     """
     solver = Auto() if solver is None else solver
     if not isinstance(solver, Solver):
@@ -53,8 +59,16 @@ def reconstruct(
     if start is not None and not is_tiled:
         refines_probe = isinstance(solver, Auto) and not solver.fixed_probe
         problem, start = suited_start(problem, start, keeps_probe=problem.has_probe and not refines_probe)
-    result = solver._solve(problem, start, progress)
-    return _checked_line(result, problem.scan) if result.residual is not None and result.object.ndim == 1 else result
+    result = on_stage(solver._solve(problem, start, progress), _stage_of(problem.scan))
+    if result.residual is not None and result.object.ndim == 1:
+        result = _checked_line(result, problem.scan)
+    return result if empty is None else referenced(result, empty)
+
+
+def _stage_of(scan: Scan) -> Float[np.ndarray, "frames axes"] | None:
+    if scan.pixel_size is None or not is_concrete(scan):
+        return None
+    return (np.asarray(scan.positions, float) + np.asarray(scan.origin)) * np.asarray(scan.pixel_size, float)
 
 
 def _checked_line(result: Result, scan: Scan) -> Result:

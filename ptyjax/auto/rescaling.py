@@ -70,7 +70,9 @@ def _hearing_of_moves(listener: Listener | None) -> Listener | None:
 
     def listen(now: Progress) -> None:
         assert listener is not None
-        listener(dataclasses.replace(now, snapshot=lambda: as_moved(now.snapshot())))
+        listener(
+            dataclasses.replace(now, snapshot=lambda: as_moved(now.snapshot()), remark="begun again at another scale")
+        )
 
     return listen if listener else None
 

@@ -7,7 +7,7 @@ tried.
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +65,8 @@ class Starter:
     instrument: Instrument
     plan: Plan
     given_probe: Probe | None
+    announce: Callable[[str], None] = lambda reason: None
+    """It is told why a fit of the whole scan begins."""
 
     def best_attempt(self) -> Attempt:
         """Fit from the finalists of one group after another, until one convinces."""
@@ -139,6 +141,7 @@ class Starter:
         ]
 
     def _attempt(self, start: Start) -> Attempt:
+        self.announce("in another orientation" if start.orientation else "from another start")
         trainer = self.whole.on(self.whole.data.turned(start.orientation))
         run = trainer.by_schedule(from_start(trainer.data, self.plan, start), self.instrument.frame_schedule())
         run = trainer.until_stalled(run, Stage.MINIBATCHES)
@@ -157,6 +160,7 @@ class Starter:
         vortices = _vortices(data.image(attempt.run.objective))
         if not vortices:
             return attempt
+        self.announce("with short lags first")
         objective = trainer.with_continuation(from_start(data, self.plan, start))
         run = trainer.until_stalled(new_run(objective, rounds=1), Stage.MINIBATCHES)
         again = Attempt(trainer, run, data.validate(run.objective), start, ("short lags first",))

@@ -72,4 +72,7 @@ class _Tally:
             return Glance(x, np.ones(x.shape, bool), seen.positions[:1])
 
         if self.listener:
-            self.listener(Progress(now.stage, self.passes, now.residual, lambda: self.whole(now.snapshot()), glance))
+            remark = f"of tile {len(self.figures) + 1}, which images join from the centre outwards"
+            self.listener(
+                Progress(now.stage, self.passes, now.residual, lambda: self.whole(now.snapshot()), glance, remark)
+            )

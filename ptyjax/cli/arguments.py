@@ -28,6 +28,11 @@ INSTRUMENT = {
     "spiral": "the frames lie on a spiral, and not on a raster",
 }
 _SWITCH = {"action": argparse.BooleanOptionalAction}
+_EMPTY: dict[str, Any] = {
+    "nargs": "+",
+    "metavar": "WHERE",
+    "help": "where there is no specimen, and so a phase of 0: auto, a mask's FILE, or ROWS COLUMNS such as 0:20 0:80",
+}
 _VARIED = "defocus, step, semi-angle, astigmatism, coma or spherical, such as defocus=0nm:30nm"
 _SPECIMEN = "atoms, cells, chip, an image of the phase in radians, or a result"
 
@@ -42,7 +47,8 @@ class _Parser(argparse.ArgumentParser):
         """Let a flag take a negative quantity such as -126deg. `given` gets the names of the flags that were typed."""
         joined: list[str] = []
         for word in sys.argv[1:] if args is None else args:
-            if re.match(r"-[\d.]", word) and joined and joined[-1].startswith("--") and "=" not in joined[-1]:
+            is_quantity = re.match(r"-[\d.]", word) and not re.fullmatch(r"-\d*\.?\d+", word)
+            if is_quantity and joined and joined[-1].startswith("--") and "=" not in joined[-1]:
                 joined[-1] += f"={word}"
             else:
                 joined.append(word)
@@ -106,6 +112,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name, summary, add_arguments in (
         ("reconstruct", "turn a scan into an object, a probe and a picture", _reconstruct),
         ("info", "say what a scan's file holds, and how it is understood", _info),
+        ("show", "summarise, draw or export stored results, with no new fit", _show),
         ("compare", "run every solver on one scan, for a table and a picture", _compare),
         ("design", "find the experiment, or the window, with the least error at the same dose", _design),
         ("simulate", "write a simulated scan", _simulate),
@@ -115,9 +122,11 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_scan(parser: argparse.ArgumentParser) -> None:
+def _add_scan(parser: argparse.ArgumentParser, nargs: str | None = None) -> None:
     """The scan, and a flag for each of the reader's options."""
-    parser.add_argument("scan", type=Path, metavar="SCAN", help="a file of any known format, or a folder of frames")
+    parser.add_argument(
+        "scan", type=Path, nargs=nargs, metavar="SCAN", help="a file of any known format, or a folder of frames"
+    )
     groups = {
         name: parser.add_argument_group(name) for name in ("frames", "positions", "geometry", "probe", "LED array")
     }
@@ -161,6 +170,8 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     add("--solver", choices=SOLVERS, default="auto")
     add("--epsilon", type=float, metavar="E", help="threshold of blockpr or completion, relative to the largest value")
     add("--start", type=Path, metavar="RESULT", help="go on from an earlier result of this scan")
+    add("--settings", type=Path, metavar="RESULT", help="use the flags that made this result, unless given here")
+    add("--empty", **_EMPTY)
     add("--resume", action="store_true", help="go on from this output's checkpoint, if there is one")
     add("--checkpoint-every", type=float, default=30.0, metavar="SECONDS", help="(default: 30)")
     add("--resolution", action="store_true", help="measure it by ring correlation of two halves of the frames")
@@ -175,13 +186,26 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     add("--processes", type=positive, metavar="N", help="how many there are")
     add("--process", type=int, metavar="I", help="which this is, from 0")
     _add_model(parser)
-    _add_scan(parser)
+    _add_scan(parser, "?")
     parser.add_argument("more", type=Path, nargs="*", default=[], metavar="MORE", help="further scans of a series")
 
 
 def _info(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=Path, metavar="PICTURE.png", help="also draw the frames and positions")
     _add_scan(parser)
+
+
+def _show(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("results", type=Path, nargs="+", metavar="RESULT", help="several give a table, and one sheet of pictures")
+    add("-o", "--output", type=Path, metavar="PICTURE", help="draw it as .png, .pdf or .svg")
+    add("--export", type=Path, action="append", default=[], metavar="FILE", help="write a .cxi or a .tif")
+    add("--cmap", "--colour-map", "--colormap", default="gray", metavar="NAME", help="Matplotlib's (default: gray)")
+    add("--limits", type=float, nargs=2, metavar=("LOW", "HIGH"), help="of the phase's colours, in radians")
+    add("--region", nargs=2, metavar=("ROWS", "COLUMNS"), help="draw this part of the object, such as 20:80 40:100")
+    add("--empty", **_EMPTY)
+    add("--save", type=Path, metavar="RESULT", help="store the result with that zero")
+    add("--json", action="store_true", help="print the summary as JSON, one line for each result")
 
 
 def _compare(parser: argparse.ArgumentParser) -> None:

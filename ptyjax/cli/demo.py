@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from ..analysis.unwrap import unwrapped_phase
+from ..analysis.view import view_for
 from ..design.experiment import Experiment
 from ..design.rehearsal import rehearse
 from ..io.dataset import Dataset
@@ -19,7 +20,6 @@ from ..model.windows import gaussian_window
 from ..plots.comparison import show_phases
 from ..plots.panels import new_figure, show_complex, show_object
 from ..plots.result import save_picture
-from ..plots.view import view_for
 from ..solvers.direct import SubspaceCompletion
 from ..solvers.wirtinger import WirtingerFlow
 from .compare import print_comparison
@@ -49,7 +49,7 @@ def run(arguments: Namespace) -> None:
     print("\nA chip under X-rays, with counting noise and no probe given.")
     with progress(quiet=False) as listener:
         result = data.reconstruct(progress=listener)
-    print_lines(summary(result, data))
+    print_lines(summary(result))
     view = view_for(result)
     truth = np.pad(np.angle(x), [(0, max(n - m, 0)) for n, m in zip(result.object.shape, x.shape, strict=True)])
     show_object(bottom[0], truth, "a chip\nphase (rad)", view)

@@ -11,18 +11,24 @@ from ..io.containers.opening import open_store
 from ..io.dataset import Dataset
 from ..io.formats.plain import listing
 from ..io.preparing.resample import beam_centre
-from ..io.writing.marks import Kind, Mark
+from ..io.writing.marks import Kind, Mark, mark_of
 from ..io.writing.names import require_replaceable
 from ..plots.result import save_picture
 from ..plots.scan import Census, census, plot_scan
 from ..solvers.problem import instrument_of, pose
 from ..units import format_length
+from . import show
+from .arguments import build_parser, refuse_flags
 from .reading import input_files, read
 from .report import describe_scan, dimensions, print_lines
 
 
 def run(arguments: Namespace) -> None:
     """Say what a file holds and how it was understood. Where flags are missing, say at least what it holds."""
+    if mark_of(arguments.scan).kind in (Kind.RESULT, Kind.CHECKPOINT):
+        refuse_flags(arguments, arguments.given - {"output"}, "is for a scan, and this is a result")
+        picture = [f"--output={arguments.output}"] if arguments.output else []
+        return show.run(build_parser().parse_args(["show", *picture, "--", str(arguments.scan)]))
     if arguments.output:
         require_replaceable(arguments.output, Kind.SCAN_PICTURE, input_files(arguments))
     try:

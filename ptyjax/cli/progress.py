@@ -48,7 +48,8 @@ class Estimate:
             left += each * max(usual - len(self._times[n]), usual / 4)
         said = f"step {own + 1} of {len(_STEPS)}, {list(_STEPS)[own]} ({now.stage})".replace(" (trying effects)", "")
         ahead = f", about {left:.0f} s left" if left < 120 else f", about {left / 60:.0f} min left"
-        return f"{said}: pass {now.passes}, residual {now.residual:.4f}{ahead if now.passes > 2 else ''}"
+        remark = f" ({now.remark})" if now.remark else ""
+        return f"{said}: pass {now.passes}, residual {now.residual:.4f}{remark}{ahead if now.passes > 2 else ''}"
 
 
 @contextlib.contextmanager
@@ -72,9 +73,9 @@ def progress(quiet: bool) -> Iterator[Listener | None]:
 
         def log(now: Progress) -> None:
             words = estimate(now)
-            if now.stage not in stages or now.passes % _PASSES_A_LINE == 0:
+            if (now.stage, now.remark) not in stages or now.passes % _PASSES_A_LINE == 0:
                 print(words, file=sys.stderr)
-            stages.add(now.stage)
+            stages.add((now.stage, now.remark))
 
         yield log
 

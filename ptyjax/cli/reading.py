@@ -20,4 +20,5 @@ def read(arguments: Namespace, **more: Any) -> Dataset:
 def input_files(arguments: Namespace) -> list[Path]:
     """The files that the command line names. Those that they lead to are known once the scan has been read."""
     given = [getattr(arguments, name, None) for name in FILE_FLAGS]
+    given += [name for name in getattr(arguments, "empty", None) or () if Path(name).is_file()]
     return [Path(name) for name in (arguments.scan, *getattr(arguments, "more", ()), *given) if name is not None]

@@ -1,6 +1,7 @@
 """What the commands print: progress on stderr, and summaries on stdout."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,10 +9,10 @@ import numpy as np
 
 from ..analysis.resolution import Resolution
 from ..errors import printable
+from ..instruments.instrument import Lines
 from ..io.dataset import Dataset
 from ..model.propagation import depth_of_field
-from ..model.scan import depth_unit
-from ..result.result import Result, slices_of
+from ..result.result import Result, detector_of, origin_of, slices_of
 from ..solvers.problem import instrument_of
 from ..status import Status
 from ..units import format_length
@@ -35,24 +36,43 @@ def describe_resolution(rings: Resolution) -> str:
     """The resolution, or that there is none."""
     if np.isinf(rings.pixels):
         return "none: two halves of the frames give objects whose ring correlation does not pass the threshold"
+    if rings.is_limited_by_pixel:
+        pixel = "" if rings.metres is None else f" of {format_length(rings.metres)}"
+        return f"limited by the pixel{pixel}: the ring correlation stays above its threshold at every frequency"
     length = "" if rings.metres is None else f", or {format_length(rings.metres)}"
     return f"{rings.pixels:.2f} pixels{length} (half-period, by ring correlation)"
 
 
-def summary(result: Result, data: Dataset) -> list[tuple[str, str]]:
+def scan_lines(result: Result, data: Dataset) -> Lines:
+    """The lines of a summary that need the scan. A result records them."""
+    notes = [("note", note) for note in data._notes_so_far()]
+    return [("scan", describe_scan(data)), *notes, *instrument_of(data.scan).summary(result)]
+
+
+def summary(result: Result, rings: Resolution | None = None) -> Lines:
     """What was done and how well it fits, as labelled lines."""
     solver = result.solver + ("" if result.epsilon is None else f", epsilon {float(result.epsilon):.3g}")
     fit = f"misfit {float(result.misfit):.3g}" if result.residual is None else f"residual {float(result.residual):.4f}"
-    lines = [("scan", describe_scan(data)), *(("note", note) for note in data._notes_so_far())]
+    lines = [(label, text) for label, text in origin_of(result).get("lines", ())] or _without_record(result)
     lines += [("solver", f"{solver}, {len(result.history)} step(s)")]
     lines += [("chose", ", ".join(result.choices))] if result.choices else []
-    pixel = "" if result.pixel_size is None else f" pixels of {format_length(float(result.pixel_size.max()))}"
+    pixel = (
+        "" if result.pixel_size is None else f" pixels of {format_length(float(np.max(np.asarray(result.pixel_size))))}"
+    )
     lines += [("object", dimensions(result.object.shape) + pixel)]
-    lines += instrument_of(data.scan).summary(result)
-    lines += [] if result.slices is None else [("depth", _describe_depth(result, data))]
+    lines += [] if result.slices is None else [("depth", _describe_depth(result))]
     lines += [("fit", f"{fit}, {float(result.noise_ratio):.2f} times the noise")]
     lines += [] if result.uncertainty is None else [("phase", _describe_uncertainty(result))]
-    return lines + [("warning", result.message) if int(result.status) else ("status", f"OK. {result.message}")]
+    lines += [("warning", result.message) if int(result.status) else ("status", f"OK. {result.message}")]
+    return lines + ([] if rings is None else [("resolution", describe_resolution(rings))])
+
+
+def _without_record(result: Result) -> Lines:
+    lines = [("scan", f"{len(result.positions)} frames of {dimensions(detector_of(result))}")]
+    if result.rotation is not None and result.defocus is not None:
+        found = f"rotation {np.degrees(float(result.rotation)):.1f}°, defocus {format_length(float(result.defocus))}"
+        lines.append(("microscope", found))
+    return lines
 
 
 def _describe_uncertainty(result: Result) -> str:
@@ -64,10 +84,11 @@ def _describe_uncertainty(result: Result) -> str:
     return said
 
 
-def _describe_depth(result: Result, data: Dataset) -> str:
+def _describe_depth(result: Result) -> str:
     count = len(slices_of(result))
     spacing = float(np.asarray(result.slice_spacing))
-    resolved = float(depth_of_field(jax.device_get(result.probe)) * depth_unit(jax.device_get(data.scan)))
+    area = float(np.mean(np.asarray(result.pixel_size, float) ** 2))
+    resolved = float(depth_of_field(jax.device_get(result.probe))) * area / float(np.asarray(result.wavelength))
     slices = f"{count} slices {format_length(spacing)} apart, {format_length(count * spacing)} in all"
     return f"{slices}; the aperture resolves about {format_length(resolved)} (λ / α²), and less for coarse detail"
 
@@ -93,3 +114,10 @@ def print_json(
 def print_lines(lines: list[tuple[str, str]]) -> None:
     """Print labelled lines in two columns."""
     print("\n".join(f"{label:<10} {printable(text)}" for label, text in lines))
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    """In columns that line up."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)

@@ -7,7 +7,6 @@ import sys
 import time
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +25,7 @@ from .carrying import Carried
 from .failure import explain
 from .outputs import Outputs, outputs_beside, shows, write_exports, write_picture
 from .reading import input_files
-from .report import print_json
+from .report import print_json, table
 from .solving import auto_from, choose_solver, decisive_flags, solve_and_write
 
 
@@ -52,7 +51,7 @@ def reconstruct_series(arguments: Namespace) -> None:
         residual = result.misfit if result.residual is None else result.residual
         figures = f"{float(residual):.4f}", f"{float(result.noise_ratio):.2f}", f"{time.perf_counter() - began:.1f}"
         rows.append((str(scan), outcome, *figures, Status(int(result.status)).name or "OK"))
-    print(_table(rows), file=_table_stream(arguments), flush=True)
+    print(f"\n{table(rows)}", file=_table_stream(arguments), flush=True)
     if failures := sum(row[1] == "failed" for row in rows):
         raise SeriesError(f"{failures} of {len(scans)} scans failed")
 
@@ -179,9 +178,3 @@ def result_names(scans: list[Path]) -> list[str]:
 def _suffix(export: Path) -> str:
     """Of `x.tif`, `.tif` or `tif`."""
     return "." + export.name.rpartition(".")[2]
-
-
-def _table(rows: Sequence[Sequence[str]]) -> str:
-    cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n" + "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)

@@ -32,12 +32,13 @@ from ..solvers.problem import instrument_of
 from ..solvers.solver import Solver
 from ..status import Status
 from .checkpoint import checkpoints, read_checkpoint
+from .empty import empty_from, with_reference
 from .outputs import Outputs, outputs_beside, write_exports, write_picture
 from .progress import previews, progress
 from .reading import FILE_FLAGS, input_files, read
-from .report import describe_resolution, print_json, print_lines, summary
+from .report import print_json, print_lines, scan_lines, summary
 
-_UNRECORDED = ("more", "to_folder", "typed", "given", "json")
+_UNRECORDED = ("more", "to_folder", "typed", "given", "json", "settings")
 # These flags do not change a result.
 _ANALYSES = ("resolution", "uncertainty", "estimate_error")
 _INCIDENTAL = ("scan", "output", "export", "quiet", "resume", "checkpoint_every", *_ANALYSES)
@@ -56,6 +57,7 @@ def reconstruct_one(arguments: Namespace) -> None:
 
     checked_outputs([*input_files(arguments)])
     choose_solver(arguments.solver, arguments.epsilon, auto_from(arguments))
+    empty_from(arguments)
     data = read(arguments)
     solve_and_write(arguments, data, lambda: checked_outputs([*input_files(arguments), *data._sources]), began)
 
@@ -79,6 +81,7 @@ def solve_and_write(
         require_exportable(path, len(data.scan.origin), data)
     for path in (outputs.result, *outputs.exports):
         require_room(path, _room(data, outputs))
+    empty = empty_from(arguments)
     settings = settings_of(arguments) | {"centered": data.scan.centered, "fingerprint": data._fingerprint()}
     origin = data._origin() | {"command": arguments.typed, "flags": decisive_flags(arguments)}
     leads = jax.process_index() == 0  # The others only compute, unless they must save what a lost process leaves.
@@ -91,9 +94,11 @@ def solve_and_write(
             previews(preview, preview_mark, shown) if leads else contextlib.nullcontext(shown) as seen,
             checkpoints(checkpoint, arguments.checkpoint_every, settings, origin, seen) as listener,
         ):
-            result = with_origin(solve(data, solver, start=start, progress=listener), **origin)
+            result = solve(data, solver, start=start, progress=listener)
             if not is_finite(result):
                 raise NotFiniteError(f"{arguments.scan}: {Status.NOT_FINITE.advice[0]} Nothing was written.")
+            result, remarks = with_reference(result, empty)
+            result = with_origin(result, **origin, lines=scan_lines(result, data) + remarks)
             if leads:
                 outputs = name_outputs()
                 write_result(result, outputs.result, settings, None)
@@ -106,15 +111,13 @@ def solve_and_write(
     if not leads:
         return result
 
-    lines = summary(result, data) + lines
+    lines = summary(result, rings) + lines
     if result.residual is not None and jax.default_backend() == "cpu" and obstacle():
         lines.append(("back end", back_end()))
     if jax.device_count() > 1:
         lines.append(("machine", f"{jax.device_count()} devices in {jax.process_count()} process(es)"))
     if rings or arguments.uncertainty:
         write_result(result, outputs.result, settings, rings)
-    if rings:
-        lines.append(("resolution", describe_resolution(rings)))
     if error := float(estimate_error(result, data.scan)) if arguments.estimate_error else None:
         lines.append(("error", f"{error:.3g} or more, by the Cramér–Rao bound"))
     write_picture(result, rings, outputs)
@@ -139,6 +142,8 @@ def decisive_flags(arguments: Namespace) -> dict[str, Any]:
     flags = {name: value for name, value in settings_of(arguments).items() if name not in _INCIDENTAL}
     flags = {name: value for name, value in flags.items() if value is not None}
     flags |= {name: os.path.realpath(flags[name]) for name in FILE_FLAGS if os.path.exists(flags.get(name, ""))}
+    if len(flags.get("empty", ())) == 1 and flags["empty"] != ["auto"]:
+        flags["empty"] = [os.path.realpath(flags["empty"][0])]
     return json.loads(json.dumps(flags, default=str))
 
 

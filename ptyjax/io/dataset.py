@@ -9,7 +9,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Inexact, Real
+from jaxtyping import Float, Inexact, Real
 
 from ..auto.auto import Auto
 from ..auto.reconstruct import reconstruct
@@ -18,6 +18,7 @@ from ..instruments.stem.microscope import Calibration
 from ..model.scan import Scan, known_instrument
 from ..progress import Listener
 from ..result.result import Result, with_origin
+from ..result.stage import on_stage
 from ..solvers.solver import Solver
 from .containers.sources import Sources
 from .preparing.geometry import Setup
@@ -43,6 +44,8 @@ class Dataset:
     _path: str = ""
     _sources: Sources = dataclasses.field(default_factory=dict)
     _options: str = ""
+    _stage: Float[np.ndarray, "frames axes"] | None = None
+    """Where the stage was for each frame, in metres, if the file says more of that than `scan`."""
 
     def _notes_so_far(self) -> list[str]:
         """With the mishaps that have come to light since, in frames that were left on disk."""
@@ -55,10 +58,18 @@ class Dataset:
         return getattr(known_instrument(self.scan), "known", None)
 
     def reconstruct(
-        self, solver: Solver | None = None, *, start: Result | None = None, progress: Listener | None = None
+        self,
+        solver: Solver | None = None,
+        *,
+        start: Result | None = None,
+        progress: Listener | None = None,
+        empty: Any = None,
     ) -> Result:
         """`ptyjax.reconstruct` on this scan."""
-        result = reconstruct(self.intensities, self.probe, solver, scan=self.scan, start=start, progress=progress)
+        result = reconstruct(
+            self.intensities, self.probe, solver, scan=self.scan, start=start, progress=progress, empty=empty
+        )
+        result = on_stage(result, self._stage)
         if not self._path:
             return result
         return with_origin(

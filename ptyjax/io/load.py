@@ -27,7 +27,15 @@ from .formats.description import MOST_IN_A_FRAME, Description
 from .options import parse
 from .preparing.centre import centred_by_fit
 from .preparing.frames import frame_source, with_repeats_added
-from .preparing.geometry import Setup, in_pixels, instrument, read_positions, require_far_field, snapped
+from .preparing.geometry import (
+    Setup,
+    in_pixels,
+    instrument,
+    read_positions,
+    require_far_field,
+    snapped,
+    stage_positions,
+)
 from .preparing.leds import has_leds, read_images
 from .preparing.mending import Read, Reading, better_pairing, better_response, first_frames, in_step, middle_of_field
 from .preparing.microscope import calibration_of, can_be_calibrated, changed, with_pixel_from_disc
@@ -151,7 +159,17 @@ def _scanned(
         jax.eval_shape(lambda y: pose(y, probe, scan), jax.ShapeDtypeStruct(frames.shape, reader.dtype))
     later = None if isinstance(frames, np.ndarray) else reader.notes
     notes = (*found.notes, *reader.notes())
-    return Dataset(frames, probe, scan, found.truth, notes, _origin(store, found), known, later)
+    return Dataset(
+        frames,
+        probe,
+        scan,
+        found.truth,
+        notes,
+        _origin(store, found),
+        known,
+        later,
+        _stage=stage_positions(found, known if calibrates else stated),
+    )
 
 
 def _real_type() -> np.dtype:

@@ -83,6 +83,17 @@ class Options:
     magnification: float | None = _option("LED array", "with --wavelength and --detector-pixel", "M", type=float)
 
 
+RIVALS = (
+    ("energy", "voltage", "wavelength"),
+    ("probe", "aperture"),
+    ("semi_angle", "aperture"),
+    ("positions", "step"),
+    ("leds", "led_grid"),
+    ("pixel_size", "pixel_angle"),
+)
+"""Of each group, only one may be given."""
+
+
 def flag(name: str) -> str:
     """The flag for an option."""
     return "--" + name.replace("_", "-")
@@ -103,19 +114,12 @@ def parse(given: dict[str, Any]) -> Options:
         numeric = "type" in details or details.get("signed") is False
         if numeric and not all(number > 0 for number in (value if "nargs" in details else [value])):
             raise InputError(f"{flag(name)} must be positive, not {given[name]}")
-    for rivals in (
-        ("energy", "voltage", "wavelength"),
-        ("probe", "aperture"),
-        ("semi_angle", "aperture"),
-        ("positions", "step"),
-        ("leds", "led_grid"),
-        ("pixel_size", "pixel_angle"),
-    ):
+    for rivals in RIVALS:
         if len(clash := [flag(name) for name in rivals if name in values]) > 1:
             raise InputError(f"give only one of {' and '.join(clash)}")
     for name, convert in (
         ("frames", _frames),
-        ("region", _region),
+        ("region", as_region),
         ("orientation", _orientation),
         ("position_unit", _unit),
         ("step", _step),
@@ -137,11 +141,12 @@ def _frames(value: slice | str, name: str = "--frames") -> slice:
     return chosen
 
 
-def _region(value: Any) -> tuple[slice, ...]:
+def as_region(value: Any, name: str = "--region") -> tuple[slice, ...]:
+    """A slice of rows and one of columns, from those or from text."""
     parts = value.split() if isinstance(value, str) else value
     if not isinstance(parts, list | tuple) or len(parts) != 2:
-        raise InputError(f"--region needs a range of rows and one of columns, such as 0:64 0:63, not {value!r}")
-    return tuple(_frames(part, "--region") for part in parts)
+        raise InputError(f"{name} needs a range of rows and one of columns, such as 0:64 0:63, not {value!r}")
+    return tuple(_frames(part, name) for part in parts)
 
 
 def _orientation(value: int | str) -> int | str:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..numerics.arrays import Scalar, Values
+from ..numerics.arrays import Scalar, Values, namespace
 from ..numerics.elementary import abs2, fast_length
 from .model import Model, exposures, model_on
 from .propagation import Shape
@@ -12,6 +12,8 @@ from .scan import Scan
 
 # A pixel counts as lit when it receives this share of the greatest dose.
 _LIT_SHARE = 0.3
+# A dimmer one is shown too if the frames hold this much information about it: the square of its signal over the noise.
+_ENOUGH_INFORMATION = 40.0
 
 
 def beams_of(model: Model) -> tuple[Float[Array, "frames beams axes"] | None, Float[Array, "frames beams"]]:
@@ -63,8 +65,18 @@ def scan_dose(probe: Complex[Values, "modes *window"], scan: Scan) -> Float[Arra
 
 
 def lit_region(dose: Float[Values, "*shape"]) -> Bool[Values, "*shape"]:
-    """The pixels that the scan determines well."""
+    """The pixels that any scan determines about as well as its middle."""
     return dose >= _LIT_SHARE * dose.max()
+
+
+def well_determined(dose: Float[Values, "*shape"], information: Scalar, least: float) -> Bool[Values, "*shape"]:
+    """The lit region, and beyond it the pixels with enough signal, down to the share `least` of the greatest dose.
+
+    `information` is that about a typical lit pixel.
+    """
+    xp = namespace(dose, information)
+    needed = xp.mean(dose, where=lit_region(dose)) * _ENOUGH_INFORMATION / (information + 1e-30)
+    return lit_region(dose) | (dose >= xp.maximum(needed, least * dose.max()))
 
 
 def overlap(dose: Float[Values, "*shape"], probe: Complex[Values, "modes *window"], count: Scalar) -> Float[Values, ""]:

@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Bool, Complex
 
 from ..analysis.comparison import Comparison
-from ..analysis.unwrap import unwrapped
+from ..analysis.view import View, view_for
 from ..instruments.gauge import ramp_in
+from ..numerics.unwrap import unwrapped
 from ..result.result import Result
 from .panels import colour_limits, new_figure, show_object
-from .view import View, view_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..analysis.unwrap import unwrapped
+from ..analysis.view import view_of
 from ..io.writing.marks import MARK_KEY, Kind, Mark
+from ..numerics.unwrap import unwrapped
 from ..progress import Progress
 from .panels import colour_limits
-from .view import view_of
 
 _SIDE = 512
 _CAPTION = 22

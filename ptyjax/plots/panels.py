@@ -1,16 +1,40 @@
 """The panels that pictures are made of. Each takes a line or an image; of a volume it shows the middle slice."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ..units import format_length
-from .view import View
+from ..analysis.view import View
+from ..errors import InputError
+from ..io.options import as_region
+from ..units import format_length, length_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# Values that lie beyond the colours by this share of their range are marked.
+_FAR_BEYOND = 0.5
+
+
+class Look(NamedTuple):
+    """As `plot` takes them."""
+
+    cmap: str
+    limits: tuple[float, float] | None
+    region: tuple[slice, ...] | None
+
+
+def checked_look(cmap: str, limits: Any, region: Any) -> Look:
+    """Or an error that says which is wrong."""
+    import matplotlib
+
+    if cmap not in matplotlib.colormaps:
+        raise InputError(f"'cmap' must name a colour map of Matplotlib's, such as viridis or twilight, not {cmap!r}")
+    if limits is not None and not (np.shape(limits) == (2,) and -np.inf < limits[0] < limits[1] < np.inf):
+        raise InputError(f"'limits' must be two numbers that rise, not {limits!r}")
+    return Look(cmap, None if limits is None else tuple(limits), None if region is None else as_region(region))
 
 
 def new_figure(rows: int, columns: int, side: float = 4.2) -> tuple["Figure", np.ndarray]:
@@ -51,9 +75,28 @@ def show_real(
         axes.set_xlabel("pixel")
         return
     low, high = limits or colour_limits(values)
-    image = axes.imshow(_flatten(values), cmap=colours, vmin=low, vmax=high, interpolation_stage="data")
+    values = _flatten(values)
+    image = axes.imshow(values, cmap=colours, vmin=low, vmax=high, interpolation_stage="data")
     axes.set(xticks=[], yticks=[])
-    axes.figure.colorbar(image, axes.inset_axes((1.02, 0.1, 0.03, 0.8))).ax.tick_params(labelsize=8)
+    bar = axes.figure.colorbar(image, axes.inset_axes((1.02, 0.1, 0.03, 0.8))).ax
+    bar.tick_params(labelsize=8)
+    _mark_clipped(axes, bar, values, low, high)
+
+
+def _mark_clipped(
+    axes: "Axes", bar: "Axes", values: Float[np.ndarray, "rows columns"], low: float, high: float
+) -> None:
+    """Pixels far beyond the colours turn red or blue, and the bar's ends say how far they go."""
+    from matplotlib.colors import ListedColormap
+
+    margin = _FAR_BEYOND * (high - low)
+    for is_beyond, extreme, colour, height, side in (
+        (values > high + margin, np.nanmax, "red", 1.01, "bottom"),
+        (values < low - margin, np.nanmin, "blue", -0.02, "top"),
+    ):
+        if is_beyond.any():
+            axes.imshow(np.where(is_beyond, 1.0, np.nan), cmap=ListedColormap([colour]), interpolation="nearest")
+            bar.text(0, height, f"to {extreme(values):.3g}", color=colour, size=8, va=side, transform=bar.transAxes)
 
 
 def show_object(
@@ -62,12 +105,33 @@ def show_object(
     title: str,
     view: View | None,
     limits: tuple[float, float] | None = None,
+    colours: str = "gray",
 ) -> None:
     """The phase or the amplitude of an object, as it is to be viewed, with a scale bar."""
-    show_real(axes, values if view is None else view.of(values), title, limits=limits)
+    show_real(axes, values if view is None else view.of(values), title, colours, limits)
     if view is not None:
         add_scale_bar(axes, view.shown.shape[1], view.pixel, view.step)
         axes.set_frame_on(False)
+
+
+def add_stage_axes(axes: "Axes", view: View) -> None:
+    """Ticks in the stage's coordinates."""
+    from matplotlib.ticker import MaxNLocator
+
+    along_axes = view.along_axes()
+    unit, size = length_unit(max(np.ptp(along) for along in along_axes) / 2, atomic=True)
+    for axis, name, along in zip((axes.yaxis, axes.xaxis), "yx", along_axes, strict=True):
+        values = along / size
+        ticks = np.asarray(MaxNLocator(4).tick_values(values[0], values[-1]))
+        ticks = ticks[(values[0] <= ticks) & (ticks <= values[-1])]
+        axis.set_ticks(
+            np.interp(ticks, values, np.arange(len(values))), [f"{tick:.10g}" for tick in ticks.round(9) + 0]
+        )
+        axis.set_label_text(f"stage {name} ({unit})", size=8)
+    axes.tick_params(axis="y", labelrotation=90)
+    for label in axes.get_yticklabels():
+        label.set_verticalalignment("center")
+    axes.tick_params(labelsize=8)
 
 
 def add_scale_bar(axes: "Axes", columns: int, pixel_size: Float[np.ndarray, " 2"] | None, step: int = 1) -> None:

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
+from ..analysis.view import View
 from ..result.result import Result
 from ..units import format_length
 from .panels import colour_limits, show_real
-from .view import View
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

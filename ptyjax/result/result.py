@@ -69,7 +69,7 @@ class Result(eqx.Module):
     gain: Float[Array, ""] | None = None
     """A fit on the frames finds that a measurement y has the variance read_noise² + gain·y."""
     lit: Bool[Array, "*shape"] | None = None
-    """The pixels with at least 30% of the greatest dose. None if the scan lights all alike."""
+    """The pixels that the scan determines well. None if the scan lights all alike."""
     frame_scale: Float[Array, " frames"] | None = None
     """The factor on each frame's intensity, with mean 1, if it was fitted."""
     background: Float[Array, "*detector"] | None = None
@@ -105,6 +105,12 @@ class Result(eqx.Module):
     """What `ptyjax.uncertainty` gives for it, if `--uncertainty` asked for that."""
     excess_error: Float[Array, ""] | None = None
     """Of Wirtinger Flow in the paper's setting: its `relative_error` from an object that fits better, or else 0."""
+    stage_origin: Float[np.ndarray, " axes"] | None = None
+    """The stage's (y, x), in metres, for a patch that begins at the object's pixel (0, 0), if the pixel is known."""
+    stage_axes: Float[np.ndarray, "axes axes"] | None = None
+    """A frame was taken with the stage at `stage_origin + position @ stage_axes`."""
+    empty: Bool[Array, "*shape"] | None = None
+    """Where there is no specimen, if that was asked for. There the phase is 0 and the amplitude 1."""
     _own_effects: tuple[Effect, ...] = ()
     """The user's, as they were fitted, for the model. A file cannot keep their classes."""
     _resumption: Resumption = eqx.field(static=True, default=Resumption())
@@ -203,7 +209,7 @@ def narrowed(result: Result) -> Result:
     inner = tuple(slice((n - k) // 2, (n - k) // 2 + k - n) for n, k in sides)
     whole = {
         name: values
-        for name in ("object", "probe", "lit", "slices", "uncertainty")
+        for name in ("object", "probe", "lit", "slices", "uncertainty", "empty")
         if (values := getattr(result, name)) is not None
     }
     return dataclasses.replace(result, **{name: values[..., *inner] for name, values in whole.items()})

@@ -14,7 +14,7 @@ from ..diagnostics.residuals import Residuals, add_residuals
 from ..diagnostics.validation import Validator, position_groups
 from ..diagnostics.verdict import HOPELESS, Evidence, status_of, worst_frames
 from ..instruments.instrument import Image, Instrument
-from ..model.coverage import overlap
+from ..model.coverage import overlap, well_determined
 from ..model.effect import Effect, Setting, Waves, has_users_code, overrides, rows_of
 from ..model.model import as_stored
 from ..model.propagation import FarField, edge_share
@@ -29,6 +29,9 @@ from .problem import Problem
 
 # So many frames stand for a scan that holds none out.
 _TELLING = 20
+# No pixel with less than this share of the greatest dose is shown. A far field mixes a dim pixel with bright ones.
+_DIMMEST_NEAR = 0.03
+_DIMMEST_FAR = 0.15
 
 
 def examine(
@@ -139,7 +142,9 @@ def as_result(
     if "frame_scale" in entries or not (data.is_traced or active.all()):
         entries = entries | {"frame_scale": entries.get("frame_scale", 1) * active.astype(unit.dtype)}
     slices = waves.object
-    lit = image.lit
+    least = _DIMMEST_FAR if isinstance(objective.model.propagator, FarField) else _DIMMEST_NEAR
+    information = evidence.information / namespace(evidence.noise).maximum(evidence.noise.ratio, 1) ** 2
+    lit = well_determined(image.dose, information, least)
     positions = image.positions
     if not (data.is_traced or data.stated.periodic) and np.isfinite(without_gradients(positions)).all():
         corners = np.asarray(objective.model.corners)[:count]

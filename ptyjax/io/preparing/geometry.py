@@ -228,6 +228,15 @@ def in_pixels(
     return positions / coarsening if unit in (None, "px") else snapped(positions / coarsening)
 
 
+def stage_positions(found: Description, known: Setup) -> Float[np.ndarray, "frames axes"] | None:
+    """In metres, along the stage's own axes, which for a raster are its lines. None if no length is known."""
+    unit = found.position_unit
+    if found.positions is None or (unit in (None, "px") and known.pixel_size is None):
+        return None
+    stated = without_outliers(found.positions.astype(float), []) if found.cells is None else found.cells * found.step
+    return stated * (known.pixel_size if unit in (None, "px") else UNITS["length"][str(unit)])
+
+
 def require_far_field(
     mean: Float[np.ndarray, "*detector"],
     windows: Float[np.ndarray, "frames axes"],

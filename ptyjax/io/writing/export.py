@@ -9,6 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from ...analysis.unwrap import unwrapped_phase
+from ...analysis.view import view_for_viewers
 from ...data.stack import in_chunks
 from ...errors import InputError
 from ...result.result import Result, narrowed
@@ -61,21 +62,24 @@ def require_exportable(path: Path, axes: int, data: Dataset | None) -> None:
 def _tiff(result: Result) -> memoryview:
     import tifffile
 
-    pages = np.stack([np.abs(result.object), unwrapped_phase(result)]).astype(np.float32)
-    metadata: dict[str, Any] = {"axes": "CYX", "Labels": ["amplitude", "phase (rad)"]}
+    view = view_for_viewers(result)
+    assert view is not None
+    layers = (
+        [result]
+        if result.slices is None
+        else [dataclasses.replace(result, object=one, slices=None) for one in result.slices]
+    )
+    pages = np.array([[view.of(np.abs(one.object)), view.of(unwrapped_phase(one))] for one in layers], np.float32)
+    metadata: dict[str, Any] = {"axes": "ZCYX", "Labels": len(layers) * ["amplitude", "phase (rad)"]}
     metadata[MARK_KEY] = mark_for(Kind.TIFF, result).as_text()
     resolution = None
-    if result.pixel_size is not None:
+    if view.pixel is not None:
         metadata["unit"] = "um"
-        resolution = tuple(1e-6 / np.asarray(result.pixel_size, float)[::-1])
+        resolution = tuple(1e-6 / view.pixel[::-1])
+        if view.corner is not None:  # ImageJ wants the pixel at which the coordinates are zero.
+            metadata["yorigin"], metadata["xorigin"] = (-view.corner / view.pixel).tolist()
     if result.slices is not None:
-        layers = [dataclasses.replace(result, object=layer) for layer in result.slices]
-        pages = np.array([[np.abs(layer.object), unwrapped_phase(layer)] for layer in layers], np.float32)
-        metadata |= {
-            "axes": "ZCYX",
-            "Labels": len(layers) * metadata["Labels"],
-            "spacing": 1e6 * float(np.asarray(result.slice_spacing)),
-        }
+        metadata["spacing"] = 1e6 * float(np.asarray(result.slice_spacing))
     buffer = io.BytesIO()
     tifffile.imwrite(buffer, pages, imagej=True, resolution=resolution, metadata=metadata)
     return buffer.getbuffer()

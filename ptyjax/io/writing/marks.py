@@ -5,6 +5,7 @@ Pictures and exports carry a mark. Other outputs, and those of releases that wro
 
 import enum
 import json
+import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -54,6 +55,10 @@ class Mark(NamedTuple):
         """JSON, in ASCII."""
         return json.dumps(self._asdict() | {"kind": self.kind.name})
 
+    def as_word(self) -> str:
+        """In characters that a PDF and an SVG keep as they are."""
+        return f"{MARK_KEY}-{self.as_text().encode().hex()}"
+
 
 MARK_KEY = "ptyjax"
 """The name of the mark among a PNG's texts, and in an ImageJ description."""
@@ -76,6 +81,7 @@ def mark_for(kind: Kind, result: Result, owner: str = "") -> Mark:
 def mark_of(path: Path) -> Mark:
     """What an existing file is. One that cannot be read is foreign: a detector may still be writing it."""
     readers: dict[bytes, Callable[[Path], Mark | None]] = {b"\x89P": _of_png, b"II": _of_tiff, b"{\n": _of_json}
+    readers |= {b"%P": _of_drawing, b"<?": _of_drawing}
     try:
         if not path.is_file():
             return Mark(Kind.FOREIGN)
@@ -101,6 +107,11 @@ def _of_png(path: Path) -> Mark | None:
         is_figure = image.info.get("Software", "").startswith("Matplotlib") and image.width >= _NARROWEST_FIGURE
         is_preview = image.mode == "L" and image.size == _PREVIEW_SIZE
     return Mark(Kind.UNMARKED_PICTURE) if is_figure or is_preview else None
+
+
+def _of_drawing(path: Path) -> Mark | None:
+    found = re.search(f"{MARK_KEY}-([0-9a-f]+)".encode(), path.read_bytes())
+    return _parsed(bytes.fromhex(found[1].decode()).decode()) if found else None
 
 
 def _of_tiff(path: Path) -> Mark | None:

@@ -1,4 +1,4 @@
-"""The NeXus view of a result file, by which silx, h5web and NeXpy find the image. It links to the root's arrays."""
+"""The NeXus view of a result file, by which silx, h5web and NeXpy find the image."""
 
 import json
 from collections.abc import Mapping
@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from ...analysis.view import View, view_for_viewers
 from ...errors import printable
+from ...result.result import Result
 from ...units import length_unit
 
 _NAMES = {"µm": "um", "Å": "angstrom"}
 
 
-def add_nexus(root: Any, entries: Mapping[str, Any]) -> None:
+def add_nexus(result: Result, root: Any, entries: Mapping[str, Any]) -> None:
     """To an open HDF5 file that has these entries at its root."""
     root.attrs.update(NX_class="NXroot", default="entry", creator="ptyjax")
     for key, unit in json.loads(entries["units"]).items():
@@ -24,8 +26,23 @@ def add_nexus(root: Any, entries: Mapping[str, Any]) -> None:
     entry["title"] = origin.get("scan", "a ptychographic reconstruction")
     process = _group(entry, "reconstruction", "NXprocess")
     process.update(program="ptyjax", version=entries["ptyjax_version"], **origin)
-    _image(entry, "phase", root["phase"], entries.get("pixel_size"))
-    _image(entry, "amplitude", np.abs(entries["object"]), entries.get("pixel_size"))
+    view = view_for_viewers(result)
+    for name, values in (("phase", entries["phase"]), ("amplitude", np.abs(entries["object"]))):
+        if view is None:
+            add_image(entry, name, values, *_from_zero(values.shape, entries.get("pixel_size")))
+        else:
+            add_image(entry, name, _viewed(root, name, values, view), view.along_axes(), view.pixel is not None)
+
+
+def _viewed(root: Any, name: str, values: np.ndarray, view: View) -> Any:
+    """An array of the root that the view leaves as it is, is linked to."""
+    is_whole = view.shown.shape == values.shape and view.shown.all() and not view.is_turned
+    return root[name] if is_whole and name in root else view.of(values).astype(values.dtype)
+
+
+def _from_zero(shape: tuple[int, ...], pixel: np.ndarray | None) -> tuple[list[np.ndarray], bool]:
+    sizes = np.ones(len(shape)) if pixel is None else pixel.astype(float)
+    return [size * np.arange(side) for size, side in zip(sizes, shape, strict=True)], pixel is not None
 
 
 def _group(parent: Any, name: str, kind: str, **attributes: Any) -> Any:
@@ -34,14 +51,17 @@ def _group(parent: Any, name: str, kind: str, **attributes: Any) -> Any:
     return group
 
 
-def _image(entry: Any, name: str, values: Any, pixel: np.ndarray | None) -> None:
-    has_pixel = pixel is not None and pixel.shape == (values.ndim,)
-    unit, size = length_unit(max(pixel * values.shape) / 2, atomic=True) if has_pixel else ("pixel", 1.0)
+def add_image(entry: Any, name: str, values: Any, along_axes: list[np.ndarray], in_metres: bool) -> None:
+    """A plot, with the coordinates along each axis."""
+    span = max(np.ptp(along) for along in along_axes)
+    unit, size = length_unit(span / 2, atomic=True) if in_metres else ("pixel", 1.0)
     names = ["z", "y", "x"][-values.ndim :] if values.ndim <= 3 else [f"axis_{n}" for n in range(values.ndim)]
     group = _group(entry, name, "NXdata", signal=name, axes=names)
     group[name] = values
     group[name].attrs["interpretation"] = "image" if values.ndim > 1 else "spectrum"
-    for n, axis in enumerate(names):
-        group[axis] = np.arange(values.shape[n]) * (float(pixel[n]) / size if has_pixel else 1.0)  # type: ignore[index]
+    if name == "phase":
+        group[name].attrs["units"] = "rad"
+    for n, (axis, along) in enumerate(zip(names, along_axes, strict=True)):
+        group[axis] = along / size
         group[axis].attrs.update(units=_NAMES.get(unit, unit), long_name=f"{axis} ({unit})")
         group.attrs[f"{axis}_indices"] = n

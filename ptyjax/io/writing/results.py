@@ -1,6 +1,7 @@
 """Result files, as HDF5 or `.npz`, with the same names at the root of either."""
 
 import dataclasses
+import functools
 import io
 import json
 import os
@@ -41,9 +42,12 @@ _ARRAYS: tuple[str, ...] = (
 )
 _ARRAYS += ("unexplained", "disagreement", "residual_by_frame", "residual_by_pixel", "excess_error")
 _ARRAYS += ("slices", "slice_spacing", "rotation", "defocus", "wavelength", "held_out", "illumination", "uncertainty")
+_ARRAYS += ("empty",)
+# A stage's coordinates need double precision.
+_ON_HOST = ("stage_origin", "stage_axes")
 _TEXTS = ("solver", "choices", "settings", "likeliest_cause", "origin")
 _REQUIRED = (*_ALWAYS, *_TEXTS[:3], "detector", "positions_refined", "short_lag_stages_left")
-_KEYS = (*_ARRAYS, *_REQUIRED, *_TEXTS, "in_small_batches", "zero_frequency_first")
+_KEYS = (*_ARRAYS, *_ON_HOST, *_REQUIRED, *_TEXTS, "in_small_batches", "zero_frequency_first")
 _EFFECT = "effect."
 _RESOLUTION = "resolution_"
 _UNITS = {
@@ -55,6 +59,7 @@ _UNITS = {
     "background": "count",
 }
 _UNITS |= {"slice_spacing": "m", "rotation": "rad", "defocus": "m", "wavelength": "m"}
+_UNITS |= dict.fromkeys(_ON_HOST, "m")
 
 
 def require_result_name(path: Path) -> None:
@@ -88,7 +93,7 @@ def files_behind(result: Result) -> list[str]:
 
 def write_result(result: Result, path: Path, settings: Mapping[str, Any] | None, resolution: Resolution | None) -> None:
     """Write a result under a name that has been checked."""
-    entries: dict[str, Any] = {name: getattr(result, name) for name in _ARRAYS} | {
+    entries: dict[str, Any] = {name: getattr(result, name) for name in (*_ARRAYS, *_ON_HOST)} | {
         "phase": unwrapped_phase(result),
         **state_entries(result),
         "solver": result.solver,
@@ -107,7 +112,7 @@ def write_result(result: Result, path: Path, settings: Mapping[str, Any] | None,
         if path.suffix.lower() == ".npz":
             np.savez(file, allow_pickle=False, **entries)
         else:
-            file.write(hdf5_bytes(entries, {}, add_nexus))
+            file.write(hdf5_bytes(entries, {}, functools.partial(add_nexus, result)))
 
 
 def hdf5_bytes(
@@ -150,6 +155,7 @@ def result_from(entries: Mapping[str, Any]) -> Result:
     if missing := [key for key in _REQUIRED if key not in entries]:
         raise InputError(f"the key '{missing[0]}' is missing")
     arrays: dict[str, Any] = {key: jnp.asarray(entries[key]) for key in _ARRAYS if key in entries}
+    arrays |= {key: entries[key] for key in _ON_HOST if key in entries}
     return Result(
         **arrays,
         solver=entries["solver"],

@@ -1,0 +1,124 @@
+"""`ptyjax show`: the summary, the picture and the exports of stored results, with no new fit."""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError, naming
+from ..io.containers.sources import are_unchanged
+from ..io.containers.store import reading
+from ..io.dataset import Dataset
+from ..io.writing.export import export_kind, require_exportable
+from ..io.writing.marks import Kind, Mark, mark_for
+from ..io.writing.names import require_replaceable
+from ..io.writing.results import (
+    files_behind,
+    read_entries,
+    require_result_name,
+    resolution_from,
+    result_from,
+    write_result,
+)
+from ..plots.panels import Look, checked_look
+from ..plots.result import plot, plot_sheet, save_picture
+from ..result.reference import referenced
+from ..result.result import Result, origin_of
+from ..status import Status
+from ..units import format_length
+from .arguments import build_parser, refuse_flags
+from .empty import empty_from
+from .outputs import write_exports
+from .reading import read
+from .report import dimensions, print_json, print_lines, summary, table
+from .settings import with_settings
+
+_PICTURES = (".png", ".pdf", ".svg")
+
+
+def run(arguments: Namespace) -> None:
+    """One result in full, or several in a table and on one sheet."""
+    if arguments.output is None:
+        refuse_flags(arguments, ["cmap", "limits", "region"], "is for the picture: give -o PICTURE")
+    elif arguments.output.suffix.lower() not in _PICTURES:
+        raise InputError(f"{arguments.output}: a picture's name must end in {', '.join(_PICTURES)}")
+    look = checked_look(arguments.cmap, arguments.limits, arguments.region)
+    if len(arguments.results) == 1:
+        _show_one(arguments, arguments.results[0], look)
+    else:
+        refuse_flags(arguments, ["export", "save"], "is for one result")
+        _show_several(arguments, look)
+
+
+def _opened(path: Path, arguments: Namespace) -> tuple[Result, dict]:
+    empty = empty_from(arguments)
+    with naming(path), reading():
+        entries = read_entries(path)
+        result = result_from(entries)
+        return result if empty is None else referenced(result, empty), entries
+
+
+def _show_one(arguments: Namespace, path: Path, look: Look) -> None:
+    result, entries = _opened(path, arguments)
+    rings = resolution_from(entries)
+    inputs: list[Path | str] = [path, *files_behind(result)]
+    data = _scan_of(path, result) if Kind.CXI in map(export_kind, arguments.export) else None
+    for export in arguments.export:
+        require_exportable(export, result.object.ndim, data)
+        require_replaceable(export, export_kind(export), inputs)
+    if arguments.output:
+        require_replaceable(arguments.output, Kind.PICTURE, inputs)
+    if arguments.save:
+        require_result_name(arguments.save)
+        require_replaceable(arguments.save, Kind.RESULT, files_behind(result))
+
+    if arguments.output:
+        figure = plot(result, rings, **look._asdict())
+        # It belongs to no result's name, so a later fit leaves it alone.
+        save_picture(figure, arguments.output, mark_for(Kind.PICTURE, result)._replace(scan="shown"))
+    write_exports(result, arguments.export, data)
+    if arguments.save:
+        write_result(result, arguments.save, json.loads(entries["settings"]), rings)
+    lines = summary(result, rings)
+    lines += [("command", command)] if (command := origin_of(result).get("command")) else []
+    if written := [str(name) for name in (arguments.output, *arguments.export, arguments.save) if name]:
+        lines.append(("wrote", ", ".join(written)))
+    if arguments.json:
+        print_json(lines, result, rings, {"result": str(path)})
+    else:
+        print_lines(lines)
+
+
+def _scan_of(path: Path, result: Result) -> Dataset:
+    """Read again, as it was for the fit."""
+    sources = origin_of(result).get("sources")
+    if not sources or not are_unchanged(sources):
+        raise InputError(f"{path}: a CXI export holds the frames too, and the scan has been moved or changed since")
+    return read(with_settings(build_parser().parse_args(["reconstruct", "-o", "unused"]), path))
+
+
+def _show_several(arguments: Namespace, look: Look) -> None:
+    opened = {str(path): _opened(path, arguments) for path in arguments.results}
+    results = {name: result for name, (result, _) in opened.items()}
+    if arguments.output:
+        behind = [name for result in results.values() for name in files_behind(result)]
+        require_replaceable(arguments.output, Kind.PICTURE, [*results, *behind])
+        save_picture(plot_sheet(results, look), arguments.output, Mark(Kind.PICTURE, "shown"))
+    if arguments.json:
+        for name, (result, entries) in opened.items():
+            rings = resolution_from(entries)
+            print_json(summary(result, rings), result, rings, {"result": name})
+        return
+    titles = ("result", "frames", "object", "pixel", "residual", "over noise", "status")
+    print(table([titles, *(_row(name, result) for name, result in results.items())]))
+    if arguments.output:
+        print_lines([("wrote", str(arguments.output))])
+
+
+def _row(name: str, result: Result) -> tuple[str, ...]:
+    pixel = "" if result.pixel_size is None else format_length(float(np.max(np.asarray(result.pixel_size))))
+    residual = result.misfit if result.residual is None else result.residual
+    figures = f"{float(residual):.4f}", f"{float(result.noise_ratio):.2f}"
+    status = Status(int(result.status)).name or "OK"
+    return name, str(len(result.positions)), dimensions(result.object.shape), pixel, *figures, status
