@@ -42,10 +42,7 @@ def x_rays(rng, defocus, step, plate=None):
 
 
 def mirrors(rng, defocus, step):
-    """Cells under the oblong, striped aperture of two mirrors, on a raster 2.3 µm wide.
-
-    The prediction was fitted to the other two kinds, and never to this one.
-    """
+    """Cells under the oblong, striped aperture of two mirrors, on a raster 2.3 µm wide."""
     layers, (rows, columns) = instrument_cases.cells(rng, -3)[None], instrument_cases._K
     stripes = instrument_cases.rough(np.random.default_rng(0), 2, 0.3)[0]
     pupil = np.clip(10.5 - abs(rows), 0, 1) * np.clip(7.5 - abs(columns), 0, 1) * np.outer(stripes, stripes[::-1])

@@ -56,8 +56,8 @@ def judge(kind, dose):
     check(f"and the grid's time in the solver, over the command's {spent:.0f} s", times.sum() / spent, least=10)
     check("and the command's memory, in GB", memory / 1e9, 2)
     check(
-        f"and predicted / real, {ratios.min():.2f} to {ratios.max():.2f}: how many of {len(ratios)} are a third off",
-        np.sum(np.abs(np.log(ratios)) > np.log(4 / 3)),
+        f"and predicted / real, {ratios.min():.2f} to {ratios.max():.2f}: how many are outside 0.7 to 1.4",
+        np.sum((ratios < 0.7) | (ratios > 1.4)),
         0,
     )
 

@@ -20,6 +20,11 @@ _TYPICAL = 0.3
 _PIXEL_ERROR = 2 * (np.pi / 4 * RINGS) ** 2
 # About this share of the information is in the bright field.
 _BRIGHT = 0.55
+# Without priors: the error that a beam as wide as its window leaves, since a detector's pixels average its fringes;
+_BY_CROWDING = 0.038
+# and the error where no frames overlap, which falls by 1 / e for this many more on a pixel.
+_BY_GAPS = 0.8
+_GAPS_CLOSE = 0.21
 _CURVATURE = (2 * np.sin(np.pi * np.minimum(RINGS, 0.5))) ** 4
 
 
@@ -56,7 +61,7 @@ def predict(experiment: Experiment, specimen: Ensemble, band: Float[Array, " 2"]
     transfer = data / (data + prior) * contrast
     noise = data / (data + prior) ** 2
     weights = _AREAS * band_pass(jnp.asarray(RINGS), band) ** 2
-    missed = (1 - transfer) ** 2 + _PIXEL_ERROR**2 + _taken_by_the_probe(experiment)
+    missed = (1 - transfer) ** 2 + _PIXEL_ERROR**2 + _taken_by_the_probe(experiment) + _left_without_priors(experiment)
     return Forecast(
         sqrt(jnp.sum(weights * (noise + missed * power)) / jnp.sum(weights * power)), shares, transfer, noise
     )
@@ -115,6 +120,19 @@ def _fringe_contrast(experiment: Experiment) -> Float[Array, " frequencies"]:
 
 
 def _taken_by_the_probe(experiment: Experiment) -> Float[Array, " rings"]:
-    """What repeats with a raster could as well be in the unknown probe. That is one frequency in as many as frames."""
+    """What repeats with a raster could as well be in the unknown probe. That is one frequency in as many as frames.
+
+    An electron probe is an aperture with a smooth phase, and can take only the frequencies beyond the raster's own.
+    """
     beyond = jax.nn.sigmoid(6 * jnp.log(RINGS * (experiment.step / experiment.pixel_size) / 0.6))
-    return (not experiment.spiral) * beyond * (experiment.step / experiment.field) ** 2
+    return (
+        (not experiment.spiral)
+        * (1.0 if experiment.voltage is None else beyond)
+        * (experiment.step / experiment.field) ** 2
+    )
+
+
+def _left_without_priors(experiment: Experiment) -> Float[Array, ""]:
+    """The share of the specimen's power that no dose recovers, for light and X-rays."""
+    by_gaps = _BY_GAPS * jnp.exp(-_overlap(experiment) / _GAPS_CLOSE)
+    return (experiment.voltage is None) * (by_gaps**2 + (_BY_CROWDING * experiment._crowding()) ** 2)
