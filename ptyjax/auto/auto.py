@@ -19,7 +19,7 @@ from ..model.prior import Penalty, Prior, as_priors
 from ..numerics.arrays import is_concrete
 from ..optimize.minibatches import Optimizer
 from ..progress import Listener
-from ..result.result import Result, narrowed, slices_of
+from ..result.result import Result, is_in, narrowed, slices_of
 from ..solvers.problem import Problem, instrument_of
 from ..solvers.raster import raster_start
 from ..solvers.solver import Solver
@@ -104,6 +104,17 @@ class Auto(Solver):
             raise InputError("'thickness' and 'tilt' need 'slices', of 2 or more")
         if self.likelihood is not None:
             require_likelihood_name(self.likelihood)
+
+    def like(self, result: Result) -> "Auto":
+        """This solver, with the effects that it leaves open chosen as they were for an earlier result.
+
+        It then tries none, which suits the further scans of a series.
+        """
+        choices: dict[str, Any] = {name: is_in(result, effect) for name, effect in SWITCHES.items()}
+        choices |= {"modes": len(result.probe), "tilt": self.tilt, "tails": self.tails}
+        if self.fixed_probe:
+            choices = {name: choices[name] for name in ("background", "frame_scale")}
+        return dataclasses.replace(self, **{name: own for name, own in choices.items() if getattr(self, name) is None})
 
     def _streams(self, problem: Problem) -> bool:
         return not problem.has_lifted_start

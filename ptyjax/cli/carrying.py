@@ -18,6 +18,9 @@ from ..solvers.problem import instrument_of
 from ..solvers.solver import Solver
 from .reading import read
 
+# The last scan's effects do for a scan that they fit to within this factor as well. Otherwise it chooses its own.
+_AS_GOOD = 1.08
+
 
 @dataclasses.dataclass
 class Carried:
@@ -25,9 +28,13 @@ class Carried:
 
     last: Result | None = None
     mirrored: bool = False
+    noise_ratio: float = math.inf
+    """The least since the effects were last chosen."""
 
     def learn(self, result: Result) -> None:
-        self.last = self.last if result.status else result
+        if not result.status:
+            self.noise_ratio = min(self.noise_ratio, float(result.noise_ratio))
+            self.last = result
 
     def read(self, arguments: Namespace) -> Dataset:
         """A cube calibrates itself. The last calibration steps in where that fails, or is a half turn from it."""
@@ -47,24 +54,25 @@ class Carried:
         return data
 
     def solve(self, data: Dataset, solver: Solver, *, start: Result | None, progress: Listener | None) -> Result:
-        """The last probe is the first start. A cube keeps its own, since a microscope is refocused for each scan."""
+        """The last probe is the first start, and the last effects the first choice.
+
+        A cube keeps its own, since a microscope is refocused for each scan.
+        """
         last = self.last
-        instrument = instrument_of(data.scan)
-        refines = isinstance(solver, Auto) and not (solver.fixed_probe or data.scan.periodic)
-        if (
-            last is None
-            or not refines
-            or start is not None
-            or not isinstance(instrument, Beamline)
-            or last.object.ndim != len(data.scan.origin)
-        ):
+        if last is None or start is not None or not isinstance(solver, Auto) or data.scan.periodic:
             return data.reconstruct(solver, start=start, progress=progress)
+        instrument = instrument_of(data.scan)
+        if solver.fixed_probe or not isinstance(instrument, Beamline) or last.object.ndim != len(data.scan.origin):
+            return data.reconstruct(solver, progress=progress)
         pixels = [None if size is None else np.asarray(size) for size in (last.pixel_size, data.scan.pixel_size)]
         earlier = Earlier(np.asarray(narrowed(last).probe), pixels[0], detector_of(last))
         probe = to_scan(earlier, pixels[1], data.intensities.shape[1:], [])
         beamline = dataclasses.replace(instrument, trusts_probe=False)
         data = dataclasses.replace(data, probe=probe, scan=with_instrument(data.scan, beamline))
-        result = data.reconstruct(solver, progress=progress)
+        result = data.reconstruct(solver.like(last), progress=progress)
+        if result.status or not float(result.noise_ratio) < _AS_GOOD * max(self.noise_ratio, 1):
+            result = data.reconstruct(solver, progress=progress)
+            self.noise_ratio = float(result.noise_ratio)
         return dataclasses.replace(result, choices=("begun from the scan before", *result.choices))
 
 

@@ -10,6 +10,8 @@ from collections.abc import Sequence
 
 from ..cache_folder import open_cache
 from ..errors import printable
+from ..machine import cores
+from . import painter
 from .arguments import build_parser
 from .failure import report_failure
 from .termination import stop_on_sigterm
@@ -22,6 +24,8 @@ def program() -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Nobody reads where each operation of a program was written, and noting that slows its tracing.
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+    if sys.argv[1:2] == ["reconstruct"] and cores() > 1:
+        painter.start()
     stop_on_sigterm()
     status = main()
     gc.freeze()

@@ -5,13 +5,15 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+import jax
+
 from ..analysis.resolution import Resolution
 from ..io.dataset import Dataset
 from ..io.writing.export import export
 from ..io.writing.marks import Kind, Mark, mark_for, mark_of
 from ..io.writing.names import Inputs, made_up_name, picture_beside, with_ending
-from ..plots.result import plot, save_picture
 from ..result.result import Result
+from . import painter
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,8 +48,8 @@ def outputs_beside(result: Path, exports: Sequence[Path], scan: Path, inputs: In
 
 
 def write_picture(result: Result, rings: Resolution | None, outputs: Outputs) -> None:
-    """Draw the result beside its file."""
-    save_picture(plot(result, rings), outputs.picture, mark_for(Kind.PICTURE, result, outputs.result.name))
+    """Begin to draw the result beside its file. `painter.wait` ends that."""
+    painter.draw(jax.device_get(result), rings, outputs.picture, mark_for(Kind.PICTURE, result, outputs.result.name))
 
 
 def write_exports(result: Result, paths: Sequence[Path], data: Dataset | None) -> None:

@@ -1,9 +1,7 @@
 """What the command shows of a fit while it runs: a bar or a log on stderr, and the picture so far."""
 
 import contextlib
-import importlib
 import sys
-import threading
 import time
 from collections import defaultdict
 from collections.abc import Iterator
@@ -26,7 +24,8 @@ _STEPS = {
 }
 # In a log file, one line for this many passes.
 _PASSES_A_LINE = 25
-_FOR_THE_END = ("matplotlib.backends.backend_agg", "matplotlib.figure")
+# In seconds. A fit that ends sooner needs no preview.
+_FIRST_PREVIEW = 1.0
 
 
 class Estimate:
@@ -88,22 +87,15 @@ def previews(path: Path, mark: Mark, inner: Listener | None) -> Iterator[Listene
         with contextlib.suppress(InputError), replacing(path) as file:  # A full disk need not stop the fit yet.
             file.write(png)
 
-    # Passes leave Python idle, so it loads what the last picture needs meanwhile.
-    preview = Preview(write, mark)
-    loader = threading.Thread(target=lambda: [*map(importlib.import_module, _FOR_THE_END)])
+    preview = Preview(write, mark, _FIRST_PREVIEW)
 
     def listen(now: Progress) -> None:
         preview(now)
         if inner:
             inner(now)
-        if now.passes == 2 and loader.ident is None:
-            loader.start()
 
     try:
         yield listen
     except BaseException:
         path.unlink(missing_ok=True)
         raise
-    finally:
-        if loader.ident is not None:
-            loader.join()

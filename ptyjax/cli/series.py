@@ -21,6 +21,7 @@ from ..io.writing.names import made_up_name
 from ..io.writing.results import SUFFIXES, read_entries, resolution_from, result_from
 from ..result.result import Result
 from ..status import Status
+from . import painter
 from .carrying import Carried
 from .failure import explain
 from .outputs import Outputs, outputs_beside, shows, write_exports, write_picture
@@ -51,6 +52,7 @@ def reconstruct_series(arguments: Namespace) -> None:
         residual = result.misfit if result.residual is None else result.residual
         figures = f"{float(residual):.4f}", f"{float(result.noise_ratio):.2f}", f"{time.perf_counter() - began:.1f}"
         rows.append((str(scan), outcome, *figures, Status(int(result.status)).name or "OK"))
+    painter.wait()
     print(f"\n{table(rows)}", file=_table_stream(arguments), flush=True)
     if failures := sum(row[1] == "failed" for row in rows):
         raise SeriesError(f"{failures} of {len(scans)} scans failed")
@@ -83,7 +85,9 @@ def _fitted(arguments: Namespace, name: str, carried: Carried) -> Result:
     data = carried.read(arguments)
     checkpoint = _current_entries(_outputs(arguments, name, data).checkpoint, arguments)
     arguments.resume = checkpoint is not None and _is_of(checkpoint, data)
-    return solve_and_write(arguments, data, lambda: _outputs(arguments, name, data), began, carried.solve)
+    return solve_and_write(
+        arguments, data, lambda: _outputs(arguments, name, data), began, carried.solve, in_series=True
+    )
 
 
 def _outputs(arguments: Namespace, name: str, data: Dataset | None) -> Outputs:

@@ -31,6 +31,7 @@ from ..solvers.direct import BlockPR, SubspaceCompletion
 from ..solvers.problem import instrument_of
 from ..solvers.solver import Solver
 from ..status import Status
+from . import painter
 from .checkpoint import checkpoints, read_checkpoint
 from .empty import empty_from, with_reference
 from .outputs import Outputs, outputs_beside, write_exports, write_picture
@@ -68,10 +69,12 @@ def solve_and_write(
     name_outputs: Callable[[], Outputs],
     began: float,
     solve: Callable[..., Result] = Dataset.reconstruct,
+    in_series: bool = False,
 ) -> Result:
     """Fit a scan that has been read, write the result with its picture and exports, and print its summary.
 
-    `name_outputs` is asked before the fit and after it, since another program may have taken a name meanwhile.
+    `name_outputs` is asked before the fit and after it, since another program may have taken a name meanwhile. In a
+    series the picture is drawn during the next fit.
     """
     outputs = name_outputs()
     solver = choose_solver(arguments.solver, arguments.epsilon, auto_from(arguments))
@@ -122,6 +125,8 @@ def solve_and_write(
         lines.append(("error", f"{error:.3g} or more, by the Cramér–Rao bound"))
     write_picture(result, rings, outputs)
     write_exports(result, outputs.exports, data)
+    if not in_series:
+        painter.wait()
     seconds = time.perf_counter() - began
     lines.append(("wrote", f"{outputs} in {seconds:.1f} s"))
     if arguments.json:

@@ -1,7 +1,6 @@
 """Whether dark gaps part the image of a fit on the frames, so that the phases of its parts are unrelated."""
 
 import numpy as np
-import scipy
 from jaxtyping import Bool, Complex, Float
 
 from ..numerics.arrays import Scalar, Values, is_eager, namespace
@@ -50,6 +49,19 @@ def _pooled(values: Float[Values, "*shape"], cell: list[int]) -> Float[Values, "
 
 def _is_one_piece(light: Float[np.ndarray, "*cells"]) -> bool:
     """A quick test that most images pass: their bright cells touch."""
-    labels = scipy.ndimage.label(light > _BRIGHT)[0]
-    pieces = np.bincount(labels.ravel(), light.ravel(), 2)[1:]
-    return not pieces.sum() - pieces.max() > PART * pieces.sum()
+    is_bright = light > _BRIGHT
+    reached = light == light.max()
+    while True:
+        before = reached.sum()
+        for axis in range(light.ndim):
+            reached = _along_runs(reached, is_bright, axis)
+        if reached.sum() == before:
+            return not light[is_bright & ~reached].sum() > PART * light[is_bright].sum()
+
+
+def _along_runs(reached: Bool[np.ndarray, "*cells"], is_bright: Bool[np.ndarray, "*cells"], axis: int) -> np.ndarray:
+    """Every unbroken run of bright cells that has been reached. SciPy's labelling would take longer to import."""
+    lines = np.moveaxis(is_bright, axis, -1)
+    runs = np.cumsum(~lines | (np.arange(lines.shape[-1]) == 0)).reshape(lines.shape)
+    is_hit = np.bincount(runs[np.moveaxis(reached, axis, -1) & lines], minlength=runs.size + 1) > 0
+    return reached | np.moveaxis(lines & is_hit[runs], -1, axis)

@@ -27,31 +27,37 @@ struct Detector {
 // A real frame, each of whose rows fills whole vectors.
 using Image = std::vector<Lanes>;
 
-// Blurs an image cyclically along one axis, which is its own adjoint. Each tap's gradient is <other, its term>.
-// `other` may be `blurred`.
-inline void blur(const Detector& d, int axis, const Image& image, Image& blurred, const Image& other,
-                 float* tap_gradients) {
-  thread_local std::vector<float> line;
-  const int width = vectors_for(d.columns);
-  const float* taps = d.taps + 3 * axis;
-  line.assign(width * kLanes + 4, 0);
-  Lanes gradients[3] = {};
+// Blurs an image cyclically along one axis, which is its own adjoint. If it `Learns`, each tap's gradient gains
+// <other, its term>. `other` may be `blurred`.
+template <int Axis, bool Learns>
+void blur(const Detector d, const Image& image, Image& blurred, const Image& other, float* tap_gradients) {
+  // Along the rows it reads a copy in which each has two pixels more at either end.
+  thread_local std::vector<float> kept;
+  const int width = vectors_for(d.columns), wider = width * kLanes + 4;
+  const float* const pixels = reinterpret_cast<const float*>(image.data());
+  kept.resize(Axis * d.rows * wider);
+  float* const lines = kept.data();
+  for (int row = 0; Axis && row < d.rows; ++row) {
+    float* const line = lines + row * wider + 2;
+    for (int n = 0; n < width; ++n) store(line + n * kLanes, image[row * width + n]);
+    for (int n : {-2, -1, d.columns, d.columns + 1})
+      line[n] = pixels[row * width * kLanes + (d.columns < 2 ? 0 : n < 0 ? n + d.columns : n - d.columns)];
+  }
+  const float taps[3] = {d.taps[3 * Axis], d.taps[3 * Axis + 1], d.taps[3 * Axis + 2]};
+  const Lanes* const others = other.data();
+  Lanes *const to = blurred.data(), gradients[3] = {};
   for (int row = 0; row < d.rows; ++row) {
     const float* around[5];
-    for (int n = 0; n < 5; ++n)
-      around[n] = axis ? &line[n] : reinterpret_cast<const float*>(&image[(row + n + 2 * d.rows - 2) % d.rows * width]);
-    if (axis) {
-      std::memcpy(&line[2], &image[row * width], d.columns * sizeof(float));
-      for (int n : {-2, -1, d.columns, d.columns + 1}) line[n + 2] = line[(n + 2 * d.columns) % d.columns + 2];
-    }
+    for (int n = 0, at = (row + 2 * d.rows - 2) % d.rows; n < 5; ++n, at = at + 1 < d.rows ? at + 1 : 0)
+      around[n] = Axis ? lines + row * wider + n : pixels + at * width * kLanes;
     for (int n = 0; n < width; ++n) {
       const auto at = [&](int shift) { return load(around[2 + shift] + n * kLanes, d.columns - n * kLanes); };
       const Lanes terms[3] = {at(0), at(-1) + at(1), at(-2) + at(2)};
-      for (int tap = 0; tap < 3; ++tap) gradients[tap] += other[row * width + n] * terms[tap];
-      blurred[row * width + n] = taps[0] * terms[0] + taps[1] * terms[1] + taps[2] * terms[2];
+      for (int tap = 0; Learns && tap < 3; ++tap) gradients[tap] += others[row * width + n] * terms[tap];
+      to[row * width + n] = taps[0] * terms[0] + taps[1] * terms[1] + taps[2] * terms[2];
     }
   }
-  for (int tap = 0; tap < 3 && tap_gradients; ++tap) tap_gradients[3 * axis + tap] += sum(gradients[tap]);
+  for (int tap = 0; Learns && tap < 3; ++tap) tap_gradients[3 * Axis + tap] += sum(gradients[tap]);
 }
 
 inline Lanes random_signs(uint32_t seed, int first_pixel) {
@@ -117,12 +123,13 @@ inline void detect(const Detector& d, const float* counts, uint32_t seed, Image&
                    float* tap_gradients, float* haze_gradient, float* sums) {
   thread_local Image ideal, half;
   if (d.blurs()) {
-    ideal = image, half.resize(image.size());
-    blur(d, 1, ideal, half, ideal, nullptr), blur(d, 0, half, image, half, nullptr);
+    ideal.resize(image.size()), half.resize(image.size()), ideal.swap(image);
+    blur<1, false>(d, ideal, half, ideal, nullptr), blur<0, false>(d, half, image, half, nullptr);
   }
   constexpr std::array kinds = {compare<kAmplitude>, compare<kPoisson>, compare<kRandomSigns>, compare<kGivenGradient>};
   *haze_gradient = kinds[d.comparison](d, counts, seed, image, background_gradient, sums);
-  if (d.blurs()) blur(d, 0, image, half, half, tap_gradients), blur(d, 1, half, image, ideal, tap_gradients);
+  if (d.blurs())
+    blur<0, true>(d, image, half, half, tap_gradients), blur<1, true>(d, half, image, ideal, tap_gradients);
 }
 
 }  // namespace ptyjax

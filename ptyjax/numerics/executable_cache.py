@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.tree_util import PyTreeDef
 
@@ -46,7 +47,7 @@ def jit_and_keep(function: Callable[..., Any], options: dict[str, Any], donates:
         if (folder := _usable_folder()) is None:
             return jitted(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
-        types = [(leaf.shape, leaf.dtype, leaf.weak_type) for leaf in map(jax.typeof, leaves)]
+        types = map(_type_of, leaves)
         key = (structure, *types, jax.enable_x64.value)
         if key not in programs:
             description = (function.__module__, function.__code__.co_firstlineno, options, donates, key)
@@ -57,6 +58,14 @@ def jit_and_keep(function: Callable[..., Any], options: dict[str, Any], donates:
         return jitted(*arguments) if program is None else program.result.unflatten(program.executable(*leaves))
 
     return call
+
+
+def _type_of(leaf: Any) -> tuple[Any, ...]:
+    """`jax.typeof` takes many times as long on NumPy's arrays, which a fit's programs have dozens of."""
+    if type(leaf) is np.ndarray:
+        return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
+    own = jax.typeof(leaf)
+    return own.shape, own.dtype, own.weak_type
 
 
 def _usable_folder() -> Path | None:

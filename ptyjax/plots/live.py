@@ -20,12 +20,12 @@ _SOONEST = 1.0
 
 
 class Preview:
-    """A listener that passes on a PNG as soon as there is an image, and then now and again."""
+    """A listener that passes on a PNG once there is an image and `wait` seconds have passed, and then now and again."""
 
-    def __init__(self, show: Callable[[bytes], None], mark: Mark | None = None) -> None:
+    def __init__(self, show: Callable[[bytes], None], mark: Mark | None = None, wait: float = 0.0) -> None:
         self._show = show
         self._mark = mark or Mark(Kind.PREVIEW)
-        self._due = 0.0
+        self._due = time.monotonic() + wait
 
     def __call__(self, now: Progress) -> None:
         if (began := time.monotonic()) >= self._due and (seen := now._glance()) and seen.object.ndim == 2:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import io
 import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -21,7 +22,7 @@ from ..result.result import Result, origin_of
 from ..status import Status
 from .comparison import plot_comparison
 from .fitted import fitted_panels
-from .panels import Look, add_stage_axes, checked_look, new_figure, show_complex, show_object
+from .panels import Look, add_stage_axes, checked_look, new_figure, show_complex, show_object, show_real
 from .slices import slice_panels
 
 if TYPE_CHECKING:
@@ -145,6 +146,14 @@ def _show_rings(found: Resolution, axes: "Axes") -> None:
     said = "no resolution" if np.isinf(found.pixels) else f"{found.pixels:.2f} pixels"
     said = "limited by the pixel" if found.is_limited_by_pixel else said
     axes.set(title=f"ring correlation: {said}", xlabel="cycles a pixel", ylim=(0, 1.05))
+
+
+def warm_up() -> None:
+    """Load Matplotlib, its fonts and its PNG writer, as a first picture would."""
+    figure, grid = new_figure(1, 1, side=1.0)
+    figure.set_layout_engine("none")
+    show_real(grid[0, 0], np.eye(2), "phase")
+    figure.savefig(io.BytesIO(), format="png")
 
 
 def save_picture(figure: "Figure", path: Path, mark: Mark) -> None:

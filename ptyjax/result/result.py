@@ -161,6 +161,13 @@ def saved_entries(result: Result) -> dict[str, Values]:
     return {name: values for name in names if (values := getattr(result, name)) is not None} | result.effects
 
 
+def is_in(result: Result, effect: Effect) -> bool:
+    """Whether an effect of this class was fitted."""
+    name = type(effect).__name__
+    own = {"Background": result.background, "FrameScale": result.frame_scale}
+    return own.get(name) is not None or any(key.startswith(f"{name}.") for key in result.effects)
+
+
 def resumption_of(result: Result) -> Resumption:
     """How far its fit had come."""
     return result._resumption
