@@ -26,7 +26,7 @@ Report = Callable[[FitData, Stage, ModelObjective, Float[np.ndarray, "training 3
 """After each pass it gets the fit, the sums of its training frames, and the stages of continuation that are left."""
 
 # The steps have stalled when two rounds together gain less than this share of the held-out misfit.
-_STALLED = 0.02
+_STALLED = 0.05
 _MOST_ROUNDS = 50
 # A first pass that diverges is tried this many times in all, with ever shorter steps.
 _FIRST_TRIES = 4

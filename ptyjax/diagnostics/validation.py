@@ -127,7 +127,7 @@ class Validator:
 
     def doubt_of_response(self, noise: Noise) -> str:
         """In words, if some of the frames are not in proportion to the model."""
-        model, counts = map(np.asarray, self._compared(None, 2 * _PREDICTED_PIXELS))
+        model, counts = map(np.asarray, self._compared(None, _PREDICTED_PIXELS))
         return doubt_of_response(model, counts, noise)
 
     def _compared(self, among: Int[np.ndarray, " some"] | None, pixels: int) -> tuple[Values, Values]:
