@@ -5,6 +5,7 @@ from .analysis.resolution import Resolution as Resolution
 from .analysis.resolution import resolution as resolution
 from .analysis.uncertainty import uncertainty as uncertainty
 from .analysis.unwrap import unwrapped_phase as unwrapped_phase
+from .analysis.volume import Volume as Volume
 from .auto.auto import Auto as Auto
 from .auto.reconstruct import reconstruct as reconstruct
 from .design.experiment import Experiment as Experiment
@@ -19,9 +20,12 @@ from .instruments.stem.calibration import calibrate as calibrate
 from .instruments.stem.microscope import Calibration as Calibration
 from .io.dataset import Dataset as Dataset
 from .io.load import load as load
+from .io.series import load_series as load_series
 from .io.writing.export import export as export
 from .io.writing.results import load_result as load_result
 from .io.writing.results import save_result as save_result
+from .io.writing.volumes import load_volume as load_volume
+from .io.writing.volumes import save_volume as save_volume
 from .model.detector import Detector as Detector
 from .model.effect import Effect as Effect
 from .model.effect import Illumination as Illumination
@@ -71,5 +75,6 @@ from .stages import magnitudes as magnitudes
 from .stages import synchronize as synchronize
 from .stages.inversion import singular_values as singular_values
 from .status import Status as Status
+from .tomography import tomography as tomography
 
 __version__: str

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Complex, Float, Int
 
@@ -35,6 +34,14 @@ class Resolution:
     """In cycles a pixel."""
     correlation: Float[np.ndarray, " rings"]
     threshold: Float[np.ndarray, " rings"]
+
+    @staticmethod
+    def between(first: np.ndarray, second: np.ndarray, where: np.ndarray, pixel_size: float | None) -> "Resolution":
+        """From two independent images or volumes, of which the pixels `where` count."""
+        frequencies, correlation, threshold = ring_correlation(first, second, lit=where)
+        pixels = half_period(frequencies, correlation - threshold)
+        metres = None if pixel_size is None else pixels * pixel_size
+        return Resolution(pixels, metres, frequencies, correlation, threshold)
 
     @property
     def is_limited_by_pixel(self) -> bool:
@@ -67,10 +74,8 @@ def resolution(
         x = np.asarray(reconstruct(frames.pick(chosen), result.probe, solver, scan=part, progress=progress).object)
         padded = np.pad(x, [(0, whole - own) for whole, own in zip(shape, x.shape, strict=True)])
         halves.append(np.roll(padded, part.origin, range(x.ndim)))
-    frequencies, correlation, threshold = ring_correlation(*halves, lit=lit)
-    pixels = half_period(frequencies, correlation - threshold)
-    metres = None if result.pixel_size is None else pixels * float(jnp.max(result.pixel_size))
-    return Resolution(pixels, metres, frequencies, correlation, threshold)
+    pixel = None if result.pixel_size is None else float(np.max(np.asarray(result.pixel_size)))
+    return Resolution.between(halves[0], halves[1], lit, pixel)
 
 
 def _like(result: Result, scan: Scan, chosen: Int[np.ndarray, " frames"]) -> Auto:

@@ -111,6 +111,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, add_arguments in (
         ("reconstruct", "turn a scan into an object, a probe and a picture", _reconstruct),
+        ("tomography", "turn a scan at each of many angles into a volume", _tomography),
         ("info", "say what a scan's file holds, and how it is understood", _info),
         ("show", "summarise, draw or export stored results, with no new fit", _show),
         ("compare", "run every solver on one scan, for a table and a picture", _compare),
@@ -188,6 +189,21 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     _add_model(parser)
     _add_scan(parser, "?")
     parser.add_argument("more", type=Path, nargs="*", default=[], metavar="MORE", help="further scans of a series")
+
+
+def _tomography(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", type=Path, required=True, metavar="VOLUME", help=".h5 or .npz; a .png is saved beside it")
+    add("--export", type=Path, action="append", default=[], metavar="FILE", help="also write δ as a .tif stack")
+    add("--angles", type=Path, metavar="FILE", help="one for each scan, in their order, in place of the files' own")
+    add("--angle-unit", choices=["deg", "rad"], help="if the list or the files do not state it rightly")
+    add("--reverse", action="store_true", help="the specimen turned the other way, which mirrors the volume")
+    add("--resume", action="store_true", help="go on from the scans that a run has solved, which it does unasked too")
+    add("--json", action="store_true", help="print the summary as JSON")
+    add("-q", "--quiet", action="store_true", help="show no progress")
+    _add_model(parser)
+    _add_scan(parser)
+    add("more", type=Path, nargs="*", default=[], metavar="MORE", help="the other scans, or their finished results")
 
 
 def _info(parser: argparse.ArgumentParser) -> None:

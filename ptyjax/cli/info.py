@@ -25,7 +25,7 @@ from .report import describe_scan, dimensions, print_lines
 
 def run(arguments: Namespace) -> None:
     """Say what a file holds and how it was understood. Where flags are missing, say at least what it holds."""
-    if mark_of(arguments.scan).kind in (Kind.RESULT, Kind.CHECKPOINT):
+    if mark_of(arguments.scan).kind in (Kind.RESULT, Kind.CHECKPOINT, Kind.VOLUME):
         refuse_flags(arguments, arguments.given - {"output"}, "is for a scan, and this is a result")
         picture = [f"--output={arguments.output}"] if arguments.output else []
         return show.run(build_parser().parse_args(["show", *picture, "--", str(arguments.scan)]))

@@ -2,12 +2,14 @@
 
 import json
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from ..analysis.resolution import Resolution
+from ..analysis.volume import SENSE, Volume
 from ..errors import printable
 from ..instruments.instrument import Lines
 from ..io.dataset import Dataset
@@ -107,7 +109,7 @@ def print_json(
     }
     for name, value in ({name: getattr(result, name) for name in _FIGURES} | figures).items():
         found[name] = None if value is None or not np.isfinite(value).all() else np.asarray(value).tolist()
-    found["summary"] = {label: [text for own, text in lines if own == label] for label, _ in lines}
+    found["summary"] = _by_label(lines)
     print(json.dumps(found), flush=True)
 
 
@@ -121,3 +123,29 @@ def table(rows: Sequence[Sequence[str]]) -> str:
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def print_volume(volume: Volume, path: Path, more: Lines, as_json: bool) -> None:
+    """Its summary, and then more lines."""
+    angles = np.degrees(volume.angles[volume.used])
+    moves = np.nanstd(volume.moves, axis=0)
+    lines = [("scans", f"{volume.used.sum()} of {len(volume.used)}, from {angles.min():.1f}° to {angles.max():.1f}°")]
+    lines += [("note", note) for note in volume.notes]
+    lines += [
+        ("sense", f"{SENSE}; --reverse mirrors the volume"),
+        ("chose", ", ".join(volume.choices)),
+        ("volume", f"{dimensions(volume.delta.shape)} voxels of {format_length(volume.voxel_size)}"),
+        ("moves", f"{moves[0]:.2f} voxels RMS down, {moves[1]:.2f} across; a roll of {np.degrees(volume.roll):.2f}°"),
+        ("resolution", describe_resolution(volume.resolution).replace("pixel", "voxel").replace("ring", "shell")),
+        ("warning", volume.message) if volume.status else ("status", f"OK. {volume.message}"),
+        *more,
+    ]
+    if not as_json:
+        return print_lines(lines)
+    found = {"result": str(path), "status": volume.status.name or "OK", "message": volume.message}
+    figures = {name: getattr(volume, name) for name in ("voxel_size", "roll", "unexplained", "notes")}
+    print(json.dumps(found | figures | {"shape": volume.delta.shape, "summary": _by_label(lines)}), flush=True)
+
+
+def _by_label(lines: Lines) -> dict[str, list[str]]:
+    return {label: [text for own, text in lines if own == label] for label, _ in lines}

@@ -10,8 +10,8 @@ from ..errors import InputError, naming
 from ..io.containers.sources import are_unchanged
 from ..io.containers.store import reading
 from ..io.dataset import Dataset
-from ..io.writing.export import export_kind, require_exportable
-from ..io.writing.marks import Kind, Mark, mark_for
+from ..io.writing.export import export, export_kind, require_exportable, require_stack_name
+from ..io.writing.marks import Kind, Mark, mark_of
 from ..io.writing.names import require_replaceable
 from ..io.writing.results import (
     files_behind,
@@ -21,6 +21,7 @@ from ..io.writing.results import (
     result_from,
     write_result,
 )
+from ..io.writing.volumes import load_volume
 from ..plots.panels import Look, checked_look
 from ..plots.result import plot, plot_sheet, save_picture
 from ..result.reference import referenced
@@ -31,10 +32,12 @@ from .arguments import build_parser, refuse_flags
 from .empty import empty_from
 from .outputs import write_exports
 from .reading import read
-from .report import dimensions, print_json, print_lines, summary, table
+from .report import dimensions, print_json, print_lines, print_volume, summary, table
 from .settings import with_settings
 
 _PICTURES = (".png", ".pdf", ".svg")
+# Such a picture belongs to no scan and to no result's name, so a later fit leaves it alone.
+_SHOWN = Mark(Kind.PICTURE, "shown")
 
 
 def run(arguments: Namespace) -> None:
@@ -44,7 +47,10 @@ def run(arguments: Namespace) -> None:
     elif arguments.output.suffix.lower() not in _PICTURES:
         raise InputError(f"{arguments.output}: a picture's name must end in {', '.join(_PICTURES)}")
     look = checked_look(arguments.cmap, arguments.limits, arguments.region)
-    if len(arguments.results) == 1:
+    if len(arguments.results) == 1 and mark_of(arguments.results[0]).kind is Kind.VOLUME:
+        refuse_flags(arguments, ["region", "empty", "save"], "is not for a volume")
+        _show_volume(arguments, arguments.results[0], look)
+    elif len(arguments.results) == 1:
         _show_one(arguments, arguments.results[0], look)
     else:
         refuse_flags(arguments, ["export", "save"], "is for one result")
@@ -64,9 +70,9 @@ def _show_one(arguments: Namespace, path: Path, look: Look) -> None:
     rings = resolution_from(entries)
     inputs: list[Path | str] = [path, *files_behind(result)]
     data = _scan_of(path, result) if Kind.CXI in map(export_kind, arguments.export) else None
-    for export in arguments.export:
-        require_exportable(export, result.object.ndim, data)
-        require_replaceable(export, export_kind(export), inputs)
+    for name in arguments.export:
+        require_exportable(name, result.object.ndim, data)
+        require_replaceable(name, export_kind(name), inputs)
     if arguments.output:
         require_replaceable(arguments.output, Kind.PICTURE, inputs)
     if arguments.save:
@@ -74,9 +80,7 @@ def _show_one(arguments: Namespace, path: Path, look: Look) -> None:
         require_replaceable(arguments.save, Kind.RESULT, files_behind(result))
 
     if arguments.output:
-        figure = plot(result, rings, **look._asdict())
-        # It belongs to no result's name, so a later fit leaves it alone.
-        save_picture(figure, arguments.output, mark_for(Kind.PICTURE, result)._replace(scan="shown"))
+        save_picture(plot(result, rings, **look._asdict()), arguments.output, _SHOWN)
     write_exports(result, arguments.export, data)
     if arguments.save:
         write_result(result, arguments.save, json.loads(entries["settings"]), rings)
@@ -88,6 +92,19 @@ def _show_one(arguments: Namespace, path: Path, look: Look) -> None:
         print_json(lines, result, rings, {"result": str(path)})
     else:
         print_lines(lines)
+
+
+def _show_volume(arguments: Namespace, path: Path, look: Look) -> None:
+    volume = load_volume(path)
+    for name in arguments.export:
+        require_stack_name(name, [path])
+    if arguments.output:
+        require_replaceable(arguments.output, Kind.PICTURE, [path])
+        save_picture(plot(volume, **look._asdict()), arguments.output, _SHOWN)
+    for name in arguments.export:
+        export(volume, name)
+    written = ", ".join(str(name) for name in (arguments.output, *arguments.export) if name)
+    print_volume(volume, path, [("wrote", written)] if written else [], arguments.json)
 
 
 def _scan_of(path: Path, result: Result) -> Dataset:
@@ -104,7 +121,7 @@ def _show_several(arguments: Namespace, look: Look) -> None:
     if arguments.output:
         behind = [name for result in results.values() for name in files_behind(result)]
         require_replaceable(arguments.output, Kind.PICTURE, [*results, *behind])
-        save_picture(plot_sheet(results, look), arguments.output, Mark(Kind.PICTURE, "shown"))
+        save_picture(plot_sheet(results, look), arguments.output, _SHOWN)
     if arguments.json:
         for name, (result, entries) in opened.items():
             rings = resolution_from(entries)

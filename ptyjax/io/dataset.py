@@ -39,13 +39,15 @@ class Dataset:
     """What the file did not say, and how it was settled."""
     source: str = ""
     """The format, and the stored array."""
+    stage: Float[np.ndarray, "frames axes"] | None = None
+    """Where the stage was for each frame, as (y, x) in metres, if that is known."""
+    angle: float | None = None
+    """By which the specimen was turned for tomography, in radians, if the file says."""
     _instrument: Setup | None = None
     _mishaps: Callable[[], list[str]] | None = None
     _path: str = ""
     _sources: Sources = dataclasses.field(default_factory=dict)
     _options: str = ""
-    _stage: Float[np.ndarray, "frames axes"] | None = None
-    """Where the stage was for each frame, in metres, if the file says more of that than `scan`."""
 
     def _notes_so_far(self) -> list[str]:
         """With the mishaps that have come to light since, in frames that were left on disk."""
@@ -69,7 +71,9 @@ class Dataset:
         result = reconstruct(
             self.intensities, self.probe, solver, scan=self.scan, start=start, progress=progress, empty=empty
         )
-        result = on_stage(result, self._stage)
+        result = on_stage(result, self.stage)
+        if self.angle is not None:
+            result = dataclasses.replace(result, angle=np.array(self.angle))
         if not self._path:
             return result
         return with_origin(

@@ -23,6 +23,7 @@ from .containers.sources import recording_sources
 from .containers.store import Store
 from .dataset import Dataset
 from .formats import describe
+from .formats.angles import angle_of
 from .formats.description import MOST_IN_A_FRAME, Description
 from .options import parse
 from .preparing.centre import centred_by_fit
@@ -107,6 +108,7 @@ def _scanned(
 ) -> Dataset:
     options = reading.options
     reader = _reader(store, found, reading)
+    angle = angle_of(found, reader.chosen)
     stated = instrument(found, options, reader.stored, reader.orientation >= 4)
     stated = with_pixel_from_disc(stated, found, options, reader.centred_mean)
     known = reader.after_resampling(stated)
@@ -159,17 +161,8 @@ def _scanned(
         jax.eval_shape(lambda y: pose(y, probe, scan), jax.ShapeDtypeStruct(frames.shape, reader.dtype))
     later = None if isinstance(frames, np.ndarray) else reader.notes
     notes = (*found.notes, *reader.notes())
-    return Dataset(
-        frames,
-        probe,
-        scan,
-        found.truth,
-        notes,
-        _origin(store, found),
-        known,
-        later,
-        _stage=stage_positions(found, known if calibrates else stated),
-    )
+    stage = stage_positions(found, known if calibrates else stated)
+    return Dataset(frames, probe, scan, found.truth, notes, _origin(store, found), stage, angle, known, later)
 
 
 def _real_type() -> np.dtype:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+from ..analysis.resolution import Resolution
 from ..analysis.view import View
 from ..errors import InputError
 from ..io.options import as_region
@@ -168,3 +169,11 @@ def show_complex(axes: "Axes", values: Complex[np.ndarray, "*shape"], title: str
     brightness = np.abs(values) / max(np.abs(values).max(), 1e-30)
     axes.imshow(hsv_to_rgb(np.stack([np.angle(values) / (2 * np.pi) % 1, np.full(values.shape, 0.7), brightness], -1)))
     axes.set(title=f"{title} (hue is phase)", xticks=[], yticks=[])
+
+
+def show_rings(found: Resolution, axes: "Axes", ring: str = "ring", pixel: str = "pixel") -> None:
+    """The correlation of two halves against frequency, and its threshold."""
+    axes.plot(found.frequencies, found.correlation, found.frequencies, found.threshold, "k:")
+    said = "no resolution" if np.isinf(found.pixels) else f"{found.pixels:.2f} {pixel}s"
+    said = f"limited by the {pixel}" if found.is_limited_by_pixel else said
+    axes.set(title=f"{ring} correlation: {said}", xlabel=f"cycles a {pixel}", ylim=(0, 1.05))

@@ -15,6 +15,7 @@ from ..analysis.comparison import Comparison
 from ..analysis.resolution import Resolution
 from ..analysis.unwrap import unwrapped_phase
 from ..analysis.view import View, view_for
+from ..analysis.volume import Volume
 from ..errors import InputError
 from ..io.writing.atomic import replacing
 from ..io.writing.marks import MARK_KEY, Mark
@@ -22,8 +23,9 @@ from ..result.result import Result, origin_of
 from ..status import Status
 from .comparison import plot_comparison
 from .fitted import fitted_panels
-from .panels import Look, add_stage_axes, checked_look, new_figure, show_complex, show_object, show_real
+from .panels import Look, add_stage_axes, checked_look, new_figure, show_complex, show_object, show_real, show_rings
 from .slices import slice_panels
+from .volume import plot_volume
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +42,7 @@ _MOST_PIXELS = 2**21
 
 
 def plot(
-    result: Result | Comparison | Sequence[Result],
+    result: Result | Comparison | Volume | Sequence[Result],
     resolution: Resolution | None = None,
     *,
     cmap: str = "gray",
@@ -50,7 +52,8 @@ def plot(
     """A Matplotlib figure of the unwrapped phase and the amplitude, and below them the probe and what else was fitted.
 
     Of several results it is a sheet of their phases, and of a `Comparison` it has the solvers' objects side by side.
-    An object of over two million pixels is drawn more coarsely.
+    Of a `Volume` it has three cuts, whose `limits` are those of δ. An object of over two million pixels is drawn
+    more coarsely.
 
     Args:
         resolution: If given, its ring correlation is drawn too.
@@ -61,6 +64,8 @@ def plot(
     if isinstance(result, Comparison):
         return plot_comparison(result)
     look = checked_look(cmap, limits, region)
+    if isinstance(result, Volume):
+        return plot_volume(result, look)
     # Each operation on JAX's arrays would compile a program.
     if isinstance(result, Result):
         return _plot_result(jax.device_get(result), resolution, look)
@@ -89,7 +94,7 @@ def _plot_result(result: Result, resolution: Resolution | None, look: Look) -> "
     panels: list[Callable] = [
         lambda axes: show_complex(axes, np.asarray(result.probe[0]), "probe"),
         *([functools.partial(_show_history, result)] if np.sum(np.asarray(result.history) > 0) > 1 else []),
-        *([] if resolution is None else [functools.partial(_show_rings, resolution)]),
+        *([] if resolution is None else [functools.partial(show_rings, resolution)]),
         *([] if shown.uncertainty is None else [functools.partial(_show_uncertainty, shown, view)]),
         *slice_panels(shown, view),
         *fitted_panels(result),
@@ -139,13 +144,6 @@ def _show_history(result: Result, axes: "Axes") -> None:
 
 def _show_uncertainty(result: Result, view: View | None, axes: "Axes") -> None:
     show_object(axes, np.asarray(result.uncertainty), "uncertainty of the phase (rad)", view)
-
-
-def _show_rings(found: Resolution, axes: "Axes") -> None:
-    axes.plot(found.frequencies, found.correlation, found.frequencies, found.threshold, "k:")
-    said = "no resolution" if np.isinf(found.pixels) else f"{found.pixels:.2f} pixels"
-    said = "limited by the pixel" if found.is_limited_by_pixel else said
-    axes.set(title=f"ring correlation: {said}", xlabel="cycles a pixel", ylim=(0, 1.05))
 
 
 def warm_up() -> None:

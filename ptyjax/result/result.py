@@ -109,6 +109,8 @@ class Result(eqx.Module):
     """The stage's (y, x), in metres, for a patch that begins at the object's pixel (0, 0), if the pixel is known."""
     stage_axes: Float[np.ndarray, "axes axes"] | None = None
     """A frame was taken with the stage at `stage_origin + position @ stage_axes`."""
+    angle: Float[np.ndarray, ""] | None = None
+    """By which the specimen was turned for tomography, in radians."""
     empty: Bool[Array, "*shape"] | None = None
     """Where there is no specimen, if that was asked for. There the phase is 0 and the amplitude 1."""
     _own_effects: tuple[Effect, ...] = ()

@@ -18,6 +18,7 @@ from . import (
     stempy,
     tike,
 )
+from .angles import stated_angles
 from .description import Description
 
 _FORMATS = (headers, led_images, native, cxi, ptylab, ptypy, dectris, hyperspy, emd, fold_slice, tike, nion, stempy)
@@ -28,5 +29,9 @@ def describe(store: Store, options: Options) -> Description:
     for module in _FORMATS:
         if found := module.describe(store, options):
             found.frames = found.frames if options.data is None else plain.named_frames(store, options.data)
-            return found
-    return plain.describe(store, options)
+            break
+    else:
+        found = plain.describe(store, options)
+    stated = stated_angles(store)
+    found.angles = found.angles if stated is None or found.format == "fold_slice" else stated
+    return found

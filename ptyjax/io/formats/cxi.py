@@ -7,18 +7,18 @@ from ...errors import InputError
 from ...units import PLANCK_EV_METRES
 from ..containers.store import Store, Unread
 from ..options import Options
+from .angles import SLIGHT_TURN
 from .description import Description, detector_image, first_key, optional, pairs, quantity, stored_probe, unit_size
 
 DETECTOR = "entry_1/instrument_1/detector_1"
 SOURCE = "entry_1/instrument_1/source_1"
-TRANSLATION = "entry_1/sample_1/geometry_1/translation"
+_GEOMETRY = "entry_1/sample_1/geometry_1"
+TRANSLATION = f"{_GEOMETRY}/translation"
 PROBE = f"{SOURCE}/illumination"
 _BEAM = "entry_1/instrument_1/beam_1"
 # Our own key, for the near field: the distance from the focus to the sample, which is infinite in a parallel beam.
 FOCUS = f"{SOURCE}/ptyjax_focus_distance"
 _SLIGHT_TILT = 5.0
-# In radians. An encoder's jitter is less, and the step between two angles of a tomogram is more.
-_SLIGHT_TURN = 5e-4
 # The directions of a frame's rows and columns, as (x, y, z), unless the file gives its own.
 DEFAULT_BASIS = np.array([[0.0, -1, 0], [-1, 0, 0]])
 # This bit of the mask says that a pixel has signal; every other one marks a fault.
@@ -63,6 +63,7 @@ def describe(store: Store, options: Options) -> Description | None:
         wavelength=quantity(store, f"{SOURCE}/wavelength") or (energy and PLANCK_EV_METRES / energy),
         distance=quantity(store, f"{DETECTOR}/distance") or _corner_distance(store, basis),
         detector_pixel=pixel,
+        angles=_angles(store, basis),
         notes=notes,
     )
 
@@ -107,29 +108,51 @@ def _positions(store: Store, basis: Float[np.ndarray, "2 3"]) -> Float[np.ndarra
     return -translations @ basis[:, : translations.shape[1]].T
 
 
-def _the_same_for_all_frames(store: Store, key: str, sizes: tuple[int, ...]) -> np.ndarray | None:
-    """Direction cosines of one of these sizes, which a file may list once or for each frame."""
-    values = optional(store, key)
-    if values is None or values.size in sizes or values.ndim < 2 or not values.size:
-        return values
-    rows = values.real.reshape(len(values), -1)
-    if rows.shape[1] not in sizes and values.ndim == 2:
-        rows = rows.T
-    if np.ptp(rows, axis=0).max() > _SLIGHT_TURN:
-        raise InputError(f"'{key}' changes from frame to frame, as in tomography, so this is not one flat scan")
-    return rows[0]
+def _direction_cosines(store: Store, name: str, sizes: tuple[int, ...]) -> Float[np.ndarray, "frames n"] | None:
+    """Of one of these sizes, which a file may list once or for each frame."""
+    values = optional(store, f"{_GEOMETRY}/{name}")
+    if values is None or not values.size:
+        return None
+    rows = values.real.reshape(1 if values.size in sizes or values.ndim < 2 else len(values), -1)
+    rows = rows.T if rows.shape[1] not in sizes and values.ndim == 2 else rows
+    return rows.astype(float) if rows.shape[1] in sizes and rows.any(axis=1).all() else None
+
+
+def _sample_axes(store: Store) -> Float[np.ndarray, "frames 3 3"] | None:
+    """The sample's own x, y and z, as the rows, in the laboratory's coordinates."""
+    cosines = _direction_cosines(store, "orientation", (6, 9))
+    if cosines is None:
+        return None
+    x, y = cosines[:, :3], cosines[:, 3:6]
+    return np.stack([x, y, np.cross(x, y)], axis=1)
+
+
+def _angles(store: Store, basis: Float[np.ndarray, "2 3"]) -> Float[np.ndarray, " frames"] | None:
+    """The sample's turn about the axis that runs down the frames."""
+    axes = _sample_axes(store)
+    if axes is None:
+        return None
+    seen_at = axes @ basis[1]
+    return np.unwrap(np.arctan2(seen_at[:, 2], seen_at @ basis[1]))
+
+
+def _surface_normal(store: Store) -> Float[np.ndarray, " 3"] | None:
+    """A unit vector, if the file has one that is the same for all frames."""
+    normals = _direction_cosines(store, "surface_normal", (3,))
+    if normals is not None and np.ptp(normals, axis=0).max() > SLIGHT_TURN:
+        raise InputError("'surface_normal' changes from frame to frame, as in tomography, so this is not one flat scan")
+    if normals is None and (axes := _sample_axes(store)) is not None:
+        normals = axes[:, 2]
+    if normals is None or np.ptp(normals, axis=0).max() > SLIGHT_TURN or not normals.any():
+        return None
+    return normals[0] / np.linalg.norm(normals[0])
 
 
 def _tilt(store: Store, basis: Float[np.ndarray, "2 3"]) -> float:
     """The angle between the sample's surface and the detector, in degrees."""
-    normal = _the_same_for_all_frames(store, "entry_1/sample_1/geometry_1/surface_normal", (3,))
-    cosines = _the_same_for_all_frames(store, "entry_1/sample_1/geometry_1/orientation", (6, 9))
-    if (normal is None or normal.size != 3) and cosines is not None and cosines.size in (6, 9):
-        normal = np.cross(*cosines.real.reshape(-1, 3)[:2])
-    if normal is None or normal.size != 3 or not normal.any():
-        return 0.0
-    normals = [v / np.linalg.norm(v) for v in (normal.real.ravel(), np.cross(*basis))]
-    return float(np.degrees(np.arccos(min(abs(np.dot(*normals)), 1))))
+    normal = _surface_normal(store)
+    facing = np.cross(*basis) / np.linalg.norm(np.cross(*basis))
+    return 0.0 if normal is None else float(np.degrees(np.arccos(min(abs(normal @ facing), 1))))
 
 
 def _corner_distance(store: Store, basis: Float[np.ndarray, "2 3"]) -> float | None:

@@ -61,6 +61,8 @@ class Description:
     """The spatial frequency that one detector pixel spans."""
     near_field: bool = False
     focus_distance: float | None = None
+    angles: Float[np.ndarray, " frames"] | None = None
+    """Of tomography: one for each frame, or one for all."""
     periodic: bool = False
     period: tuple[int, ...] | None = None
     truth: Inexact[np.ndarray, "*shape"] | None = None

@@ -7,6 +7,7 @@ from ..containers.opening import open_store
 from ..containers.sources import note_source
 from ..containers.store import Store
 from ..options import Options
+from .angles import stated_angles
 from .description import Description, quantity
 
 # Positions that span more than this are in ångströms, as fold_slice has them for electrons.
@@ -31,6 +32,7 @@ def describe(store: Store, options: Options) -> Description | None:
         unit = "a" if np.ptp(np.nan_to_num(rows)) > _MOST_METRES else "m"
         found = Description("fold_slice", "dp", positions=np.c_[rows, columns], position_unit=unit)
         found.wavelength, found.pixel_size = (quantity(told, key, default=unit) for key in ("lambda", "dx"))
+        found.angles = stated_angles(told, "deg")
     if unit == "a":
         # MATLAB writes these, with ppY along its first axis, which HDF5 lists last. Those of X-rays come from Python.
         found.orientation = 4

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...analysis.unwrap import unwrapped_phase
 from ...analysis.view import view_for_viewers
+from ...analysis.volume import Volume
 from ...data.stack import in_chunks
 from ...errors import InputError
 from ...result.result import Result, narrowed
@@ -18,18 +19,25 @@ from ..dataset import Dataset
 from ..formats import cxi
 from .atomic import replacing
 from .marks import CXI_MARK, MARK_KEY, Kind, mark_for
-from .names import require_replaceable
+from .names import Inputs, require_replaceable
 from .results import files_behind, hdf5_bytes
+from .volumes import tiff_of
 
 EXPORTS = {".cxi": Kind.CXI, ".tif": Kind.TIFF, ".tiff": Kind.TIFF}
 
 
-def export(result: Result, path: str | os.PathLike, data: Dataset | None = None) -> None:
+def export(result: Result | Volume, path: str | os.PathLike, data: Dataset | None = None) -> None:
     """Write `.tif` (amplitude, then unwrapped phase, of each slice), or `.cxi`, which holds the scan `data` too.
 
-    It replaces an earlier export, but no other file, and none that the result or the scan was read from.
+    Of a volume it writes δ, as `.tif`. It replaces an earlier export, but no other file, and none that the result or
+    the scan was read from.
     """
     path = Path(path)
+    if isinstance(result, Volume):
+        require_stack_name(path)
+        with replacing(path) as file:
+            file.write(tiff_of(result))
+        return
     require_exportable(path, result.object.ndim, data)
     require_replaceable(path, export_kind(path), [*files_behind(result), *(data._sources if data else ())])
     with replacing(path) as file:
@@ -44,6 +52,13 @@ def export_kind(path: Path) -> Kind:
     if path.suffix.lower() not in EXPORTS:
         raise InputError(f"{path}: an export's name must end in .cxi, .tif or .tiff")
     return EXPORTS[path.suffix.lower()]
+
+
+def require_stack_name(path: Path, inputs: Inputs = ()) -> None:
+    """Refuse a name under which a volume cannot be exported."""
+    if export_kind(path) is not Kind.TIFF:
+        raise InputError(f"{path}: a volume's export must end in .tif or .tiff")
+    require_replaceable(path, Kind.TIFF, inputs)
 
 
 def require_exportable(path: Path, axes: int, data: Dataset | None) -> None:

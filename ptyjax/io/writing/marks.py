@@ -23,6 +23,7 @@ class Kind(enum.StrEnum):
     """What an output is, in the words of an error message."""
 
     RESULT = "a result"
+    VOLUME = "a volume"
     CHECKPOINT = "a checkpoint"
     PICTURE = "a result's picture"
     PREVIEW = "a preview"
@@ -135,6 +136,8 @@ def _of_arrays(path: Path) -> Mark | None:
         if {"format_version", "ptyjax_version", "object"} <= keys:
             kind = Kind.CHECKPOINT if int(store.number("status")) & Status.UNFINISHED else Kind.RESULT
             return Mark(kind, json.loads(store.text("origin") or "{}").get("path", ""))
+        if {"volume_version", "delta"} <= keys:
+            return Mark(Kind.VOLUME)
         if store.text("entry_1/process_1/program") == "ptyjax":
             return _parsed(store.text(CXI_MARK))
         if _is_unmarked_cxi_export(store):

@@ -20,11 +20,11 @@ def add_nexus(result: Result, root: Any, entries: Mapping[str, Any]) -> None:
     for key, unit in json.loads(entries["units"]).items():
         if key in root:
             root[key].attrs["units"] = unit
-    entry = _group(root, "entry", "NXentry", default="phase")
+    entry = add_group(root, "entry", "NXentry", default="phase")
     # HDF5's text is UTF-8, which a file's name need not be. The entry `origin` keeps it exactly.
     origin = {key: printable(text) for key, text in json.loads(entries["origin"]).items() if isinstance(text, str)}
     entry["title"] = origin.get("scan", "a ptychographic reconstruction")
-    process = _group(entry, "reconstruction", "NXprocess")
+    process = add_group(entry, "reconstruction", "NXprocess")
     process.update(program="ptyjax", version=entries["ptyjax_version"], **origin)
     view = view_for_viewers(result)
     for name, values in (("phase", entries["phase"]), ("amplitude", np.abs(entries["object"]))):
@@ -45,18 +45,23 @@ def _from_zero(shape: tuple[int, ...], pixel: np.ndarray | None) -> tuple[list[n
     return [size * np.arange(side) for size, side in zip(sizes, shape, strict=True)], pixel is not None
 
 
-def _group(parent: Any, name: str, kind: str, **attributes: Any) -> Any:
+def add_group(parent: Any, name: str, kind: str, **attributes: Any) -> Any:
+    """One of this NeXus class."""
     group = parent.create_group(name)
     group.attrs.update(NX_class=kind, **attributes)
     return group
 
 
-def add_image(entry: Any, name: str, values: Any, along_axes: list[np.ndarray], in_metres: bool) -> None:
+def add_image(
+    entry: Any, name: str, values: Any, along_axes: list[np.ndarray], in_metres: bool, names: list[str] | None = None
+) -> None:
     """A plot, with the coordinates along each axis."""
     span = max(np.ptp(along) for along in along_axes)
     unit, size = length_unit(span / 2, atomic=True) if in_metres else ("pixel", 1.0)
-    names = ["z", "y", "x"][-values.ndim :] if values.ndim <= 3 else [f"axis_{n}" for n in range(values.ndim)]
-    group = _group(entry, name, "NXdata", signal=name, axes=names)
+    names = names or (
+        ["z", "y", "x"][-values.ndim :] if values.ndim <= 3 else [f"axis_{n}" for n in range(values.ndim)]
+    )
+    group = add_group(entry, name, "NXdata", signal=name, axes=names)
     group[name] = values
     group[name].attrs["interpretation"] = "image" if values.ndim > 1 else "spectrum"
     if name == "phase":

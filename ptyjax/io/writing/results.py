@@ -44,7 +44,7 @@ _ARRAYS += ("unexplained", "disagreement", "residual_by_frame", "residual_by_pix
 _ARRAYS += ("slices", "slice_spacing", "rotation", "defocus", "wavelength", "held_out", "illumination", "uncertainty")
 _ARRAYS += ("empty",)
 # A stage's coordinates need double precision.
-_ON_HOST = ("stage_origin", "stage_axes")
+_ON_HOST = ("stage_origin", "stage_axes", "angle")
 _TEXTS = ("solver", "choices", "settings", "likeliest_cause", "origin")
 _REQUIRED = (*_ALWAYS, *_TEXTS[:3], "detector", "positions_refined", "short_lag_stages_left")
 _KEYS = (*_ARRAYS, *_ON_HOST, *_REQUIRED, *_TEXTS, "in_small_batches", "zero_frequency_first")
@@ -59,7 +59,7 @@ _UNITS = {
     "background": "count",
 }
 _UNITS |= {"slice_spacing": "m", "rotation": "rad", "defocus": "m", "wavelength": "m"}
-_UNITS |= dict.fromkeys(_ON_HOST, "m")
+_UNITS |= {"stage_origin": "m", "stage_axes": "m", "angle": "rad"}
 
 
 def require_result_name(path: Path) -> None:
@@ -106,7 +106,7 @@ def write_result(result: Result, path: Path, settings: Mapping[str, Any] | None,
     }
     entries |= {_EFFECT + name: values for name, values in result.effects.items()}
     if resolution is not None:
-        entries |= {_RESOLUTION + name: value for name, value in dataclasses.asdict(resolution).items()}
+        entries |= resolution_entries(resolution)
     entries = {key: v if isinstance(v, str) else np.asarray(v) for key, v in entries.items() if v is not None}
     with replacing(path) as file:
         if path.suffix.lower() == ".npz":
@@ -163,6 +163,11 @@ def result_from(entries: Mapping[str, Any]) -> Result:
         effects={key.removeprefix(_EFFECT): jnp.asarray(v) for key, v in entries.items() if key.startswith(_EFFECT)},
         **state_from(entries),
     )
+
+
+def resolution_entries(resolution: Resolution) -> dict[str, Any]:
+    """As a file has them."""
+    return {_RESOLUTION + name: value for name, value in dataclasses.asdict(resolution).items()}
 
 
 def resolution_from(entries: Mapping[str, Any]) -> Resolution | None:

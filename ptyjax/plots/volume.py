@@ -1,0 +1,28 @@
+"""The picture of a volume."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..analysis.volume import Volume
+from .panels import Look, add_scale_bar, colour_limits, new_figure, show_real, show_rings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_volume(volume: Volume, look: Look) -> "Figure":
+    """Three cuts through the middle, the sinogram before and after alignment, and the shell correlation."""
+    figure, (cuts, others) = new_figure(2, 3)
+    delta = 1e6 * volume.delta
+    limits = colour_limits(delta) if look.limits is None else (1e6 * look.limits[0], 1e6 * look.limits[1])
+    titles = ("across the axis (z, x)", "down and along x", "down and along z")
+    for axis, (axes, title) in enumerate(zip(cuts, titles, strict=True)):
+        cut = np.take(delta, delta.shape[axis] // 2, axis)
+        show_real(axes, cut, f"δ × 10⁶, {title}", look.cmap, limits)
+        add_scale_bar(axes, cut.shape[1], np.full(2, volume.voxel_size))
+    for axes, sinogram, when in zip(others, volume.sinograms, ("before", "after"), strict=False):
+        show_real(axes, sinogram, f"phase (rad) {when} alignment", look.cmap, colour_limits(volume.sinograms))
+        axes.set(aspect="auto", xlabel="column", ylabel="scans, by rising angle")
+    show_rings(volume.resolution, others[2], "shell", "voxel")
+    return figure
