@@ -15,6 +15,7 @@ from ..instruments.instrument import Instrument
 from ..model.effect import rows_of
 from ..model.scan import Scan, with_positions
 from ..progress import Listener
+from ..result.rebuilding import geometry_in
 from ..result.result import Result, narrowed, slices_of
 from ..solvers.problem import instrument_of
 
@@ -89,7 +90,7 @@ def _like(result: Result, scan: Scan, chosen: Int[np.ndarray, " frames"]) -> Aut
         frame_scale=result.frame_scale is not None,
         slices=count,
         thickness=None if result.slice_spacing is None else count * result.slice_spacing,
-        effects=[rows_of(effect, chosen) for effect in known if effect.per_frame],
+        effects=[*(rows_of(effect, chosen) for effect in known if effect.per_frame), *geometry_in(result.effects)],
     )
 
 

@@ -114,16 +114,20 @@ def view_for(result: Result, region: tuple[slice, ...] | None = None, step: int 
             raise InputError(f"'region' holds no lit pixel of the object, whose shape is {lit.shape}")
     pixel = None if result.pixel_size is None else np.asarray(result.pixel_size, float)
     view = view_of(
-        lit[::step, ::step], np.asarray(result.positions, float), pixel, result.stage_axes, result.rotation is not None
+        lit[::step, ::step], np.asarray(result.positions, float), pixel, result.stage_axes, _is_squared(result)
     )
     corner = None if result.stage_origin is None else stage_of_pixels(result, step * view.points[:, 0, 0])
     return dataclasses.replace(view, step=step, corner=corner)
 
 
+def _is_squared(result: Result) -> bool:
+    return result.rotation is not None or result.incidence is not None
+
+
 def view_for_viewers(result: Result) -> View | None:
-    """For an export: the picture's view if that is turned or of a 4D-STEM cube, and otherwise the whole object."""
+    """For an export: the picture's view if that is turned or has its pixels squared, or else the whole object."""
     view = view_for(result)
-    if view is None or view.is_turned or result.rotation is not None:
+    if view is None or view.is_turned or _is_squared(result):
         return view
     corner = None if result.stage_origin is None else stage_of_pixels(result, np.zeros(2))
     return View(np.indices(result.object.shape, float), np.ones(result.object.shape, bool), view.pixel, corner=corner)

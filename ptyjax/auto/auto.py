@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from ..effects.spectrum import count_colours
 from ..errors import InputError
 from ..instruments.instrument import Request, TiledInstrument
 from ..instruments.plan import SWITCHES, adds_effects, strongest_modes
@@ -19,7 +20,7 @@ from ..model.prior import Penalty, Prior, as_priors
 from ..numerics.arrays import is_concrete
 from ..optimize.minibatches import Optimizer
 from ..progress import Listener
-from ..result.result import Result, is_in, narrowed, slices_of
+from ..result.result import Result, is_in, modes_of, narrowed, slices_of
 from ..solvers.problem import Problem, instrument_of
 from ..solvers.raster import raster_start
 from ..solvers.solver import Solver
@@ -111,7 +112,7 @@ class Auto(Solver):
         It then tries none, which suits the further scans of a series.
         """
         choices: dict[str, Any] = {name: is_in(result, effect) for name, effect in SWITCHES.items()}
-        choices |= {"modes": len(result.probe), "tilt": self.tilt, "tails": self.tails}
+        choices |= {"modes": modes_of(result), "tilt": self.tilt, "tails": self.tails}
         if self.fixed_probe:
             choices = {name: choices[name] for name in ("background", "frame_scale")}
         return dataclasses.replace(self, **{name: own for name, own in choices.items() if getattr(self, name) is None})
@@ -124,8 +125,10 @@ class Auto(Solver):
             return self._solve_tiles(problem, instrument, start, listener)
         if start is not None:
             start = narrowed(start) if self.tails is False or self.fixed_probe else start
-            start = dataclasses.replace(start, probe=start.probe[: self.modes])
-        if self.modes is not None and self.modes < len(problem.probe):
+            colours = len(start.probe) // modes_of(start)
+            start = dataclasses.replace(start, probe=start.probe[: self.modes and self.modes * colours])
+        is_coloured = count_colours((*self.effects, *problem.instrument.geometry)) > 1
+        if self.modes is not None and self.modes < len(problem.probe) and not is_coloured:
             problem = dataclasses.replace(problem, probe=jnp.asarray(strongest_modes(problem.probe, self.modes)))
         request = self._request(problem, start)
 
@@ -134,7 +137,12 @@ class Auto(Solver):
             start = fit_papers_scan(problem, start, self.background)
             others = {name: value for name, value in request.switches.items() if name != "background"}
             needs_poisson = problem.looks_counted() if self.likelihood is None else self.likelihood != "gaussian"
-            if not (needs_poisson or adds_effects(request._replace(switches=others)) or self.optimizer):
+            if not (
+                needs_poisson
+                or adds_effects(request._replace(switches=others))
+                or self.optimizer
+                or problem.instrument.geometry
+            ):
                 return start
         elif start is None and problem.has_lifted_start:
             whole = problem.filled().interpolated()
@@ -143,6 +151,9 @@ class Auto(Solver):
         result = fit_frames(problem, request, optimizer, self.seed, start, listener)
         if not (problem.instrument.traits.may_rescale and is_concrete(result)) or problem.scan.periodic:
             return result
+        if self.tails is None and not self.fixed_probe and problem.instrument.needs_finer_far_field(result):
+            finer = dataclasses.replace(self.like(result), tails=True, refine_positions=self.refine_positions or False)
+            result = finer._solve(problem, result, listener)
 
         def fit_again(rescaled: Problem, listener: Listener | None) -> Result:
             return fit_frames(rescaled, request, optimizer, self.seed, None, listener)

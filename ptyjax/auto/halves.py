@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Complex, Float
 
-from ..instruments.gauge import ramp_in
+from ..numerics.ramps import ramp_in
 from ..optimize.leaves.objective import ModelObjective
 from ..optimize.minibatches import new_run
 from ..progress import Stage

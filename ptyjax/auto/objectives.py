@@ -4,14 +4,14 @@ import itertools
 
 import jax
 import numpy as np
-from jaxtyping import Complex
 
 from ..diagnostics.noise import first_likelihood
+from ..effects import Reflection
 from ..instruments.instrument import Probe, Start
 from ..instruments.plan import Plan
 from ..model.backends import Backend
 from ..model.coverage import beams_of
-from ..model.effect import Effect, Waves, map_fields, overrides, rows_of
+from ..model.effect import Effect, Waves, map_fields, needs_frames, rows_of, with_images
 from ..model.model import model_on, prepared, usable_backend, with_rows
 from ..model.scan import beam_positions
 from ..numerics.arrays import Values, is_concrete, namespace, without_gradients
@@ -35,7 +35,7 @@ def from_start(data: FitData, plan: Plan, start: Start) -> ModelObjective:
     objective = _bare(data, plan, probe)
     if start.object is not None:
         x = start.object * (norm(start.probe) / norm(probe) / data.setting.unit**0.5)
-        objective = data.cast(objective.with_model(object=with_margins(data, objective, x[None])))
+        objective = data.cast(objective.with_model(object=data.setting.with_margins(x[None], objective.model.shape)))
     of_start = {type(effect): effect for effect in start.effects}
     first = [of_start.get(type(effect), effect) for effect in (*plan.stacks[:1], *plan.candidates.first)]
     return with_effects(data, objective, (*first, *plan.candidates.provisional))
@@ -108,8 +108,8 @@ def _idle_effects(plan: Plan, backend: Backend, is_traced: bool) -> list[Effect]
     candidates = plan.candidates
     by_class = {type(e): e for e in (*candidates.trials, *candidates.later, *candidates.provisional, *candidates.first)}
     if is_traced:
-        return list(by_class.values())
-    return [effect for effect in by_class.values() if backend is Backend.KERNEL and not overrides(effect, "on_frames")]
+        return sorted(by_class.values(), key=lambda effect: not isinstance(effect, Reflection))
+    return [effect for effect in by_class.values() if backend is Backend.KERNEL and not needs_frames(effect)]
 
 
 def _for_rows(data: FitData, effect: Effect) -> Effect:
@@ -145,15 +145,22 @@ def without_effect(data: FitData, objective: ModelObjective, effect: Effect) -> 
 def _including(
     data: FitData, objective: ModelObjective, effect: Effect, waves: Waves, is_fitted: bool
 ) -> ModelObjective:
-    """An effect of the whole scan takes the slot of its class, or else goes first."""
+    """An effect of the whole scan takes the slot of its class, or else goes first, but for a reflection."""
     xp = namespace(objective.is_fitted)
-    effects = list(objective.model.effects)
+    rims = [
+        (0, 0),
+        *[
+            ((new - old) // 2, (new - old + 1) // 2)
+            for new, old in zip(waves.object.shape[1:], objective.model.shape, strict=True)
+        ],
+    ]
+    effects = list(with_images(objective.model.effects, lambda own: namespace(own).pad(own, rims, "edge")))
     flags = objective.is_fitted
     slot = slot_of(objective, effect)
     if slot is None:
-        slot = 0
-        effects = [effect, *effects]
-        flags = xp.pad(flags, (1, 0))
+        slot = int(bool(effects) and isinstance(effects[0], Reflection))
+        effects.insert(slot, effect)
+        flags = xp.insert(flags, slot, False)
     effects[slot] = rows_of(data.cast(effect), data.rows)
     changes = data.cast({**waves._asdict(), "effects": tuple(effects)})
     return objective.with_model(**changes).replace(
@@ -166,29 +173,22 @@ def on_subset(subset: FitData, objective: ModelObjective) -> ModelObjective:
     objective = jax.device_get(objective)
     rows = subset.rows
     model = with_rows(objective.model, rows)
-    x = model.object
     corners = model.corners
     origin: Values = np.zeros(model.axes, np.int32)
     if len(rows) < len(objective.active):
         origin = corners.min(axis=(0, 1)) - subset.margin
         shape = _shared_shape(np.ptp(corners, axis=(0, 1)) + model.window + 2 * subset.margin)
         sides = zip(origin, shape, model.shape, strict=True)
-        x = x[:, *np.ix_(*(np.clip(first + np.arange(side), 0, whole - 1) for first, side, whole in sides))]
+        kept = np.ix_(*(np.clip(first + np.arange(side), 0, whole - 1) for first, side, whole in sides))
+        model = model.replace(
+            object=model.object[:, *kept], effects=with_images(model.effects, lambda own: own[:, *kept])
+        )
     model = model.replace(
-        object=x,
         corners=corners - origin,
         positions=None if model.positions is None else model.positions - origin.astype(model.real_type),
     )
     return objective.replace(
         model=model, active=objective.active[rows] & subset.is_present, brightness=objective.brightness[rows]
-    )
-
-
-def with_margins(data: FitData, objective: ModelObjective, x: Complex[Values, "slices *scanned"]) -> Values:
-    """An object that covers the scan's patches, with the margins that this fit has."""
-    sides = zip(data.setting.scanned, objective.model.shape, x.shape[1:], strict=True)
-    return namespace(x).pad(
-        x, [(0, 0), *((part.start, whole - part.start - side) for part, whole, side in sides)], "edge"
     )
 
 
@@ -212,7 +212,7 @@ def from_result(data: FitData, plan: Plan, earlier: Result, given_probe: Probe) 
     objective = _bare(data, plan, probe)
     x = slices_of(earlier) if plan.stacks else earlier.object[None]
     x = x * (norm(stored_probe) / norm(probe)) ** (1 / len(x))
-    waves = Waves(with_margins(data, objective, x), objective.model.probe)
+    waves = Waves(data.setting.with_margins(x, objective.model.shape), objective.model.probe)
 
     candidates = plan.candidates
     entries = saved_entries(earlier)

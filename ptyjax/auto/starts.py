@@ -89,16 +89,21 @@ class Starter:
     def finalists(self) -> Iterator[list[Start]]:
         """The best of each of the instrument's groups, as they are ranked with one slice.
 
+        That is in transmission and at one wavelength, which is far quicker and finds the same probes.
+
         For a thick specimen they are then ranked again at each thickness. If that fails, so is their whole group.
         """
         plan = self.plan
+        thin = dataclasses.replace(plan, stacks=())
         if plan.free_probe:
             groups = filter(None, self.instrument.starts(self.given_probe, self.whole.data.setting))
         else:
             assert self.given_probe is not None
             groups = filter(None, [[Start(self.given_probe)]])
         for group in groups:
-            best = self._multi_start(group, dataclasses.replace(plan, stacks=()))
+            best = self._multi_start(group, thin.without_geometry())
+            if len(variants := [own for start in best for own in self.instrument.variants(start)]) > len(best):
+                best = self._multi_start(variants, thin)
             if not plan.stacks:
                 yield best
                 continue
@@ -114,7 +119,9 @@ class Starter:
 
     def _with_slices(self, starts: Sequence[Start]) -> list[Start]:
         stacks = self.plan.stacks
-        return self._multi_start([start._replace(effects=(stack,)) for start in starts for stack in stacks], self.plan)
+        return self._multi_start(
+            [start._replace(effects=(*start.effects, stack)) for start in starts for stack in stacks], self.plan
+        )
 
     def _multi_start(self, starts: Sequence[Start], plan: Plan) -> list[Start]:
         """The best, and perhaps a close second, each with the probe that it has come to."""

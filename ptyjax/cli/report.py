@@ -20,7 +20,7 @@ from ..status import Status
 from ..units import format_length
 
 _FIGURES = ("residual", "held_out", "misfit", "noise_ratio", "unexplained", "epsilon", "pixel_size", "wavelength")
-_FIGURES += ("rotation", "defocus", "slice_spacing")  # type: ignore[assignment]
+_FIGURES += ("rotation", "defocus", "slice_spacing", "incidence", "wavelengths", "spectral_shares")  # type: ignore[assignment]
 
 
 def dimensions(shape: tuple[int, ...]) -> str:
@@ -63,10 +63,24 @@ def summary(result: Result, rings: Resolution | None = None) -> Lines:
     )
     lines += [("object", dimensions(result.object.shape) + pixel)]
     lines += [] if result.slices is None else [("depth", _describe_depth(result))]
+    lines += _geometry_lines(result)
     lines += [("fit", f"{fit}, {float(result.noise_ratio):.2f} times the noise")]
     lines += [] if result.uncertainty is None else [("phase", _describe_uncertainty(result))]
     lines += [("warning", result.message) if int(result.status) else ("status", f"OK. {result.message}")]
     return lines + ([] if rings is None else [("resolution", describe_resolution(rings))])
+
+
+def _geometry_lines(result: Result) -> Lines:
+    lines = []
+    if result.incidence is not None:
+        height = float(np.asarray(result.wavelength)) / (4 * np.pi * np.cos(float(result.incidence)))
+        pixel = " by ".join(map(format_length, np.asarray(result.pixel_size).tolist()))
+        said = f"{np.degrees(float(result.incidence)):.2f}° from the normal, with pixels of {pixel} in the surface"
+        lines.append(("incidence", f"{said}; a radian of phase is {format_length(height)} of height"))
+    if result.wavelengths is not None:
+        pairs = zip(np.asarray(result.wavelengths).tolist(), np.asarray(result.spectral_shares), strict=True)
+        lines.append(("spectrum", ", ".join(f"{share:.0%} at {format_length(line)}" for line, share in pairs)))
+    return lines
 
 
 def _without_record(result: Result) -> Lines:

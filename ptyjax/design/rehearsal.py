@@ -10,11 +10,11 @@ from jaxtyping import Array, Complex, Float
 
 from ..auto.auto import Auto
 from ..auto.reconstruct import reconstruct
-from ..instruments.gauge import ramp_in
 from ..model.forward import measure
 from ..model.scan import Scan, with_positions
 from ..numerics.elementary import filtered, norm, sqrt, squared_frequency
 from ..numerics.implicit import fix_global_phase
+from ..numerics.ramps import ramp_in
 from .experiment import Experiment
 from .prediction import band_pass
 from .specimens import logarithm_of

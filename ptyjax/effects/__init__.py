@@ -4,9 +4,23 @@ from .blur import Blur
 from .descan import Descan
 from .efficiency import Efficiency
 from .motion import Motion
+from .reflection import Reflection
 from .source import Source
+from .spectrum import Band, Lines
 from .tails import Tails
 from .tilt import Tilt
 from .varying_probe import VaryingProbe
 
-__all__ = ["Blur", "Descan", "Efficiency", "Motion", "Source", "Tails", "Tilt", "VaryingProbe"]
+__all__ = [
+    "Band",
+    "Blur",
+    "Descan",
+    "Efficiency",
+    "Lines",
+    "Motion",
+    "Reflection",
+    "Source",
+    "Tails",
+    "Tilt",
+    "VaryingProbe",
+]

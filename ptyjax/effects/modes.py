@@ -3,8 +3,9 @@
 import functools
 import itertools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Complex, Int
 
@@ -21,26 +22,37 @@ class Modes(Effect):
 
     count: Int[Values, ""] = array_field(1)
 
+    colours: int = eqx.field(static=True, default=1)
+    """Each of so many colours of a `Spectrum` has that many."""
+
     held = ("count",)
 
     def on_begin(self, waves: Waves, setting: Setting) -> tuple["Modes", Waves]:
+        return self, self._for_each_colour(self._with_more, waves)
+
+    def _for_each_colour(self, change: Callable[[Values], Values], waves: Waves) -> Waves:
+        probes = namespace(waves).stack([change(waves.probe[k :: self.colours]) for k in range(self.colours)], axis=1)
+        return waves._replace(probe=probes.reshape(-1, *probes.shape[2:]))
+
+    def _with_more(self, probe: Complex[Values, "modes *window"]) -> Complex[Values, "more *window"]:
         """Each dark mode becomes a variation of the first, orthogonal to those before it."""
-        xp = namespace(waves)
+        xp = namespace(probe)
         count = int(self.count)
-        total = norm(waves.probe)
-        modes = [*waves.probe, *[0 * waves.probe[0]] * (count - len(waves.probe))]
+        total = norm(probe)
+        modes = [*probe, *[0 * probe[0]] * (count - len(probe))]
         for n, new in zip(range(1, count), _variations(modes[0]), strict=False):
             for earlier in modes[:n]:
                 new = new - earlier * divide(inner(earlier, new), abs2(earlier).sum())
             modes[n] = xp.where(norm(modes[n]) > 0, modes[n], new * divide(_NEW_MODE**0.5 * total, norm(new)))
         probe = xp.stack(modes)
-        return self, waves._replace(probe=probe * (total / norm(probe)))
+        return probe * (total / norm(probe))
 
     def on_save(self, waves: Waves, setting: Setting) -> tuple[Entries, Waves]:
-        return {}, waves._replace(probe=orthogonal_modes(waves.probe))
+        return {}, self._for_each_colour(orthogonal_modes, waves)
 
     def on_report(self, waves: Waves) -> str:
-        return f"{len(waves.probe)} modes" if len(waves.probe) > 1 else ""
+        count = len(waves.probe) // self.colours
+        return f"{count} modes" if count > 1 else ""
 
 
 MORE_MODES = tuple(Modes(np.array(count)) for count in (2, 3, 4, 6))

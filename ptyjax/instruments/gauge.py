@@ -1,19 +1,17 @@
 """Changes that leave the frames as they are, used to settle what a fit of the probe leaves open."""
 
-import operator
-
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..effects.slices import Slices
+from ..model.effect import with_images
 from ..model.model import Model
 from ..model.propagation import FarField, edge_share
 from ..numerics.arrays import Values, namespace
 from ..numerics.elementary import abs2, cis, cyclic_centre, filtered_by, frequency_grid
+from ..numerics.ramps import plane_wave, ramp_in, wave_vector
 from .instrument import Image, Probe
 
-# The ramp is refined at a longer lag only while the phase differences there agree this well.
-_COHERENT = 0.3
 # A beam with more than this share of its power at the rim fills its window. It has no centre, and cannot be moved.
 _COMPACT = 0.04
 # Two probes are alike if they have this share of their power in common.
@@ -68,7 +66,8 @@ def recentred(model: Model, given: Probe | None) -> Model:
     shift = ((wanted - _centre_of(probe) + 0.5) % 1 - 0.5) * sides
     is_compact = edge_share(_moved(probe, shift), model.window) < _COMPACT
     shift = namespace(probe, given).where(is_compact, shift, 0)
-    return model.replace(object=_moved(x, shift), probe=_moved(probe, shift))
+    effects = with_images(model.effects, lambda images: _moved(images, shift))
+    return model.replace(object=_moved(x, shift), probe=_moved(probe, shift), effects=effects)
 
 
 def _centre_of(probe: Probe) -> Float[Values, " axes"]:
@@ -78,29 +77,3 @@ def _centre_of(probe: Probe) -> Float[Values, " axes"]:
 def _moved(waves: Complex[Values, "stack *shape"], shift: Float[Values, " axes"]) -> Complex[Array, "stack *shape"]:
     frequencies = frequency_grid(waves.shape[1:], shift.dtype)
     return filtered_by(waves, cis(-2 * np.pi * sum(k * shift[axis] for axis, k in enumerate(frequencies))))
-
-
-def ramp_in(x: Complex[Values, "*shape"]) -> Complex[Array, "*shape"]:
-    """The plane wave in x."""
-    return plane_wave(wave_vector(x), x.shape)
-
-
-def plane_wave(radians: Float[Values, " axes"], shape: tuple[int, ...]) -> Complex[Array, "*shape"]:
-    """With so many radians a pixel."""
-    return cis(sum(map(operator.mul, radians, np.indices(shape, radians.dtype, sparse=True))))
-
-
-def wave_vector(x: Complex[Values, "*shape"]) -> Float[Values, " axes"]:
-    """That plane wave's radians a pixel. Neighbouring pixels give them without wrapping, and longer lags accurately."""
-    xp = namespace(x)
-    components = []
-    for axis, side in enumerate(x.shape):
-        lines = xp.moveaxis(x, axis, 0)
-        radians = xp.zeros((), x.real.dtype)
-        for lag in sorted({1, max(side // 16, 1), max(side // 4, 1)} - {side}):
-            products = lines[:-lag].conj() * lines[lag:]
-            left = products.sum() * cis(-radians * lag)
-            is_coherent = abs(left) > _COHERENT * abs(products).sum()
-            radians = radians + xp.angle(xp.where(is_coherent, left, 1)) / lag
-        components.append(radians)
-    return xp.stack(components)

@@ -138,6 +138,15 @@ class Instrument(eqx.Module):
         The user's probe is `given`. The fitted one is centred `like` another, or else in its window.
         """
 
+    @property
+    def geometry(self) -> tuple[Effect, ...]:
+        """The effects by which its far field differs from that of one wavelength in transmission."""
+        return ()
+
+    def variants(self, start: Start) -> list[Start]:
+        """A start with each choice that the geometry leaves open."""
+        return [start]
+
     def known_effects(self, unit: Scalar) -> tuple[Effect, ...]:
         """Those that calibration has measured, and that every solver's model has, with this unit of counts."""
         return ()
@@ -161,6 +170,10 @@ class Instrument(eqx.Module):
     def sign_verdict(self, image: Image, scan: Scan, orientation: int, fits_given_probe: bool) -> SignVerdict:
         """Whether a thin specimen's image is the right one of two twins, with the positions in this orientation."""
         return SignVerdict()
+
+    def needs_finer_far_field(self, result: Result) -> bool:
+        """Whether a fit should go on with the doubled window of `Tails`."""
+        return False
 
     def likely_cause(self) -> Cause:
         """Of a fit that misses the frames."""

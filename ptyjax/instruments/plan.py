@@ -6,12 +6,13 @@ import math
 import equinox as eqx
 import numpy as np
 
-from ..effects import Blur, Motion, Source, Tails, Tilt, VaryingProbe
+from ..effects import Blur, Motion, Reflection, Source, Tails, Tilt, VaryingProbe
 from ..effects.background import Background
 from ..effects.frame_scale import FrameScale
 from ..effects.modes import Modes, orthogonal_modes
 from ..effects.positions import Positions
 from ..effects.slices import Slices
+from ..effects.spectrum import Spectrum, count_colours
 from ..errors import InputError
 from ..model.checks import fails, require_memory
 from ..model.effect import Effect, Setting, has_users_code, overrides
@@ -67,6 +68,11 @@ class Plan(eqx.Module):
     fingerprint: str = eqx.field(static=True, default="")
     """That of the user's code, as in `Model`."""
 
+    def without_geometry(self) -> "Plan":
+        """Without the instrument's effects that bend or split its far field."""
+        first = tuple(effect for effect in self.candidates.first if not isinstance(effect, Reflection | Spectrum))
+        return dataclasses.replace(self, candidates=self.candidates._replace(first=first))
+
     @property
     def may_count(self) -> bool:
         """Whether the likelihood may be Poisson's."""
@@ -93,8 +99,13 @@ def strongest_modes(probe: Probe, count: int) -> Probe:
 def plan_for(request: Request, instrument: Instrument, setting: Setting, probe_shape: tuple[int, ...]) -> Plan:
     """A flag is obeyed. What no flag settles is left to the instrument."""
     free_probe = not request.fixed_probe
-    given_modes = probe_shape[0]
     window = probe_shape[1:]
+    begun = tuple(effect for effect in request.effects if _must_begin(effect))
+    candidates = _switched(instrument.candidates(setting, window, request), request)
+    candidates = candidates._replace(first=(*candidates.first, *begun))
+    colours = count_colours(candidates.first)
+    has_own = probe_shape[0] % colours == 0
+    given_modes = probe_shape[0] // colours if has_own else probe_shape[0]
     modes = request.modes or given_modes
     if request.switches.get("tails") and not (free_probe and isinstance(setting.scan.propagator, FarField)):
         raise InputError("'tails' needs a probe that is refined, and frames in the far field")
@@ -102,19 +113,28 @@ def plan_for(request: Request, instrument: Instrument, setting: Setting, probe_s
         raise InputError(
             f"'modes' is {modes}, but 'window' has {given_modes}: only a probe that is refined can gain modes"
         )
-    candidates = _with_modes(_switched(instrument.candidates(setting, window, request), request), request, modes)
+    candidates = _with_modes(candidates, request, modes, colours)
     is_anchored = setting.mean.dtype == np.float64 and not setting.scan.periodic
     return Plan(
         candidates=candidates,
-        own=(*request.effects, *request.priors, *([Anchor()] if is_anchored else [])),
+        own=(
+            *(effect for effect in request.effects if not _must_begin(effect)),
+            *request.priors,
+            *([Anchor()] if is_anchored else []),
+        ),
         stacks=_stacks(request, setting, modes, window),
         thick_trial=Slices(2) if free_probe and not request.slices else None,
-        modes=modes,
+        modes=modes * colours if has_own else modes,
         free_probe=free_probe,
         likelihood=request.likelihood,
         is_anchored=is_anchored,
         rules_out=not all(request.switches.values()),
     )
+
+
+def _must_begin(effect: Effect) -> bool:
+    """Whether it is one of ours that changes the waves' shapes as it begins."""
+    return overrides(effect, "on_begin") and not has_users_code(effect)
 
 
 def _switched(candidates: Candidates, request: Request) -> Candidates:
@@ -128,14 +148,16 @@ def _switched(candidates: Candidates, request: Request) -> Candidates:
     )
 
 
-def _with_modes(candidates: Candidates, request: Request, modes: int) -> Candidates:
+def _with_modes(candidates: Candidates, request: Request, modes: int, colours: int) -> Candidates:
     """More modes are tried only if their number is not given."""
 
     def is_worth_trying(effect: Effect) -> bool:
         return not isinstance(effect, Modes) or (bool(effect.count > modes) and not request.modes)
 
-    given = (Modes(np.array(modes)),) if modes > 1 and not request.fixed_probe else ()
-    return candidates._replace(trials=tuple(filter(is_worth_trying, candidates.trials)), later=candidates.later + given)
+    given = (Modes(np.array(modes), colours),) if modes > 1 and not request.fixed_probe else ()
+    worth = filter(is_worth_trying, candidates.trials)
+    trials = tuple(Modes(effect.count, colours) if isinstance(effect, Modes) else effect for effect in worth)
+    return candidates._replace(trials=trials, later=candidates.later + given)
 
 
 def _stacks(request: Request, setting: Setting, modes: int, window: tuple[int, ...]) -> tuple[Effect, ...]:

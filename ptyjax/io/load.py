@@ -135,7 +135,13 @@ def _scanned(
     centered = reader.centered or reader.resampling is not None
     is_from_optics = bool(options.semi_angle or options.aperture)
     kind: Beamline | Stem = Beamline(
-        options.orientation is not None, is_searched, reader.orientation, known.electrons, not is_from_optics
+        is_oriented=options.orientation is not None,
+        is_searched=is_searched,
+        orientation=reader.orientation,
+        electrons=known.electrons,
+        trusts_probe=not is_from_optics,
+        reflection=known.reflection,
+        spectrum=known.spectrum,
     )
     if calibrates:
         assert found.cells is not None

@@ -2,10 +2,12 @@
 
 import contextlib
 import dataclasses
+import itertools
+import math
 from typing import Any
 
 from ..errors import InputError
-from ..units import UNITS, parse_quantity, unit_name
+from ..units import UNITS, format_length, parse_quantity, unit_name
 
 # A path, or in Python the array itself.
 File = Any
@@ -56,6 +58,15 @@ class Options:
     energy: Any = _quantity("geometry", "energy", "of photons, such as 8keV")
     voltage: Any = _quantity("geometry", "voltage", "of electrons, such as 300kV")
     wavelength: Any = _quantity("geometry", "length", "such as 633nm")
+    wavelengths: Any = _option(
+        "geometry", "or several lines at once, such as 42.1nm 47.1nm 53.3nm", "LENGTH", nargs="+"
+    )
+    bandwidth: Any = _option(
+        "geometry", "of one band: its width at half height over its wavelength, such as 0.1", "SHARE"
+    )
+    incidence: Any = _quantity(
+        "geometry", "angle", "in reflection: from the surface's normal, such as 70deg", signed=True
+    )
     distance: Any = _quantity("geometry", "length", "from the sample to the detector")
     detector_pixel: Any = _quantity("geometry", "length", "such as 75um")
     pixel_size: Any = _quantity("geometry", "length", "of the object, for the frames as stored")
@@ -84,7 +95,8 @@ class Options:
 
 
 RIVALS = (
-    ("energy", "voltage", "wavelength"),
+    ("energy", "voltage", "wavelength", "wavelengths"),
+    ("wavelengths", "bandwidth"),
     ("probe", "aperture"),
     ("semi_angle", "aperture"),
     ("positions", "step"),
@@ -125,6 +137,9 @@ def parse(given: dict[str, Any]) -> Options:
         ("step", _step),
         ("response", _response),
         ("position_columns", _columns),
+        ("wavelengths", _wavelengths),
+        ("bandwidth", _bandwidth),
+        ("incidence", _incidence),
     ):
         if name in values:
             values[name] = convert(values[name])
@@ -187,6 +202,35 @@ def _response(value: Any) -> float | str:
         if 0.1 <= float(value) <= 10:
             return float(value)
     raise InputError(f"--response must be srgb, log, or a power from 0.1 to 10, not {value!r}")
+
+
+def _wavelengths(value: Any) -> tuple[float, ...]:
+    parts = value.split() if isinstance(value, str) else value if hasattr(value, "__len__") else [value]
+    lengths = sorted(parse_quantity(part, "length", "--wavelengths") for part in parts)
+    if len(lengths) < 2 or lengths[0] <= 0:
+        raise InputError("--wavelengths needs two or more positive lengths; for one, give --wavelength")
+    for shorter, longer in itertools.pairwise(lengths):
+        if math.isclose(shorter, longer, rel_tol=1e-6):
+            raise InputError(f"--wavelengths has {format_length(shorter)} twice")
+    return tuple(lengths)
+
+
+def _bandwidth(value: Any) -> float:
+    with contextlib.suppress(ValueError, TypeError):
+        share = float(value[:-1]) / 100 if str(value).endswith("%") else float(value)
+        if 0 <= share <= 1:
+            return share
+    raise InputError(
+        f"--bandwidth is the band's width over its wavelength, from 0 to 1, such as 0.1 or 10%; not {value}"
+    )
+
+
+def _incidence(angle: float) -> float:
+    if not abs(angle) < math.pi / 2 - 1e-6:
+        raise InputError(
+            f"--incidence is counted from the surface's normal, and must be under 90°, not {math.degrees(angle):g}°"
+        )
+    return angle
 
 
 def _columns(value: Any) -> tuple[Any, ...]:

@@ -1,10 +1,12 @@
 """One forward model with two back ends: the CPU kernel where it applies, and otherwise XLA.
 
 Where no effect needs the frames themselves, the kernel goes from the patches to the gradients in one call. An
-`on_frames` splits that in two, with XLA between them, and an `on_probe` leaves all to XLA.
+`on_frames` or an `on_split` cuts that in two, with XLA between them, and an `on_probe` leaves all to XLA.
 """
 
+import dataclasses
 import enum
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -18,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..kernel import calls
 from ..numerics.arrays import Values
 from ..numerics.pairs import Pair, as_pairs, from_pairs
-from .effect import Effect, overrides
+from .effect import Effect, needs_frames, overrides
 from .exposure import Exposure, blur_taps, ideal_frames, recorded
 from .likelihood import Batch, Likelihood, frame_seeds
 from .patches import add_patches, cut_patches
@@ -49,7 +51,7 @@ class Scene(eqx.Module):
     propagator: Propagator
     detector: Shape = eqx.field(static=True)
     effects: Sequence[Effect] = ()
-    """Those with an `on_probe` or an `on_frames`."""
+    """Those that are `is_hooked`."""
 
     @property
     def window(self) -> Shape:
@@ -60,7 +62,7 @@ class Scene(eqx.Module):
         """The points of the transform. If the window is wider than the detector, an effect sums or crops them."""
         return tuple(map(max, self.detector, self.window))
 
-    def hooks(self, name: str) -> list[Callable[[Array], Array]]:
+    def hooks(self, name: str) -> list[Callable[..., Array]]:
         """The effects' methods of this name."""
         return [getattr(effect, name) for effect in self.effects if overrides(effect, name)]
 
@@ -93,11 +95,7 @@ def frames_at_once(scene: Scene, has_kernel: bool, likelihood: Likelihood | None
 
 def expected_frames(x: Pair, corners: Corners, scene: Scene, has_kernel: bool) -> Float[Array, "frames *detector"]:
     """The counts that the model predicts. The object's slices are along its first axis."""
-    if has_kernel and suits_kernel(scene):
-        ideal = calls.frames(*_for_kernel(x, corners, scene), _optics(scene), _is_near(scene))
-    else:
-        ideal = _ideal(_patches(x, corners, scene), scene)
-    return _recorded(ideal, scene)
+    return _recorded(_reaching_detector(x, corners, scene, has_kernel, Wanted()), scene)
 
 
 def misfit_and_gradients(
@@ -114,6 +112,11 @@ def misfit_and_gradients(
 
     The kernel has no gradient in the propagator.
     """
+    if scene.hooks("on_split"):
+        ideal, pull_back = jax.vjp(lambda x, own: _reaching_detector(x, corners, own, has_kernel, wanted), x, scene)
+        sums, in_frames, in_detector = _detect(ideal, scene, likelihood, batch)
+        in_x, in_beam = pull_back(in_frames)
+        return sums, jax.tree.map(jnp.add, in_object, in_x), _added(in_detector, in_beam)
     if not (has_kernel and suits_kernel(scene)):
         ideal, pull_back = jax.vjp(_ideal, _patches(x, corners, scene), scene)
         sums, in_frames, in_detector = _detect(ideal, scene, likelihood, batch)
@@ -124,27 +127,69 @@ def misfit_and_gradients(
     optics, pull_back = jax.vjp(_optics, scene)
     placed = _for_kernel(x, corners, scene)
     near = _is_near(scene)
-    seeds = frame_seeds(batch.numbers)
     earlier = _padded(in_object, scene)
     if _needs_no_frames(scene, likelihood):
-        data = (batch.counts, batch.rows, seeds)
+        data = (batch.counts, batch.rows, frame_seeds(batch.numbers))
         levels = (likelihood.offset, likelihood.saturation)
         switches = (likelihood.distance, *wanted)
         sums, total, in_optics = calls.gradients(*placed, optics, near, data, levels, switches, earlier)
         (in_scene,) = pull_back(in_optics)
     else:
         sums, in_frames, in_detector = _detect(calls.frames(*placed, optics, near), scene, likelihood, batch)
-        rows = jnp.where(batch.rows >= 0, jnp.arange(len(in_frames), dtype=np.int32), -1)
-        unblurred = optics._replace(taps=blur_taps(jnp.zeros((2, 2), np.float32)))
-        data = (in_frames, rows, seeds)
-        switches = (calls.GIVEN_GRADIENT, *wanted)
-        _, total, in_optics = calls.gradients(*placed, unblurred, near, data, (0, 0), switches, earlier)
+        total, in_optics = _pulled_back(*placed, optics, near, wanted, in_frames, batch.rows >= 0, earlier)
         in_scene = _added(in_detector, pull_back(in_optics)[0])
     return sums, jax.tree.map(lambda part: part[*map(slice, x.re.shape)], total), in_scene
 
 
+def _reaching_detector(x: Pair, corners: Corners, scene: Scene, has_kernel: bool, wanted: Wanted) -> Array:
+    """The intensities of the whole beam, or of each of its parts in turn."""
+
+    def of_part(x: Pair, part: Scene) -> Array:
+        if has_kernel and suits_kernel(part):
+            return _by_kernel(_is_near(part), *_for_kernel(x, corners, part), _optics(part), wanted)
+        return _ideal(_patches(x, corners, part), part)
+
+    splitter = next((effect for effect in scene.effects if overrides(effect, "on_split")), None)
+    if splitter is None:
+        return of_part(x, scene)
+    parts = splitter.on_split(from_pairs(x), scene.exposure)
+    frames = [of_part(as_pairs(own), dataclasses.replace(scene, exposure=exposure)) for own, exposure in parts]
+    return splitter.on_join(jnp.stack(frames))
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _by_kernel(near: bool, x: Pair, corners: Array, optics: calls.Optics, wanted: Wanted) -> Array:
+    return calls.frames(x, corners, optics, near)
+
+
+def _by_kernel_backward(near: bool, given: tuple, in_frames: Array) -> tuple[Pair, None, calls.Optics, None]:
+    x, corners, optics, wanted = given
+    in_x, in_optics = _pulled_back(x, corners, optics, near, wanted, in_frames, True, jax.tree.map(jnp.zeros_like, x))
+    return in_x, None, in_optics, None
+
+
+_by_kernel.defvjp(lambda near, *given: (_by_kernel(near, *given), given), _by_kernel_backward)
+
+
+def _pulled_back(
+    x: Pair,
+    corners: Array,
+    optics: calls.Optics,
+    near: bool,
+    wanted: Wanted,
+    in_frames: Array,
+    is_present: Bool[Values, " frames"] | bool,
+    in_object: Pair,
+) -> tuple[Pair, calls.Optics]:
+    """From a gradient in the kernel's frames to that in the object, added to `in_object`, and that in the optics."""
+    rows = jnp.where(is_present, jnp.arange(len(in_frames), dtype=np.int32), -1)
+    unblurred = optics._replace(taps=blur_taps(jnp.zeros((2, 2), np.float32)))
+    switches = (calls.GIVEN_GRADIENT, *wanted)
+    return calls.gradients(x, corners, unblurred, near, (in_frames, rows, rows), (0, 0), switches, in_object)[1:]
+
+
 def _needs_no_frames(scene: Scene, likelihood: Likelihood) -> bool:
-    return not scene.hooks("on_frames") and likelihood.reach is None
+    return not any(map(needs_frames, scene.effects)) and likelihood.reach is None
 
 
 def _detect(ideal: Array, scene: Scene, likelihood: Likelihood, batch: Batch) -> tuple[Array, Array, Scene]:
@@ -205,6 +250,8 @@ def _optics(scene: Scene) -> calls.Optics:
         shots=shots,
         paths=jnp.pad(jnp.stack([between_slices, to_detector]), [(0, 0), (0, 3)]),
         taps=blur_taps(filled(exposure.blur, 2, 2)),
-        background=jnp.asarray(filled(None if scene.hooks("on_frames") else exposure.background, *scene.grid)),
+        background=jnp.asarray(
+            filled(None if any(map(needs_frames, scene.effects)) else exposure.background, *scene.grid)
+        ),
         haze=jnp.ones(len(shots), np.float32) if exposure.haze is None else jnp.asarray(exposure.haze),
     )

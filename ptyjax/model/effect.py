@@ -1,6 +1,6 @@
 """The base of everything that a model can add to the ideal one. `ptyjax/effects` has those that are built in."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..numerics.arrays import Values
+from ..numerics.arrays import Values, namespace
 from .exposure import Exposure
 from .scan import Scan
 
@@ -31,6 +31,12 @@ class Setting(NamedTuple):
     """The mean frame, in that unit and with zero frequency first."""
     scanned: tuple[slice, ...]
     """The part of a fit's object that the scan's patches cover. The rest is a margin for them to move in."""
+
+    def with_margins(self, x: Complex[Values, "stack *scanned"], shape: tuple[int, ...]) -> Values:
+        """Images that cover the scan's patches, with the margins of a fit's object of this shape."""
+        sides = zip(self.scanned, shape, x.shape[1:], strict=True)
+        margins = [(part.start, whole - part.start - side) for part, whole, side in sides]
+        return namespace(x).pad(x, [(0, 0), *margins], "edge")
 
 
 class Illumination(NamedTuple):
@@ -57,6 +63,8 @@ class Effect(eqx.Module):
 
     per_frame: ClassVar[tuple[str, ...]] = ()
     """The fields that have a row for each frame. The next three methods see the rows of their batch."""
+    like_object: ClassVar[tuple[str, ...]] = ()
+    """The fields that are stacks of images on the object's grid, and so are cut and moved with it."""
     held: ClassVar[tuple[str, ...]] = ()
     """The fields that are frozen: they are not fitted."""
     delicate: ClassVar[tuple[str, ...]] = ()
@@ -75,6 +83,14 @@ class Effect(eqx.Module):
     def on_probe(self, probes: Complex[Array, "frames modes *window"]) -> Complex[Array, "frames states *window"]:
         """The beam that falls on the sample in each frame. The intensities of its states add. This is the slowest."""
         return probes
+
+    def on_split(self, x: Complex[Array, "slices *shape"], exposure: Exposure) -> Sequence[tuple[Values, Exposure]]:
+        """The object and the exposure of each part of a beam whose parts see different objects, as its colours do."""
+        return [(x, exposure)]
+
+    def on_join(self, frames: Float[Array, "parts frames *grid"]) -> Float[Array, "frames *grid"]:
+        """The intensities of those parts together, before any `on_frames`."""
+        return frames.sum(axis=0)
 
     def on_prior(self, waves: Waves) -> Float[Array, ""] | None:
         """Minus the logarithm of a prior. The object is the one that the result will have."""
@@ -125,6 +141,16 @@ def overrides(effect: Effect, member: str) -> bool:
     return getattr(type(effect), member) is not getattr(Effect, member)
 
 
+def needs_frames(effect: Effect) -> bool:
+    """Whether it acts on frames, and so keeps the kernel from going from patches to gradients in one call."""
+    return overrides(effect, "on_frames") or overrides(effect, "on_split")
+
+
+def is_hooked(effect: Effect) -> bool:
+    """Whether it changes frames in a way that an exposure cannot hold."""
+    return needs_frames(effect) or overrides(effect, "on_probe")
+
+
 def has_users_code(effect: Effect) -> bool:
     """Whether it may read values that are not among its fields, and so must be traced again for each call."""
     return effect._has_users_code()
@@ -133,6 +159,15 @@ def has_users_code(effect: Effect) -> bool:
 def map_fields(function: Callable[..., Any], effect: AnEffect, *others: Effect) -> AnEffect:
     """`jax.tree.map` over an effect's arrays, with the name of each one's field as the first argument."""
     return jax.tree.map_with_path(lambda path, *leaves: function(path[0].name, *leaves), effect, *others)
+
+
+def with_images(effects: Sequence[AnEffect], change: Callable[[Values], Values]) -> tuple[AnEffect, ...]:
+    """The effects after a change of the object's grid, which their fields that are `like_object` follow."""
+
+    def changed(effect: AnEffect) -> AnEffect:
+        return map_fields(lambda name, own: change(own) if name in effect.like_object and own.size else own, effect)
+
+    return tuple(map(changed, effects))
 
 
 def fitted_fields(effect: AnEffect) -> AnEffect:

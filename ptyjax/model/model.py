@@ -18,7 +18,7 @@ from ..numerics.pairs import as_pairs
 from ..numerics.tracing import TracedFunction, shapes_of
 from .backends import Backend, Scene, expected_frames
 from .checks import as_array, as_length, per_axis, require_detector, require_finite, require_fit, require_signal
-from .effect import Effect, Setting, Waves, has_users_code, map_fields, overrides, rows_of
+from .effect import Effect, Setting, Waves, has_users_code, is_hooked, map_fields, overrides, rows_of
 from .exposure import Exposure
 from .kernel_check import kernel_serves
 from .patches import extend
@@ -123,6 +123,8 @@ class Model(eqx.Module):
 
         if not any(overrides(effect, "on_frames") for effect in self.effects):
             require_detector(self.detector, window_shape, isinstance(scan.propagator, NearField))
+        if sum(overrides(effect, "on_split") for effect in self.effects) > 1:
+            raise InputError("only one of 'effects' may split the beam")
         if scan.mask is not None and scan.mask.shape != self.detector:
             raise InputError(f"'mask' has shape {scan.mask.shape}, but the frames have {self.detector}")
         if is_concrete(self.corners):
@@ -247,7 +249,7 @@ def exposures(model: Model, rows: Rows = slice(None)) -> list[Exposure]:
 
 def scene_of(model: Model, rows: Rows = slice(None)) -> Scene:
     """What the back ends need to know of some frames."""
-    hooked = [effect for effect in model.effects if overrides(effect, "on_frames") or overrides(effect, "on_probe")]
+    hooked = filter(is_hooked, model.effects)
     return Scene(exposures(model, rows)[-1], model.propagator, model.detector, [rows_of(e, rows) for e in hooked])
 
 

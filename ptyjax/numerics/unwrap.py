@@ -1,8 +1,9 @@
-"""Phase unwrapping, in NumPy."""
+"""Phase unwrapping."""
 
+import jax.numpy as jnp
 import numpy as np
 import scipy
-from jaxtyping import Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 _MOST_STEPS = 60
 _TOLERANCE = 1e-3
@@ -27,6 +28,25 @@ def unwrapped(
     surface += np.angle(np.sum(np.exp(1j * (wrapped - surface))[lit]))
     turns = np.round((surface - wrapped) / (2 * np.pi))
     return (wrapped + 2 * np.pi * (turns - np.round(np.median(turns[lit])))).astype(wrapped.dtype)
+
+
+def roughly_unwrapped(x: Complex[Array, "*shape"], lit: Bool[Array, "*shape"] | None) -> Float[Array, "*shape"]:
+    """The same in one step that `jax.jit` can trace, without the mean slope of the lit pixels, if they are given."""
+    spectrum = jnp.zeros_like(x)
+    ramp = jnp.zeros_like(x.real)
+    laplacian = np.zeros(x.shape, x.real.dtype)
+    for axis, index in enumerate(np.indices(x.shape, x.real.dtype, sparse=True)):
+        steps = jnp.angle(jnp.roll(x, -1, axis) * x.conj())
+        if lit is not None:
+            slope = jnp.mean(steps, where=lit)
+            steps = lit * (steps - slope)
+            ramp = ramp + slope * index
+        difference = np.exp(2j * np.pi * index / x.shape[axis]).astype(x.dtype) - 1
+        spectrum = spectrum + difference.conj() * jnp.fft.fftn(steps)
+        laplacian = laplacian + abs(difference) ** 2
+    surface = jnp.fft.ifftn(spectrum / np.maximum(laplacian, 1e-12)).real
+    left = x * jnp.exp(-1j * (surface + ramp))
+    return surface + jnp.angle(left * jnp.sum(left, where=lit).conj())
 
 
 def _integrate(

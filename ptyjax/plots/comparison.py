@@ -7,7 +7,7 @@ from jaxtyping import Bool, Complex
 
 from ..analysis.comparison import Comparison
 from ..analysis.view import View, view_for
-from ..instruments.gauge import ramp_in
+from ..numerics.ramps import ramp_in
 from ..numerics.unwrap import unwrapped
 from ..result.result import Result
 from .panels import colour_limits, new_figure, show_object

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..effects import Blur, Descan, Efficiency, Motion, Source, Tails, Tilt, VaryingProbe
+from ..effects import Blur, Descan, Efficiency, Motion, Reflection, Source, Tails, Tilt, VaryingProbe
+from ..effects import __all__ as built_in_names
 from ..effects.camera import Camera
 from ..effects.motion import steps_along_lines
+from ..effects.spectrum import spectrum_in
 from ..errors import InputError, some_of
 from ..model.effect import Effect, Entries
 from ..model.model import Model, assembled
@@ -15,7 +17,7 @@ from ..numerics.arrays import in_precision, is_concrete, namespace
 from .layout import Layout
 
 # The classes whose entries are rebuilt here, or are part of the probe or of the positions.
-_BUILT_IN = ("Blur", "Descan", "Efficiency", "Motion", "Positions", "Source", "Tails", "Tilt", "VaryingProbe")
+_BUILT_IN = (*built_in_names, "Positions")
 
 
 def rebuilt(layout: Layout, entries: Entries, own_effects: Sequence[Effect]) -> Model:
@@ -65,7 +67,7 @@ def rebuilt(layout: Layout, entries: Entries, own_effects: Sequence[Effect]) -> 
 
 
 def _built_in_effects(entries: Entries) -> list[Effect]:
-    effects: list[Effect] = []
+    effects = geometry_in(entries)
     if "VaryingProbe.focus" in entries:
         effects.append(VaryingProbe(entries["VaryingProbe.focus"], entries["VaryingProbe.tilt"]))
     if "Descan.tilt" in entries:
@@ -83,6 +85,12 @@ def _built_in_effects(entries: Entries) -> list[Effect]:
         if key in entries:
             effects.append(kind(entries[key]))
     return effects
+
+
+def geometry_in(entries: Entries) -> list[Effect]:
+    """The reflection and the spectrum, if there are any."""
+    reflection = Reflection.saved_in(entries) if "Reflection.incidence" in entries else None
+    return [effect for effect in (reflection, spectrum_in(entries)) if effect is not None]
 
 
 def _of_led_array(entries: Entries) -> Model:

@@ -10,8 +10,8 @@ import scipy
 from jaxtyping import Bool, Complex, Float
 
 from ..errors import InputError
-from ..instruments.gauge import wave_vector
 from ..numerics.arrays import is_concrete, on_device
+from ..numerics.ramps import wave_vector
 from ..numerics.unwrap import unwrapped
 from .result import Result, slices_of
 

@@ -6,13 +6,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from ..effects.spectrum import count_colours, spectrum_in
 from ..model.effect import Effect
 from ..model.model import Model
 from ..model.scan import Scan
 from ..numerics.arrays import Values
+from ..numerics.ramps import ramp_in
 from ..status import Geometry, one_warning, worst_of
 from .layout import Layout, layout_of
 from .rebuilding import rebuilt
@@ -137,6 +140,36 @@ class Result(eqx.Module):
         return rebuilt(layout_of(scan, self._layout.detector), saved_entries(self), own)
 
     @property
+    def incidence(self) -> Float[Array, ""] | None:
+        """In reflection, the fitted angle from the surface's normal, in radians."""
+        return abs(self.effects["Reflection.incidence"]) if "Reflection.incidence" in self.effects else None
+
+    @property
+    def wavelengths(self) -> Float[Array, " lines"] | None:
+        """Those of a beam with several lines, the shortest first, in metres."""
+        return self.effects.get("Lines.wavelengths")
+
+    @property
+    def spectral_objects(self) -> Complex[np.ndarray, "lines *shape"] | None:
+        """The object at each of them. The middle one is `object`, and the others have its ramp and its mean."""
+        if self.wavelengths is None or (lines := spectrum_in(jax.device_get(self.effects))) is None:
+            return None
+        x = np.asarray(self.object)
+        lit = np.ones(x.shape, bool) if self.lit is None else np.asarray(self.lit)
+        objects = [own[0] / ramp_in(lit * own[0] * x.conj()) for own in lines.objects(x[None])]
+        turns = [np.exp(1j * np.angle(np.vdot(own[lit], x[lit]))) for own in objects]
+        return np.stack(
+            [own * turn * abs(x[lit]).mean() / abs(own[lit]).mean() for own, turn in zip(objects, turns, strict=True)]
+        ).astype(x.dtype)
+
+    @property
+    def spectral_shares(self) -> Float[Values, " lines"] | None:
+        """Each line's share of the counts."""
+        if self.wavelengths is None or (lines := spectrum_in(jax.device_get(self.effects))) is None:
+            return None
+        return lines.shares(*jax.device_get((self.object[None], self.probe, True if self.lit is None else self.lit)))
+
+    @property
     def message(self) -> str:
         """The status in words: one warning, with what to try. For a batch, the first that holds for any member."""
         if status := worst_of(self.status):
@@ -210,6 +243,12 @@ def slices_of(result: Result) -> Complex[Array, "slices *shape"]:
     return result.object[None] if result.slices is None else result.slices
 
 
+def modes_of(result: Result) -> int:
+    """How many the probe has, for each colour."""
+    colours = count_colours([spectrum_in(result.effects)])
+    return len(result.probe) if len(result.probe) % colours else len(result.probe) // colours
+
+
 def narrowed(result: Result) -> Result:
     """With a window no wider than the detector, by leaving out the beam's tails."""
     sides = list(zip(result.probe.shape[1:], detector_of(result), strict=True))
@@ -221,7 +260,10 @@ def narrowed(result: Result) -> Result:
         for name in ("object", "probe", "lit", "slices", "uncertainty", "empty")
         if (values := getattr(result, name)) is not None
     }
-    return dataclasses.replace(result, **{name: values[..., *inner] for name, values in whole.items()})
+    effects = {
+        key: own[:, *inner] if own.shape[1:] == result.object.shape else own for key, own in result.effects.items()
+    }
+    return dataclasses.replace(result, effects=effects, **{name: values[..., *inner] for name, values in whole.items()})
 
 
 def state_entries(result: Result) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from ..diagnostics.validation import Validator, position_groups
 from ..diagnostics.verdict import HOPELESS, Evidence, status_of, worst_frames
 from ..instruments.instrument import Image, Instrument
 from ..model.coverage import overlap, well_determined
-from ..model.effect import Effect, Setting, Waves, has_users_code, overrides, rows_of
+from ..model.effect import Effect, Setting, Waves, has_users_code, is_hooked, overrides, rows_of
 from ..model.model import as_stored
 from ..model.propagation import FarField, edge_share
 from ..numerics.arrays import Values, in_precision, namespace, on_device, without_gradients
@@ -153,6 +153,8 @@ def as_result(
         covered = tuple(map(slice, first, last + waves.probe.shape[1:]))
         slices = slices[:, *covered]
         lit = lit[covered]
+        images = {f"{type(one).__name__}.{name}" for one in objective.model.effects for name in one.like_object}
+        entries = {key: own[:, *covered] if key in images and own.size else own for key, own in entries.items()}
         positions = positions - first
     own: dict[str, Any] = {
         "object": slices.prod(axis=0),
@@ -223,7 +225,7 @@ def own_effects(effects: tuple[Effect, ...], count: int) -> tuple[Effect, ...]:
     """Those of the user's that change frames, for the first so many."""
 
     def changes_frames(effect: Effect) -> bool:
-        return any(overrides(effect, member) for member in ("on_exposure", "on_probe", "on_frames"))
+        return overrides(effect, "on_exposure") or is_hooked(effect)
 
     return tuple(
         rows_of(effect, slice(count)) for effect in effects if has_users_code(effect) and changes_frames(effect)

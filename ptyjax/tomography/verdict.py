@@ -13,8 +13,8 @@ from .volume import Inversion
 # Images are compared at this blur in pixels, which leaves little of their noise.
 _BLUR = 1.5
 # A volume may miss this share of what differs between the images, or the second if they are only rough starts.
-_MOST_UNEXPLAINED = 0.08
-_MOST_OF_ROUGH = 0.6
+_MOST_UNEXPLAINED = 0.03
+_MOST_OF_ROUGH = 0.5
 # More than this share of the scans is not left out by chance.
 _MOST_LEFT_OUT = 0.15
 # In radians. A narrower range shows hardly any depth.

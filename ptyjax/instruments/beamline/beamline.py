@@ -1,5 +1,6 @@
 """What a beamline tells the solvers."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,16 +8,17 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Complex
 
-from ...effects import Blur, Efficiency, Motion, VaryingProbe
+from ...effects import Blur, Efficiency, Motion, Reflection, Tails, VaryingProbe
 from ...effects.background import Background
 from ...effects.frame_scale import FrameScale
 from ...effects.modes import MORE_MODES
 from ...effects.positions import Positions
-from ...model.effect import Setting
+from ...effects.spectrum import Spectrum
+from ...model.effect import Effect, Setting
 from ...model.model import Model, zero_first
 from ...model.propagation import FarField
 from ...model.scan import Scan
-from ...result.result import Result
+from ...result.result import Result, is_in
 from ...status import Status
 from ..gauge import is_as_given, recentred, without_ramp
 from ..instrument import Candidates, Cause, Image, Instrument, Probe, Request, Start, Traits
@@ -33,6 +35,8 @@ _FEWER_PROBES = 6
 _MOST_WANDER = 0.3
 # A specimen is striped if the squared steps of its phase along one direction are less than this share of those across.
 _STRIPED = 0.15
+# An angle of incidence is confirmed if a fit moves it by less than this.
+_CONFIRMED_ANGLE = np.radians(0.15)
 
 
 class Beamline(Instrument):
@@ -47,8 +51,21 @@ class Beamline(Instrument):
     electrons: bool = eqx.field(static=True, default=False)
     trusts_probe: bool = eqx.field(static=True, default=True)
     """Whether a given probe says where the beam points. One from the optics, or from another scan, does not."""
+    reflection: Reflection | None = None
+    spectrum: Spectrum | None = None
 
     traits = Traits(may_rescale=True)
+
+    @property
+    def geometry(self) -> tuple[Effect, ...]:
+        return tuple(effect for effect in (self.reflection, self.spectrum) if effect is not None)
+
+    def variants(self, start: Start) -> list[Start]:
+        """In reflection, the surface may be on either side of the detector."""
+        if self.reflection is None:
+            return [start]
+        other = dataclasses.replace(self.reflection, incidence=-self.reflection.incidence)
+        return [start._replace(effects=(side,)) for side in (self.reflection, other)]
 
     def starts(self, probe: Probe | None, setting: Setting) -> Iterator[list[Start]]:
         """The user's probe; then beams that would give the mean frame; then some of those in other orientations."""
@@ -67,11 +84,12 @@ class Beamline(Instrument):
     def candidates(self, setting: Setting, window: tuple[int, ...], request: Request) -> Candidates:
         """A probe that is free in every pixel can imitate a background, which hides the evidence. So it gets one."""
         if request.fixed_probe:
-            return Candidates(trials=(FrameScale(), Background()))
+            return Candidates(self.geometry, trials=(FrameScale(), Background()))
         motion = [Motion()] if isinstance(setting.scan.propagator, FarField) else []
         trials = (Positions(), *motion, Blur(), VaryingProbe(), *MORE_MODES)
         rare = () if request.switches.get("tails") else (Efficiency(),)
-        return Candidates(provisional=(FrameScale(), Background()), trials=trials, slow=(Positions(),), rare=rare)
+        provisional = (FrameScale(), Background())
+        return Candidates(self.geometry, provisional, trials=trials, slow=(Positions(),), rare=rare)
 
     def fix_gauge(self, image: Image, given: Probe | None, like: Probe | None) -> Model:
         if self.trusts_probe and is_as_given(image.model, given):
@@ -100,6 +118,12 @@ class Beamline(Instrument):
         if self.is_oriented or image.model.axes != 2:
             return False
         return _is_saddle(np.asarray(image.model.probe[0])) or _is_striped(image.projection, np.asarray(image.lit))
+
+    def needs_finer_far_field(self, result: Result) -> bool:
+        """Interpolating between the usual points can confirm an angle of incidence, but is too rough to measure it."""
+        if self.reflection is None or result.incidence is None or result.status or is_in(result, Tails()):
+            return False
+        return bool(abs(result.incidence - abs(self.reflection.incidence)) > _CONFIRMED_ANGLE)
 
     def likely_cause(self) -> Cause:
         return Cause(

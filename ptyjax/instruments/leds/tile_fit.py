@@ -15,10 +15,10 @@ from ...model.scan import Scan, with_beams, with_instrument
 from ...numerics.arrays import Values
 from ...numerics.elementary import abs2, fill_gaps
 from ...numerics.implicit import fix_global_phase
+from ...numerics.ramps import wave_vector
 from ...progress import Glance
 from ...result.result import Result
 from ...status import Status
-from ..gauge import wave_vector
 from ..instrument import Start
 from ..orientation import HALF_TURN, after
 from ..signs import SignVerdict, sign_by_absorption, sign_of_matter, verdict_on_orientation

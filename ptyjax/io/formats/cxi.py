@@ -18,7 +18,8 @@ PROBE = f"{SOURCE}/illumination"
 _BEAM = "entry_1/instrument_1/beam_1"
 # Our own key, for the near field: the distance from the focus to the sample, which is infinite in a parallel beam.
 FOCUS = f"{SOURCE}/ptyjax_focus_distance"
-_SLIGHT_TILT = 5.0
+_SLIGHT_TILT = np.radians(5.0)
+_ALONG_BEAM = np.array([0.0, 0, 1])
 # The directions of a frame's rows and columns, as (x, y, z), unless the file gives its own.
 DEFAULT_BASIS = np.array([[0.0, -1, 0], [-1, 0, 0]])
 # This bit of the mask says that a pixel has signal; every other one marks a fault.
@@ -41,17 +42,19 @@ def describe(store: Store, options: Options) -> Description | None:
         notes = []
     if any(key.startswith("entry_2/") for key in store.arrays):
         notes.append("the file has several entries; this is entry_1")
-    if (tilt := _tilt(store, basis)) > _SLIGHT_TILT:
+    reflection = _reflection(store, basis)
+    incidence, axis = reflection or (None, 1)
+    if reflection is None and (normal := _surface_normal(store)) is not None and abs(normal[2]) < np.cos(_SLIGHT_TILT):
         notes.append(
-            f"the sample's surface is tilted by {tilt:.0f}° against the detector. ptyjax does not model reflection "
-            "geometry: if this is one, expect a distorted image"
+            f"the sample is tilted by {np.degrees(np.arccos(abs(normal[2]))):.0f}°, and the stage moves across the "
+            "beam, so this was read as a projection; for reflection, give --incidence"
         )
     dark = detector_image(store, f"{DETECTOR}/data_dark", f"{DETECTOR}/dark")
     probe = stored_probe(store, PROBE)
     return Description(
         "CXI",
         frames,
-        positions=_positions(store, basis),
+        positions=_positions(store, _in_surface(store, basis) if reflection else basis),
         position_unit="m",
         centered=True,
         mask=_mask(store),
@@ -63,7 +66,9 @@ def describe(store: Store, options: Options) -> Description | None:
         wavelength=quantity(store, f"{SOURCE}/wavelength") or (energy and PLANCK_EV_METRES / energy),
         distance=quantity(store, f"{DETECTOR}/distance") or _corner_distance(store, basis),
         detector_pixel=pixel,
-        angles=_angles(store, basis),
+        angles=None if reflection else _angles(store, basis),
+        incidence=incidence,
+        incidence_axis=axis,
         notes=notes,
     )
 
@@ -148,11 +153,37 @@ def _surface_normal(store: Store) -> Float[np.ndarray, " 3"] | None:
     return normals[0] / np.linalg.norm(normals[0])
 
 
-def _tilt(store: Store, basis: Float[np.ndarray, "2 3"]) -> float:
-    """The angle between the sample's surface and the detector, in degrees."""
+def _reflection(store: Store, basis: Float[np.ndarray, "2 3"]) -> tuple[float, int] | None:
+    """The angle of incidence, and the frames' axis that lies in its plane, if the scan is one in reflection.
+
+    It is if the detector faces the reflected beam, or else if the stage moves along the tilted surface. In tomography
+    the sample is tilted too, but the stage moves across the beam.
+    """
     normal = _surface_normal(store)
-    facing = np.cross(*basis) / np.linalg.norm(np.cross(*basis))
-    return 0.0 if normal is None else float(np.degrees(np.arccos(min(abs(normal @ facing), 1))))
+    if normal is None or abs(normal @ _ALONG_BEAM) > np.cos(_SLIGHT_TILT) and _faces(basis, _ALONG_BEAM):
+        return None
+    if _faces(basis, _ALONG_BEAM):
+        spread = _positions(store, np.stack([normal, _ALONG_BEAM]))
+        if spread is None or not np.less(*np.nanstd(spread, axis=0) * [1, np.sin(_SLIGHT_TILT)]):
+            return None
+    elif not _faces(basis, _ALONG_BEAM - 2 * (_ALONG_BEAM @ normal) * normal):
+        raise InputError("the detector is tilted against both the direct beam and its reflection: that is not modelled")
+    leaning = abs(basis @ normal)
+    if leaning.min() > np.sin(_SLIGHT_TILT):
+        raise InputError("reflection needs the frames' rows or their columns to lie in the plane of incidence")
+    return float(np.arccos(min(abs(_ALONG_BEAM @ normal), 1))), int(leaning.argmax())
+
+
+def _faces(basis: Float[np.ndarray, "2 3"], beam: Float[np.ndarray, " 3"]) -> bool:
+    return bool(abs(basis @ beam).max() < np.sin(_SLIGHT_TILT))
+
+
+def _in_surface(store: Store, basis: Float[np.ndarray, "2 3"]) -> Float[np.ndarray, "2 3"]:
+    """The unit vectors in the sample's surface that the detector sees along its rows and its columns."""
+    normal = _surface_normal(store)
+    assert normal is not None
+    vectors = basis - np.outer(basis @ normal, normal)
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 
 def _corner_distance(store: Store, basis: Float[np.ndarray, "2 3"]) -> float | None:

@@ -46,6 +46,12 @@ class Description:
     """Each pixel's efficiency."""
     probe: Inexact[np.ndarray, "..."] | None = None
     wavelength: float | None = None
+    wavelengths: tuple[float, ...] = ()
+    """Of a beam with several lines, the shortest first."""
+    incidence: float | None = None
+    """In reflection, from the surface's normal. The positions are then in the surface."""
+    incidence_axis: int = 1
+    """That of the stored frames which lies in the plane of incidence."""
     voltage: float | None = None
     semi_angle: float | None = None
     electrons: bool = False

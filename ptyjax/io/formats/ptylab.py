@@ -7,6 +7,9 @@ from ..containers.store import Store
 from ..options import Options
 from .description import Description, optional, pairs, quantity, stored_probe
 
+# In metres.
+_LONGEST = 0.01
+
 
 def describe(store: Store, options: Options) -> Description | None:
     """Everything is at the root, or in one MATLAB structure, in metres."""
@@ -45,9 +48,13 @@ def describe(store: Store, options: Options) -> Description | None:
         and coordinates.size > 1
     ):
         found.detector_pixel = abs(float(np.diff(coordinates.real.ravel())[0])) or None
-    if np.any(optional(store, f"{at}theta")):
-        found.notes.append("the file's 'theta' means reflection, which ptyjax does not model: expect a distorted image")
-    spectra = (optional(store, at + key) for key in ("spectralDensity", "wavelength"))
-    if any(len(np.unique(values)) > 1 for values in spectra if values is not None):
-        found.notes.append("the file lists several wavelengths, and ptyjax models only one: expect a blurred image")
+    if (theta := optional(store, f"{at}theta")) is not None and theta.size == 1 and (angle := float(theta.real.sum())):
+        # PtyLab computes with degrees, and its manual says radians.
+        found.incidence = angle if abs(angle) < np.pi / 2 else np.radians(angle)
+        found.notes.append(f"the file's 'theta' was taken as reflection at {np.degrees(found.incidence):.4g}°")
+    for key in ("wavelength", "spectralDensity"):
+        if (values := optional(store, at + key)) is not None and len(lines := np.unique(values.real)) > 1:
+            if not (lines[0] > 0 and lines[-1] < _LONGEST):
+                raise InputError(f"'{key}' must list wavelengths in metres")
+            found.wavelengths = tuple(lines.tolist())
     return found

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from ...effects.reflection import Reflection, require_incidence
+from ...effects.spectrum import Band, Lines, Spectrum
 from ...errors import InputError, naming
 from ...model.checks import as_array
 from ...model.optics import electron_wavelength
@@ -134,6 +136,8 @@ class Setup:
     focus_distance: float | None
     near_field: bool
     electrons: bool
+    reflection: Reflection | None = None
+    spectrum: Spectrum | None = None
 
     def require_pixel_size(self, user: str) -> Float[np.ndarray, " axes"]:
         """The pixel size, or an error that names the flags that would give it."""
@@ -163,6 +167,13 @@ def is_near_field(found: Description, options: Options) -> bool:
     return bool(options.focus_distance or (found.near_field if options.near_field is None else options.near_field))
 
 
+def _lines(found: Description, options: Options) -> tuple[float, ...]:
+    """A flag for the beam overrides the file's list."""
+    return options.wavelengths or (
+        () if options.energy or options.wavelength or options.bandwidth else found.wavelengths
+    )
+
+
 def _beam(found: Description, options: Options) -> tuple[float | None, bool]:
     """The wavelength, and whether it is that of electrons."""
     electrons = bool(found.electrons or found.voltage)
@@ -170,6 +181,8 @@ def _beam(found: Description, options: Options) -> tuple[float | None, bool]:
         found.notes.append("this is an electron microscope's file, so --energy was taken as --voltage")
     if volts := options.voltage or (electrons and options.energy):
         return electron_wavelength(volts), True
+    if lines := _lines(found, options):
+        return lines[len(lines) // 2], electrons
     if options.energy or options.wavelength or not found.voltage:
         return (
             PLANCK_EV_METRES / options.energy if options.energy else options.wavelength or found.wavelength,
@@ -179,6 +192,26 @@ def _beam(found: Description, options: Options) -> tuple[float | None, bool]:
 
 
 def instrument(found: Description, options: Options, detector: tuple[int, ...], transposed: bool) -> Setup:
+    """In reflection the pixel is longer in the plane of incidence, as a shadow is."""
+    known = _in_transmission(found, options, detector, transposed)
+    if lines := _lines(found, options):
+        known = dataclasses.replace(known, spectrum=Lines(wavelengths=lines))
+    elif options.bandwidth:
+        known = dataclasses.replace(known, spectrum=Band(bandwidth=options.bandwidth))
+    incidence = found.incidence if options.incidence is None else options.incidence
+    if (incidence or known.spectrum) and (known.near_field or known.electrons or len(detector) != 2):
+        raise InputError("reflection and several wavelengths need 2-D frames of light or X-rays, in the far field")
+    if not incidence:
+        return known
+    require_incidence(incidence, "the file's angle of incidence")
+    if known.wavelength is None:
+        raise InputError(f"reflection needs {known.lacking()}")
+    axis = found.incidence_axis ^ (transposed and found.incidence is not None)
+    pixel = known.require_pixel_size("reflection") / np.cos(incidence) ** (np.arange(2) == axis)
+    return dataclasses.replace(known, pixel_size=pixel, reflection=Reflection(np.array(incidence), axis))
+
+
+def _in_transmission(found: Description, options: Options, detector: tuple[int, ...], transposed: bool) -> Setup:
     """In the far field a pixel is λz / (N p), for N detector pixels of size p."""
     wavelength, electrons = _beam(found, options)
     distance = options.distance or found.distance

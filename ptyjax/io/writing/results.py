@@ -45,6 +45,8 @@ _ARRAYS += ("slices", "slice_spacing", "rotation", "defocus", "wavelength", "hel
 _ARRAYS += ("empty",)
 # A stage's coordinates need double precision.
 _ON_HOST = ("stage_origin", "stage_axes", "angle")
+# These follow from the effects, and are written for other programs.
+_DERIVED = ("incidence", "wavelengths", "spectral_objects", "spectral_shares")
 _TEXTS = ("solver", "choices", "settings", "likeliest_cause", "origin")
 _REQUIRED = (*_ALWAYS, *_TEXTS[:3], "detector", "positions_refined", "short_lag_stages_left")
 _KEYS = (*_ARRAYS, *_ON_HOST, *_REQUIRED, *_TEXTS, "in_small_batches", "zero_frequency_first")
@@ -59,7 +61,7 @@ _UNITS = {
     "background": "count",
 }
 _UNITS |= {"slice_spacing": "m", "rotation": "rad", "defocus": "m", "wavelength": "m"}
-_UNITS |= {"stage_origin": "m", "stage_axes": "m", "angle": "rad"}
+_UNITS |= {"stage_origin": "m", "stage_axes": "m", "angle": "rad", "incidence": "rad", "wavelengths": "m"}
 
 
 def require_result_name(path: Path) -> None:
@@ -95,6 +97,7 @@ def write_result(result: Result, path: Path, settings: Mapping[str, Any] | None,
     """Write a result under a name that has been checked."""
     entries: dict[str, Any] = {name: getattr(result, name) for name in (*_ARRAYS, *_ON_HOST)} | {
         "phase": unwrapped_phase(result),
+        **{name: getattr(result, name) for name in _DERIVED},
         **state_entries(result),
         "solver": result.solver,
         "choices": json.dumps(result.choices),

@@ -14,7 +14,7 @@ from ...data.frames import OneScan, Passes
 from ...errors import InputError
 from ...model.backends import Backend, Wanted
 from ...model.coverage import beams_of, dose_map, lit_region
-from ...model.effect import Effect, Illumination, Waves, fitted_fields, has_users_code, overrides, rows_of
+from ...model.effect import Effect, Illumination, Waves, fitted_fields, has_users_code, is_hooked, overrides, rows_of
 from ...model.exposure import Exposure
 from ...model.gradient import Total, batch_total, on_xla
 from ...model.likelihood import Batch
@@ -103,7 +103,7 @@ class ModelObjective(Objective):
 
     @property
     def is_all_kernel(self) -> bool:
-        is_plain = not (self.has("on_frames") or self.has("on_probe")) and self.likelihood.reach is None
+        is_plain = not any(map(is_hooked, self.model.effects)) and self.likelihood.reach is None
         return is_plain and self.model.backend is Backend.KERNEL and self.model.window == self.model.detector
 
     def after_pass(self, sums: Sums) -> Self:
@@ -132,7 +132,7 @@ class ModelObjective(Objective):
 def _changed_by(effect: Effect, exposure: Exposure) -> tuple[bool, bool]:
     """Whether the effect's fitted fields reach the probe, and whether they reach the shifts, foci or tilts."""
     if not overrides(effect, "on_exposure"):
-        return False, False
+        return overrides(effect, "on_split"), False
 
     def applied(fields: Effect) -> Exposure:
         return rows_of(eqx.combine(fields, effect), slice(1)).on_exposure(exposure)

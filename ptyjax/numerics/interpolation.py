@@ -1,0 +1,45 @@
+"""Frames between their pixels. Zero frequency is first, and places are counted from it, in pixels."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .arrays import Values, namespace
+
+# Lanczos' kernel reaches this far. A far field's speckle is nearly as fine as its pixels, which a shorter one blurs.
+_REACH = 3
+# Up to this side, a matrix for each line is faster than gathering the pixels.
+_MOST_FOR_MATRICES = 128
+
+
+def _taps(places: Float[Values, "*shape"], side: int) -> tuple[Values, Float[Values, "*shape taps"]]:
+    """The indices of the pixels around each place, and their weights. Beyond the rim, its pixels go on."""
+    xp = namespace(places)
+    nearby = xp.floor(places)[..., None] + np.arange(1 - _REACH, _REACH + 1, dtype=places.dtype)
+    distances = places[..., None] - nearby
+    weights = xp.sinc(distances) * xp.sinc(distances / _REACH)
+    indices = xp.clip(nearby, -(side // 2), (side - 1) // 2).astype(np.int32) % side
+    return indices, weights / weights.sum(axis=-1, keepdims=True)
+
+
+def interpolation_matrix(places: Float[np.ndarray, "*stack side"]) -> Float[np.ndarray, "*stack side side"]:
+    """From a line of pixels to its values at these places."""
+    side = places.shape[-1]
+    indices, weights = _taps(places, side)
+    return np.sum(weights[..., None] * (indices[..., None] == np.arange(side)), axis=-2)
+
+
+def interpolated(
+    frames: Float[Array, "rows columns frames"], places: Float[Values, "rows columns"], axis: int
+) -> Float[Array, "rows columns frames"]:
+    """Each pixel's value at another place along one axis. With the frames last, XLA moves whole vectors."""
+    side = frames.shape[axis]
+    indices, weights = jax.lax.optimization_barrier(_taps(places, side))
+    if side <= _MOST_FOR_MATRICES:
+        pixels = np.arange(side, dtype=np.int32)
+        matrices = sum(jnp.where(indices[..., n, None] == pixels, weights[..., n, None], 0) for n in range(2 * _REACH))
+        return jnp.einsum(("rck,kcf->rcf", "rck,rkf->rcf")[axis], matrices, frames, precision="highest")
+    rows, columns = np.indices(places.shape, np.int32)[..., None]
+    around = frames.at[(indices, columns) if axis == 0 else (rows, indices)].get(mode="promise_in_bounds")
+    return jnp.sum(weights[..., None] * around, axis=2)
