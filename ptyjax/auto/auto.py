@@ -29,6 +29,7 @@ from .fitting import fit_frames
 from .papers_scan import fit_papers_scan
 from .rescaling import with_right_scale
 from .tiles import fit_tiles
+from .unstated import with_unstated_geometry
 
 
 def _as_tuple(items: object) -> tuple[object, ...]:
@@ -158,7 +159,7 @@ class Auto(Solver):
         def fit_again(rescaled: Problem, listener: Listener | None) -> Result:
             return fit_frames(rescaled, request, optimizer, self.seed, None, listener)
 
-        return with_right_scale(problem, result, fit_again, listener)
+        return with_unstated_geometry(problem, with_right_scale(problem, result, fit_again, listener))
 
     def _solve_tiles(
         self, problem: Problem, instrument: TiledInstrument, start: Result | None, listener: Listener | None

@@ -132,17 +132,17 @@ def with_effects(data: FitData, objective: ModelObjective, effects: tuple[Effect
     for effect in effects:
         objective = jax.device_get(objective)
         begun, waves = prepared(effect, data.setting).on_begin(objective.model.waves, data.setting)
-        objective = _including(data, objective, begun, waves, is_fitted=True)
+        objective = including(data, objective, begun, waves, is_fitted=True)
     return objective
 
 
 def without_effect(data: FitData, objective: ModelObjective, effect: Effect) -> ModelObjective:
     """The objective in which it idles."""
     objective = jax.device_get(objective)
-    return _including(data, objective, prepared(effect, data.setting), objective.model.waves, is_fitted=False)
+    return including(data, objective, prepared(effect, data.setting), objective.model.waves, is_fitted=False)
 
 
-def _including(
+def including(
     data: FitData, objective: ModelObjective, effect: Effect, waves: Waves, is_fitted: bool
 ) -> ModelObjective:
     """An effect of the whole scan takes the slot of its class, or else goes first, but for a reflection."""
@@ -221,7 +221,7 @@ def from_result(data: FitData, plan: Plan, earlier: Result, given_probe: Probe) 
     for number, effect in enumerate((*asked, *plan.own, *candidates.provisional, *candidates.trials, *candidates.rare)):
         if restored := data.cast(prepared(effect, data.setting)).on_restore(entries, waves, data.setting):
             effect, waves = restored
-            objective = _including(data, objective, effect, waves, is_fitted=True)
+            objective = including(data, objective, effect, waves, is_fitted=True)
         elif number < len(asked):
             lacking.append(effect)
     objective = data.cast(objective.with_model(**waves._asdict()))

@@ -100,4 +100,6 @@ def _with_pixel(result: Result, stated: Scan) -> Result:
         return result
     factors = " and ".join(f"{factor:.3f}" for factor in stretches)
     cause = f"Its scale may be wrong: the axes are stretched by {factors}. Check the stage, and {distance}."
+    if stretches.max() > 1 - _NOTICED:
+        cause += " In reflection, give --incidence."
     return dataclasses.replace(result, status=result.status | Status.AMBIGUOUS.value, _cause=cause)

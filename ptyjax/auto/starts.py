@@ -199,13 +199,16 @@ def _leaders(entries: list[_Entry], most: int, drops_duplicates: bool) -> list[_
 
 
 def _vortices(image: Image) -> int:
-    """The points of the lit region round which the phase of the slightly blurred object turns."""
-    x = image.projection
-    if x.ndim != 2:
+    """The points of the lit region round which the phase of a slightly blurred slice turns.
+
+    The product of a crystal's slices is so steep that it has many.
+    """
+    x = np.asarray(image.model.object)
+    if x.ndim != 3:
         return 1  # A line may have slipped by a turn anywhere.
 
     def corners(values: np.ndarray) -> list[np.ndarray]:
-        return [values, np.roll(values, 1, 0), np.roll(values, 1, (0, 1)), np.roll(values, 1, 1)]
+        return [values, np.roll(values, 1, 1), np.roll(values, 1, (1, 2)), np.roll(values, 1, 2)]
 
     ring = corners(np.sum(corners(x), axis=0))
     turns = sum(np.angle(ring[n - 1] * ring[n].conj()) for n in range(4))

@@ -5,7 +5,7 @@ import dataclasses
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from ..model.effect import Effect, Entries, Illumination, Setting, Waves, array_field
 from ..model.exposure import Exposure
@@ -21,6 +21,12 @@ _ALIKE = 10.0
 _UNEVEN = 3.0
 # Two slices are related if the contrast is this many times their squared difference.
 _RELATED = 2.5
+# A slice is empty if it has less than this share of a full one's contrast, over so many pixels.
+_EMPTY = 0.3
+_DETAIL = 2
+# A stack of at least so many slices is trimmed if this share of it is empty.
+_FEWEST_TO_TRIM = 5
+_SOME_VACUUM = 0.08
 
 
 class Slices(Effect):
@@ -100,6 +106,23 @@ class Slices(Effect):
         usual = jnp.where(contrast > 1e-6, at_most_the_data * relatedness, 0)
         return usual * jnp.clip(differences.mean() / differences, 1 / _UNEVEN, _UNEVEN)
 
+    def without_vacuum(self, waves: Waves, lit: Bool[np.ndarray, "*shape"]) -> tuple["Slices", Waves] | None:
+        """The same specimen in slices that span it alone, or None if they do so already.
+
+        Empty slices at either end change no frame, so the data cannot make a stack that is too deep thinner.
+        """
+        if self.growth is None or not self.midway or self.count < _FEWEST_TO_TRIM:
+            return None
+        x = np.asarray(waves.object)
+        steps = [abs2(x - np.roll(x, _DETAIL, axis))[:, lit].mean(axis=1) for axis in range(1, x.ndim)]
+        filled = np.minimum(np.sqrt(sum(steps) / (np.quantile(sum(steps), 0.75) + 1e-30)), 1)
+        first, last = (_vacuum_before(own) for own in (filled, filled[::-1]))
+        if first + last < _SOME_VACUUM * self.count:
+            return None
+        onward = defocusing(waves.probe.shape[1:], (last - first) / 2 * self.spacing * self.aspect, x.real.dtype)
+        thinner = dataclasses.replace(self, first=self.first * (1 - (first + last) / self.count))
+        return thinner, Waves(split(x, self.count, (first, self.count - last)), filtered_by(waves.probe, onward))
+
     def on_save(self, waves: Waves, setting: Setting) -> tuple[Entries, Waves]:
         entries = {"slice_spacing": self.spacing * depth_unit(setting.scan)}
         return entries, waves._replace(probe=self.carried(waves.probe, 1))
@@ -123,12 +146,24 @@ def _in_phase(x: Complex[Values, "slices *shape"]) -> Complex[Array, "slices *sh
     return jnp.concatenate([x[:1], x[1:] * cis(jnp.cumsum(turns, axis=0))])
 
 
-def split(x: Complex[Values, "given *shape"], count: int) -> Complex[Values, "count *shape"]:
-    """The same product in another number of slices. Each takes its share of the logarithms that it overlaps."""
-    if len(x) == count:
+def _vacuum_before(filled: Float[np.ndarray, " slices"]) -> float:
+    """How many slices come before the specimen, whose surface is blurred over a few."""
+    if filled[0] > _EMPTY:
+        return 0.0
+    return float(np.sum(1 - filled[: np.argmax(filled > 1 - _EMPTY)]))
+
+
+def split(
+    x: Complex[Values, "given *shape"], count: int, span: tuple[float, float] | None = None
+) -> Complex[Values, "count *shape"]:
+    """The same product in another number of slices. Each takes its share of the logarithms that it overlaps.
+
+    If the new ones cover only a `span` of the old, the first and the last take what lies beyond it.
+    """
+    if len(x) == count and span is None:
         return x
     xp = namespace(x)
-    edges = np.arange(count + 1)[:, None] * len(x) / count
+    edges = np.r_[0, np.linspace(*span or (0, len(x)), count + 1)[1:-1], len(x)][:, None]
     shares = np.diff(np.clip(edges - np.arange(len(x)), 0, 1), axis=0).astype(x.real.dtype)
     logarithms = xp.log(x + 1e-12)
     return xp.exp(xp.stack([combined(own, logarithms) for own in shares]))

@@ -123,7 +123,7 @@ class Beamline(Instrument):
         """Interpolating between the usual points can confirm an angle of incidence, but is too rough to measure it."""
         if self.reflection is None or result.incidence is None or result.status or is_in(result, Tails()):
             return False
-        return bool(abs(result.incidence - abs(self.reflection.incidence)) > _CONFIRMED_ANGLE)
+        return bool(abs(float(result.incidence) - abs(float(self.reflection.incidence))) > _CONFIRMED_ANGLE)
 
     def likely_cause(self) -> Cause:
         return Cause(
