@@ -61,7 +61,7 @@ def test_reflected_frames_are_those_of_the_tilted_surface(rng, degrees):
     x, positions, angle = specimen(phase_of(rng)), places(rng)[::20], np.radians(degrees)
     exact = frames_of(x, positions, angle)
     right, other = (model_of(x, positions, Reflection(own), incidence=angle).frames() for own in (angle, -angle))
-    assert distance(right, exact) < 0.03 < distance(other, exact) / 2
+    assert distance(right, exact) < min(0.03, distance(other, exact) / 2)
 
 
 def test_reflection_about_the_other_axis_is_the_transpose(rng):

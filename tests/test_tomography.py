@@ -80,7 +80,10 @@ def test_the_command_gives_a_volume_in_physical_units_and_names_a_failed_scan(se
     np.savez(tmp_path / "spoilt.npz", **spoilt)
     files = [*files[:5], str(tmp_path / "spoilt.npz"), *files[6:]]
     output, stack = tmp_path / "volume.h5", tmp_path / "delta.tif"
-    assert main(["tomography", *files, "-o", str(output), "--export", str(stack), "--json", "-q"]) == 0
+    assert (
+        main(["tomography", *files, "-o", str(output), "--export", str(stack), "--json", "-q", "--orientation", "0"])
+        == 0
+    )
     assert json.loads(capsys.readouterr().out)["status"] == "OK"
 
     volume = pj.load_volume(output)
@@ -102,6 +105,7 @@ def test_the_command_gives_a_volume_in_physical_units_and_names_a_failed_scan(se
     assert sorted(path.name for path in tmp_path.iterdir()) == ["delta.tif", "spoilt.npz", "volume.h5", "volume.png"]
 
 
+@pytest.mark.long
 def test_it_goes_on_from_solved_scans_and_takes_results_and_flags_wrong_angles(series, tmp_path):
     files, angles, _ = series
 
@@ -121,6 +125,7 @@ def test_it_goes_on_from_solved_scans_and_takes_results_and_flags_wrong_angles(s
     own = np.array([result.angle for result in results])
     assert "--angle-unit deg" in pj.tomography(results, np.degrees(own)).message
     assert pj.tomography(results, np.roll(own, 1)).status
+    assert pj.tomography(results, 1.15 * own).status
 
 
 @pytest.mark.parametrize(

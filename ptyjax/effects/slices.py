@@ -163,7 +163,8 @@ def split(
     if len(x) == count and span is None:
         return x
     xp = namespace(x)
-    edges = np.r_[0, np.linspace(*span or (0, len(x)), count + 1)[1:-1], len(x)][:, None]
+    top, bottom = span or (0, len(x))
+    edges = np.r_[0, np.linspace(top, bottom, count + 1)[1:-1], len(x)][:, None]
     shares = np.diff(np.clip(edges - np.arange(len(x)), 0, 1), axis=0).astype(x.real.dtype)
     logarithms = xp.log(x + 1e-12)
     return xp.exp(xp.stack([combined(own, logarithms) for own in shares]))

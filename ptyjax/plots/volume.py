@@ -15,10 +15,11 @@ def plot_volume(volume: Volume, look: Look) -> "Figure":
     """Three cuts through the middle, the sinogram before and after alignment, and the shell correlation."""
     figure, (cuts, others) = new_figure(2, 3)
     delta = 1e6 * volume.delta
-    limits = colour_limits(delta) if look.limits is None else (1e6 * look.limits[0], 1e6 * look.limits[1])
+    middles = [np.take(delta, side // 2, axis) for axis, side in enumerate(delta.shape)]
+    limits = look.limits and (1e6 * look.limits[0], 1e6 * look.limits[1])
+    limits = limits or (min(cut.min() for cut in middles), max(cut.max() for cut in middles))
     titles = ("across the axis (z, x)", "down and along x", "down and along z")
-    for axis, (axes, title) in enumerate(zip(cuts, titles, strict=True)):
-        cut = np.take(delta, delta.shape[axis] // 2, axis)
+    for axes, cut, title in zip(cuts, middles, titles, strict=True):
         show_real(axes, cut, f"δ × 10⁶, {title}", look.cmap, limits)
         add_scale_bar(axes, cut.shape[1], np.full(2, volume.voxel_size))
     for axes, sinogram, when in zip(others, volume.sinograms, ("before", "after"), strict=False):

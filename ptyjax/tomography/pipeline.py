@@ -17,7 +17,7 @@ from .frames import Frames
 from .projections import Images, Pose, Projections, on_canvas, resized
 from .refinement import Unknowns, refine
 from .series import Member, Say, Solved, Source, member_of, require_alike, solve_series
-from .verdict import unexplained_by, verdict
+from .verdict import scale_asked_for, unexplained_by, verdict
 from .volume import Inversion, invert, steps_on_canvas
 
 _FEWEST_SCANS = 8
@@ -63,6 +63,7 @@ def tomography(
     found = invert(seen, sign * seen.phase, all_angles[numbers], say)
     failed |= dict.fromkeys(numbers[~found.is_used].tolist(), "its image does not agree with the others")
     unexplained = unexplained_by(found, all_angles[numbers])
+    scale = scale_asked_for(found, all_angles[numbers], unexplained)
 
     is_rough = np.mean([not scan.has_own_probe for scan in scans]) > 0.5
     images = _on_canvas(found, seen)
@@ -85,7 +86,7 @@ def tomography(
     pixel = float(np.mean(members[0].pixel))  # type: ignore[arg-type]
     wavelength = float(members[0].wavelength)  # type: ignore[arg-type]
     per_radian = np.float32(wavelength / (2 * np.pi * pixel))
-    status, message = verdict(unexplained, bool(is_rough), all_angles, used, _doubtful(scans))
+    status, message = verdict(unexplained, scale, bool(is_rough), all_angles, used, _doubtful(scans))
     return pj.Volume(
         delta=np.float32(-sign) * per_radian * np.asarray(volume)[rows],
         beta=per_radian * np.asarray(absorption * volume if attenuation is None else attenuation)[rows],
