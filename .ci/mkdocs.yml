@@ -7,7 +7,7 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Tasks: [files.md, after-the-fit.md, real-scans.md, electrons.md, slices.md, leds.md, troubleshooting.md, design.md, models.md, extending.md, scaling.md]
+  - Tasks: [files.md, after-the-fit.md, real-scans.md, electrons.md, slices.md, geometry.md, tomography.md, leds.md, troubleshooting.md, design.md, models.md, extending.md, scaling.md]
   - Reference: [api.md, conventions.md, method.md, paper.md, results.md, measured-scans.md, development.md]
 plugins:
   - search

@@ -1,4 +1,4 @@
-"""A pass and the default command, beside the release 59921be, in the Python that PTYJAX_RELEASE_PYTHON names."""
+"""A pass and the default command, beside the release 52a156e, in the Python that PTYJAX_RELEASE_PYTHON names."""
 
 import subprocess
 import sys
@@ -12,8 +12,8 @@ from benchmarks.cases import cache, cases, scans
 from benchmarks.runs.common import check, command, python_of, run, seconds, with_cache_in
 from benchmarks.runs.real_scans import STEM, on_positions
 
-# Frames, rows, columns, modes and slices; and the least gain over the release.
-PASSES = {(600, 128, 128, 1, 1): 3, (1500, 64, 64, 3, 1): 3, (600, 96, 120, 1, 1): 3, (300, 96, 96, 1, 8): 2.5}
+# Frames, rows, columns, modes and slices.
+PASSES = [(600, 128, 128, 1, 1), (1500, 64, 64, 3, 1), (600, 96, 120, 1, 1), (300, 96, 96, 1, 8)]
 
 
 def release():
@@ -33,9 +33,9 @@ def bare_transforms(count, rows, columns, modes, slices):
 
 
 def passes():
-    for sizes, least in PASSES.items():
+    for sizes in PASSES:
         ours, alone = one_pass(sys.executable, *sizes), one_pass(sys.executable, *sizes, 1)
-        check(f"{sizes}: the release's pass, over our {ours:.3f} s", one_pass(release(), *sizes) / ours, least=least)
+        check(f"{sizes}: our pass of {ours:.3f} s, over the release's", ours / one_pass(release(), *sizes), 0.85)
         check("and one core's time, over that of all", alone / ours, least=1.7)
         check("and one core's time, over that of SciPy's bare transforms", alone / bare_transforms(*sizes))
 
@@ -56,15 +56,16 @@ def first_runs():
         fly, small = Path(folder) / "fly.npz", Path(folder) / "small.npz"
         np.savez(fly, **cache.instrument_case("fly-scan"))
         np.savez(small, **small_case(np.random.default_rng(0), (11, 14)))
-        for name, path, flags, most in (
-            ("154 frames of 32 × 32", small, "", 0.5),
-            ("`fly-scan`", fly, "", 0.35),
-            ("The star", scans.find(scans.STAR), "", 0.3),
-            ("The measured cube", scans.find(scans.ELECTRONS), STEM, 0.4),
+        for name, path, flags in (
+            ("154 frames of 32 × 32", small, ""),
+            ("`fly-scan`", fly, ""),
+            ("The star", scans.find(scans.STAR), ""),
+            ("The measured cube", scans.find(scans.ELECTRONS), STEM),
         ):
-            (first, second, programs), (theirs, _) = runs(path, flags), runs(path, flags, release(), 1)
-            check(f"{name}: a first run of {first:.1f} s, over the release's", first / theirs, most)
-            check(f"and its programs, which a second run of {second:.1f} s finds", programs, 35)
+            (first, second, programs), theirs = runs(path, flags), runs(path, flags, release())
+            check(f"{name}: a first run of {first:.1f} s, over the release's", first / theirs[0], 0.8)
+            check(f"and a second of {second:.1f} s", second / theirs[1], 0.7)
+            check("and its programs", programs, 35)
 
 
 def growth():
