@@ -28,7 +28,15 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("long") and not os.environ.get("PTYJAX_LONG"):
             item.add_marker(pytest.mark.skip(reason="it is long; set PTYJAX_LONG=1 to run it"))
-    order = ["test_examples", "test_design", "test_real_scans", "test_scaling", "test_experiments", "test_cli"]
+    order = [
+        "test_examples",
+        "test_beside_the_paper",
+        "test_design",
+        "test_real_scans",
+        "test_scaling",
+        "test_experiments",
+        "test_cli",
+    ]
     items.sort(key=lambda item: order.index(item.path.stem) if item.path.stem in order else len(order))
 
 

@@ -158,6 +158,9 @@ def test_settings_repeat_a_run_and_give_way_to_the_command_line(folder, tmp_path
     monkeypatch.chdir(tmp_path)
     assert main(["reconstruct", "--settings", str(folder / "result.h5"), "-q", "-o", "again.h5"]) == 0
     np.testing.assert_array_equal(pj.load_result("again.h5").object, result.object)
+    assert main(["show", "again.h5", "--empty", ":", "0:26", "--save", "zeroed.h5"]) == 0
+    assert main(["reconstruct", "--settings", "zeroed.h5", "-q", "-o", "twice.h5"]) == 0
+    np.testing.assert_allclose(*(pj.load_result(name).object for name in ("zeroed.h5", "twice.h5")), atol=1e-5)
 
     (tmp_path / "other.npz").write_bytes((folder / "scan.npz").read_bytes())
     assert main(["reconstruct", "other.npz", "--settings", "again.h5", "--wavelength", "1A", "-q", "-o", "b.h5"]) == 0

@@ -173,6 +173,7 @@ def test_a_fit_in_progress_leaves_the_earlier_picture_alone(monkeypatch):
         return result
 
     monkeypatch.setattr("ptyjax.io.dataset.reconstruct", watched)
+    monkeypatch.setattr("ptyjax.cli.progress._FIRST_PREVIEW", 0)
     assert run(f"reconstruct scan.cxi -o r.h5 {KNOWN}") == 0
     assert seen == [(earlier, Kind.PREVIEW)] and not Path("r.preview.png").exists()
 

@@ -77,7 +77,7 @@ def test_silx_finds_the_phase_with_its_axes(watched, tmp_path):
     with h5py.File(tmp_path / "r.h5") as file:
         found = nxdata.get_default(file)
         np.testing.assert_array_equal(found.signal, pj.unwrapped_phase(watched[0]))
-        assert [(axis.attrs["units"], round(axis[1])) for axis in found.axes] == [("nm", 20)] * 2
+        assert [(axis.attrs["units"], round(axis[1] - axis[0])) for axis in found.axes] == [("nm", 20)] * 2
 
 
 @pytest.mark.parametrize(

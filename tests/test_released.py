@@ -57,7 +57,9 @@ def test_a_result_survives_saving(name, suffix):
     assert set(before) <= set(after)
     for key in set(before) - {"ptyjax_version", "format_version", "message", "units", "phase"}:
         np.testing.assert_array_equal(after[key], before[key], key)
-    np.testing.assert_allclose(after["phase"], before["phase"], atol=1e-3)
+    # A thick specimen's phase is summed over its slices, which counts its turns anew.
+    turns = np.round((after["phase"] - before["phase"]) / (2 * np.pi)) if "slices" in before else 0
+    np.testing.assert_allclose(after["phase"] - 2 * np.pi * turns, before["phase"], atol=1e-3)
     assert json.loads(before["units"]).items() <= json.loads(after["units"]).items()
 
 

@@ -42,6 +42,7 @@ def test_ordinary_inputs_give_their_own_counts_and_positions(tmp_path, name):
     np.testing.assert_allclose(data.scan.positions - data.scan.positions[0], true - true[0], atol=0.7)
 
 
+@pytest.mark.long
 def test_counted_electrons_are_added_up(tmp_path, rng):
     case = report_cases.atoms(rng)
     data = loaded(tmp_path, report_cases.events(tmp_path, rng, case, 1.0)["words"])
@@ -125,6 +126,7 @@ def test_frames_that_are_fitted_as_they_are_get_the_cause_and_the_advice_mends_t
     assert solved(tmp_path, case, report["words"])[1] < report_cases.LIMIT
 
 
+@pytest.mark.long
 def test_the_advice_for_a_low_dose_mends_the_image():
     def fitted(dose):
         _, _, scan, counts = small_scan(dose=dose)

@@ -35,7 +35,7 @@ def test_halves_that_share_nothing_have_no_resolution(tmp_path, monkeypatch, cap
     figures = []
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("ptyjax.analysis.resolution.reconstruct", unrelated)
-    monkeypatch.setattr("ptyjax.cli.outputs.save_picture", lambda figure, *_: figures.append(figure))
+    monkeypatch.setattr("ptyjax.plots.result.save_picture", lambda figure, *_: figures.append(figure))
     w.native("scan.npz", probe=w.PROBE)
     assert main("reconstruct scan.npz -o result.h5 --fixed-probe --pixel-size 10nm --resolution".split()) == 0
     assert "resolution none: " in capsys.readouterr().out

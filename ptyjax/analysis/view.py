@@ -8,7 +8,7 @@ import scipy
 from jaxtyping import Bool, Float
 
 from ..errors import InputError
-from ..result.result import Result
+from ..result.result import Result, lit_in_words
 from ..result.stage import SLIGHT_TURN, stage_of_pixels
 
 # The scan has lines if this share of its steps are parallel to within so many radians.
@@ -64,7 +64,7 @@ def view_of(
         angle = _turn(positions * aspect)
         turn = np.array([[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]])
     else:
-        turn = np.round(stage_axes / pixel[:, None], 9)
+        turn = np.round(stage_axes / np.linalg.norm(stage_axes, axis=1, keepdims=True), 9)
     if (turn % 1).any() or (is_squared and np.ptp(aspect)):
         basis = turn.T / aspect
         pixel = None if pixel is None else pixel / aspect
@@ -109,9 +109,9 @@ def view_for(result: Result, region: tuple[slice, ...] | None = None, step: int 
     if region is not None:
         is_wanted = np.zeros(lit.shape, bool)
         is_wanted[region] = True
+        if not (lit & is_wanted).any():
+            raise InputError(f"'region' holds no lit pixel of the object: {lit_in_words(lit)}")
         lit = lit & is_wanted
-        if not lit.any():
-            raise InputError(f"'region' holds no lit pixel of the object, whose shape is {lit.shape}")
     pixel = None if result.pixel_size is None else np.asarray(result.pixel_size, float)
     view = view_of(
         lit[::step, ::step], np.asarray(result.positions, float), pixel, result.stage_axes, _is_squared(result)

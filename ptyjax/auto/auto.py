@@ -8,10 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..effects.spectrum import count_colours
 from ..errors import InputError
 from ..instruments.instrument import Request, TiledInstrument
-from ..instruments.plan import SWITCHES, adds_effects, strongest_modes
+from ..instruments.plan import SWITCHES, adds_effects, has_colours, strongest_modes
 from ..model.checks import as_length, is_optimizer, per_axis
 from ..model.effect import Effect
 from ..model.likelihood import LikelihoodName
@@ -128,7 +127,7 @@ class Auto(Solver):
             start = narrowed(start) if self.tails is False or self.fixed_probe else start
             colours = len(start.probe) // modes_of(start)
             start = dataclasses.replace(start, probe=start.probe[: self.modes and self.modes * colours])
-        is_coloured = count_colours((*self.effects, *problem.instrument.geometry)) > 1
+        is_coloured = has_colours((*self.effects, *problem.instrument.geometry))
         if self.modes is not None and self.modes < len(problem.probe) and not is_coloured:
             problem = dataclasses.replace(problem, probe=jnp.asarray(strongest_modes(problem.probe, self.modes)))
         request = self._request(problem, start)

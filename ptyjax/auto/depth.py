@@ -2,12 +2,10 @@
 
 import dataclasses
 
-import numpy as np
-
-from ..effects.slices import Slices
+from ..instruments.plan import without_vacuum
 from ..optimize.leaves.objective import ModelObjective
 from ..progress import Stage
-from .objectives import including, slot_of
+from .objectives import including
 from .starts import Attempt
 from .training import Run
 
@@ -20,8 +18,7 @@ def with_true_depth(attempt: Attempt) -> Attempt:
     """Trim the vacuum off the stack, unless the held-out frames are then predicted worse."""
     trainer = attempt.trainer
     data = trainer.data
-    slot = slot_of(attempt.run.objective, Slices(1))
-    if slot is None:
+    if len(attempt.run.objective.model.object) == 1:
         return attempt
 
     def converged(objective: ModelObjective) -> Run:
@@ -30,9 +27,7 @@ def with_true_depth(attempt: Attempt) -> Attempt:
 
     run = attempt.run if attempt.prediction.convinces else converged(attempt.run.objective)
     objective, image = data.settled(run.objective)
-    stack = objective.model.effects[slot]
-    assert isinstance(stack, Slices)
-    if trimmed := stack.without_vacuum(objective.model.waves, np.asarray(image.lit)):
+    if trimmed := without_vacuum(image):
         trial = converged(including(data, objective, *trimmed, is_fitted=True))
         run = run if trainer.wins(run, trial, share=0) else trial
     if run is attempt.run:

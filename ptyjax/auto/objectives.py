@@ -6,9 +6,8 @@ import jax
 import numpy as np
 
 from ..diagnostics.noise import first_likelihood
-from ..effects import Reflection
 from ..instruments.instrument import Probe, Start
-from ..instruments.plan import Plan
+from ..instruments.plan import Plan, comes_first
 from ..model.backends import Backend
 from ..model.coverage import beams_of
 from ..model.effect import Effect, Waves, map_fields, needs_frames, rows_of, with_images
@@ -108,7 +107,7 @@ def _idle_effects(plan: Plan, backend: Backend, is_traced: bool) -> list[Effect]
     candidates = plan.candidates
     by_class = {type(e): e for e in (*candidates.trials, *candidates.later, *candidates.provisional, *candidates.first)}
     if is_traced:
-        return sorted(by_class.values(), key=lambda effect: not isinstance(effect, Reflection))
+        return sorted(by_class.values(), key=lambda effect: not comes_first(effect))
     return [effect for effect in by_class.values() if backend is Backend.KERNEL and not needs_frames(effect)]
 
 
@@ -158,7 +157,7 @@ def including(
     flags = objective.is_fitted
     slot = slot_of(objective, effect)
     if slot is None:
-        slot = int(bool(effects) and isinstance(effects[0], Reflection))
+        slot = int(bool(effects) and comes_first(effects[0]))
         effects.insert(slot, effect)
         flags = xp.insert(flags, slot, False)
     effects[slot] = rows_of(data.cast(effect), data.rows)

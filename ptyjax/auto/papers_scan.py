@@ -17,4 +17,6 @@ def fit_papers_scan(problem: Problem, start: Result | None, background: bool | N
     if background is not None or not is_concrete(plain.status) or not int(plain.status) & Status.ABOVE_NOISE:
         return plain
     other = least_squares(problem, x, True).with_cause(problem)
+    if int(other.status) & Status.UNRELIABLE:  # Frames that are all alike are a background, and leave no object.
+        return plain
     return other if without_gradients(other.misfit < _CLEARLY_LESS * plain.misfit) else plain

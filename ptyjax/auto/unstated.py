@@ -9,11 +9,11 @@ import scipy
 from jaxtyping import Float
 
 from ..data.stack import as_stack
-from ..effects.spectrum import enlarged
 from ..instruments.beamline.beamline import Beamline
 from ..model.model import masked, zero_first
 from ..model.propagation import FarField
 from ..model.scan import with_positions
+from ..numerics.interpolation import enlarged
 from ..result.result import Result, is_finite
 from ..solvers.problem import Problem
 from ..status import Status

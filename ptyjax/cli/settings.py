@@ -24,6 +24,7 @@ def with_settings(arguments: Namespace, result: Path) -> Namespace:
             raise InputError("records no flags, since the command did not make it")
     # A result's settings have the centring that was found, and its origin has files by their absolute paths.
     flags = {name: value for name, value in recorded.items() if name != "centered"} | origin.get("flags", {})
+    flags |= origin.get("later_flags", {})  # Those that `show --save` has applied since.
     own_scan = origin.get("path") or recorded["scan"]
     scan = arguments.scan or Path(own_scan)
     overruled = {name for group in RIVALS if arguments.given & set(group) for name in group} | arguments.given

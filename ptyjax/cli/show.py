@@ -1,6 +1,7 @@
 """`ptyjax show`: the summary, the picture and the exports of stored results, with no new fit."""
 
 import json
+import os
 from argparse import Namespace
 from pathlib import Path
 
@@ -25,7 +26,7 @@ from ..io.writing.volumes import load_volume
 from ..plots.panels import Look, checked_look
 from ..plots.result import plot, plot_sheet, save_picture
 from ..result.reference import referenced
-from ..result.result import Result, origin_of
+from ..result.result import Result, origin_of, with_origin
 from ..status import Status
 from ..units import format_length
 from .arguments import build_parser, refuse_flags
@@ -83,6 +84,9 @@ def _show_one(arguments: Namespace, path: Path, look: Look) -> None:
         save_picture(plot(result, rings, **look._asdict()), arguments.output, _SHOWN)
     write_exports(result, arguments.export, data)
     if arguments.save:
+        if arguments.empty:
+            words = [os.path.abspath(word) if os.path.isfile(word) else word for word in arguments.empty]
+            result = with_origin(result, later_flags={"empty": words})
         write_result(result, arguments.save, json.loads(entries["settings"]), rings)
     lines = summary(result, rings)
     lines += [("command", command)] if (command := origin_of(result).get("command")) else []

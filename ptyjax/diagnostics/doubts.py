@@ -70,6 +70,7 @@ def doubt_of_positions(stated: Float[np.ndarray, "frames axes"], found: Float[np
     if not farthest > max(_MOST_STEPS * step, _MOST_PIXELS):
         return ""
     return (
-        f"Runs of frames had to be moved by {farthest / step:.1f} steps, near frame {lasting.argmax()}. A frame "
-        "may have been lost, or the specimen has slipped. Fit the frames before and after that apart, with --frames."
+        f"Runs of frames had to be moved by {farthest / step:.1f} steps, near frame {lasting.argmax()}. Check the "
+        "order of the positions. If a frame was lost, or the specimen slipped, fit the frames before and after that "
+        "apart, with --frames."
     )

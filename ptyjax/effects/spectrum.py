@@ -17,7 +17,7 @@ from ..model.exposure import Exposure
 from ..model.propagation import FarField
 from ..numerics.arrays import Values, is_concrete, namespace
 from ..numerics.elementary import abs2
-from ..numerics.interpolation import interpolation_matrix
+from ..numerics.interpolation import enlarged
 from ..numerics.unwrap import roughly_unwrapped
 
 # A band is cut into parts at these multiples of its width at half height.
@@ -216,26 +216,6 @@ def spectrum_in(entries: Entries) -> Spectrum | None:
         if f"{kind.__name__}.factors" in entries:
             return kind(**{own.name: entries[f"{kind.__name__}.{own.name}"] for own in dataclasses.fields(kind)})  # type: ignore[arg-type]
     return None
-
-
-def enlarged(
-    frames: Float[Values, "rows frames columns"],
-    ratios: Float[np.ndarray, " sizes"],
-    shares: Float[np.ndarray, " sizes"],
-) -> Float[Values, "rows frames columns"]:
-    """The sum of copies that are enlarged about zero frequency. In this layout it is two products of matrices."""
-    if np.allclose(ratios, 1):
-        return frames
-    xp = namespace(frames)
-    down, across = (
-        (interpolation_matrix(np.fft.fftfreq(side, 1 / side) / ratios[:, None]) / ratios[:, None, None]).astype(
-            frames.dtype
-        )
-        for side in frames.shape[::2]
-    )
-    stretched = xp.matmul(frames.reshape(-1, frames.shape[2]), across.swapaxes(1, 2))
-    weighted = np.concatenate(shares.astype(frames.dtype)[:, None, None] * down, axis=1)
-    return xp.matmul(weighted, stretched.reshape(weighted.shape[1], -1)).reshape(frames.shape)
 
 
 def _lit_modes(probe: Complex[Values, "modes *window"]) -> Complex[Values, "lit *window"]:

@@ -15,7 +15,7 @@ from .instrument import Image, Probe
 # A beam with more than this share of its power at the rim fills its window. It has no centre, and cannot be moved.
 _COMPACT = 0.04
 # Two probes are alike if they have this share of their power in common.
-_ALIKE = 0.98
+_ALIKE = 0.99
 
 
 def into_probe(model: Model, on_object: Complex[Values, "*shape"], on_probe: Complex[Values, "*window"]) -> Model:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import equinox as eqx
 import numpy as np
@@ -15,13 +16,13 @@ from ..effects.slices import Slices
 from ..effects.spectrum import Spectrum, count_colours
 from ..errors import InputError
 from ..model.checks import fails, require_memory
-from ..model.effect import Effect, Setting, has_users_code, overrides
+from ..model.effect import Effect, Setting, Waves, has_users_code, overrides
 from ..model.likelihood import LikelihoodName
 from ..model.propagation import FarField
 from ..model.scan import depth_unit
 from ..priors.anchor import Anchor
 from ..units import format_length
-from .instrument import Candidates, Instrument, Probe, Request
+from .instrument import Candidates, Image, Instrument, Probe, Request
 
 SWITCHES: dict[str, Effect] = {
     "frame_scale": FrameScale(),
@@ -89,6 +90,22 @@ def adds_effects(request: Request) -> bool:
     """Whether there is more to fit than the object, under the given probe."""
     has_several = (request.modes or 1) > 1 or (request.slices or 1) > 1
     return has_several or any(request.switches.values()) or bool(request.effects or request.priors)
+
+
+def has_colours(effects: Sequence[Effect]) -> bool:
+    """Whether one of them splits the beam by wavelength."""
+    return count_colours(effects) > 1
+
+
+def comes_first(effect: Effect) -> bool:
+    """Whether it acts on the far field on its way to the detector, and so before all that the detector does."""
+    return isinstance(effect, Reflection)
+
+
+def without_vacuum(image: Image) -> tuple[Effect, Waves] | None:
+    """The slices of a fit and its waves, if trimming the stack changes them."""
+    stack = next((effect for effect in image.model.effects if isinstance(effect, Slices)), None)
+    return None if stack is None else stack.without_vacuum(image.model.waves, np.asarray(image.lit))
 
 
 def strongest_modes(probe: Probe, count: int) -> Probe:

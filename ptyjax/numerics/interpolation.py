@@ -23,11 +23,29 @@ def _taps(places: Float[Values, "*shape"], side: int) -> tuple[Values, Float[Val
     return indices, weights / weights.sum(axis=-1, keepdims=True)
 
 
-def interpolation_matrix(places: Float[np.ndarray, "*stack side"]) -> Float[np.ndarray, "*stack side side"]:
+def _matrix(places: Float[np.ndarray, "*stack side"]) -> Float[np.ndarray, "*stack side side"]:
     """From a line of pixels to its values at these places."""
     side = places.shape[-1]
     indices, weights = _taps(places, side)
     return np.sum(weights[..., None] * (indices[..., None] == np.arange(side)), axis=-2)
+
+
+def enlarged(
+    frames: Float[Values, "rows frames columns"],
+    ratios: Float[np.ndarray, " sizes"],
+    shares: Float[np.ndarray, " sizes"],
+) -> Float[Values, "rows frames columns"]:
+    """The sum of copies that are enlarged about zero frequency. In this layout it is two products of matrices."""
+    if np.allclose(ratios, 1):
+        return frames
+    xp = namespace(frames)
+    down, across = (
+        (_matrix(np.fft.fftfreq(side, 1 / side) / ratios[:, None]) / ratios[:, None, None]).astype(frames.dtype)
+        for side in frames.shape[::2]
+    )
+    stretched = xp.matmul(frames.reshape(-1, frames.shape[2]), across.swapaxes(1, 2))
+    weighted = np.concatenate(shares.astype(frames.dtype)[:, None, None] * down, axis=1)
+    return xp.matmul(weighted, stretched.reshape(weighted.shape[1], -1)).reshape(frames.shape)
 
 
 def interpolated(

@@ -21,8 +21,9 @@ from .objective import NEAR_MINIMUM, Objective, add_block, with_penalty
 
 # The Hessian's diagonal gains this power of the rounding unit, for the sake of what the frames leave open.
 _DAMPING_POWER = 0.6
-# A fit has not converged if one more step would gain this much log probability.
-_MOST_GAIN = 1.0
+# A fit has not converged if one more step would gain this much log probability for each variable, which
+# moves it by a fifth of its noise.
+_MOST_GAIN = 0.02
 
 FramesOf = Callable[[PyTree], Passes]
 """From traced counts to passes over them."""
@@ -67,7 +68,7 @@ def _minimum_jvp(
         return preconditioner.tangent(constant, unravel(step))
 
     left, linear = jax.linearize(lambda values: gradient(values, *primals), values)
-    jax.debug.callback(_warn_if_unconverged, jax.lax.stop_gradient(left @ left / (2 * constant.prior_weight)))
+    jax.debug.callback(_warn_if_unconverged, jax.lax.stop_gradient(jnp.mean(left**2) / (2 * constant.prior_weight)))
 
     def times_hessian(step: Float[Array, " variables"]) -> Float[Array, " variables"]:
         return linear(change(step)) + jnp.finfo(step.dtype).eps ** _DAMPING_POWER * step
@@ -80,7 +81,8 @@ def _warn_if_unconverged(gain: Float[Array, ""]) -> None:
     if not gain < _MOST_GAIN:
         warnings.warn(
             f"the fit has not converged, so its implicit derivative may be far off: a further step would gain "
-            f"{gain:.2g} in log probability. Use double precision, or frames with more overlap or less noise",
+            f"{gain:.2g} in log probability for each unknown. Use double precision, or frames with more overlap or "
+            "less noise",
             RuntimeWarning,
             stacklevel=1,
         )

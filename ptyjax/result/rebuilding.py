@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..effects import Blur, Descan, Efficiency, Motion, Reflection, Source, Tails, Tilt, VaryingProbe
-from ..effects import __all__ as built_in_names
 from ..effects.camera import Camera
 from ..effects.motion import steps_along_lines
 from ..effects.spectrum import spectrum_in
@@ -17,7 +16,20 @@ from ..numerics.arrays import in_precision, is_concrete, namespace
 from .layout import Layout
 
 # The classes whose entries are rebuilt here, or are part of the probe or of the positions.
-_BUILT_IN = (*built_in_names, "Positions")
+_BUILT_IN = (
+    "Band",
+    "Blur",
+    "Descan",
+    "Efficiency",
+    "Lines",
+    "Motion",
+    "Positions",
+    "Reflection",
+    "Source",
+    "Tails",
+    "Tilt",
+    "VaryingProbe",
+)
 
 
 def rebuilt(layout: Layout, entries: Entries, own_effects: Sequence[Effect]) -> Model:

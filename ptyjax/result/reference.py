@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..numerics.arrays import is_concrete, on_device
 from ..numerics.ramps import wave_vector
 from ..numerics.unwrap import unwrapped
-from .result import Result, slices_of
+from .result import Result, lit_in_words, slices_of
 
 # The object is smoothed over the first of these widths, in pixels, and its flatness judged over the second.
 _SMOOTHING = 1.0
@@ -92,7 +92,7 @@ def _as_mask(empty: Any, lit: Bool[np.ndarray, "*shape"]) -> Bool[np.ndarray, "*
     elif (where := np.asarray(empty) != 0).shape != lit.shape:
         raise InputError(f"'empty' has shape {where.shape}, but the object has {lit.shape}")
     if not (where & lit).any():
-        raise InputError(f"'empty' holds no lit pixel of the object, whose shape is {lit.shape}")
+        raise InputError(f"'empty' holds no lit pixel of the object: {lit_in_words(lit)}")
     return where & lit
 
 

@@ -243,6 +243,12 @@ def slices_of(result: Result) -> Complex[Array, "slices *shape"]:
     return result.object[None] if result.slices is None else result.slices
 
 
+def lit_in_words(lit: Bool[np.ndarray, "*shape"]) -> str:
+    """The ranges of pixels that hold it, as a flag takes them."""
+    ranges = " ".join(f"{along.min(initial=max(lit.shape))}:{along.max(initial=-1) + 1}" for along in np.nonzero(lit))
+    return f"of its shape {lit.shape}, the lit part is within {ranges}"
+
+
 def modes_of(result: Result) -> int:
     """How many the probe has, for each colour."""
     colours = count_colours([spectrum_in(result.effects)])

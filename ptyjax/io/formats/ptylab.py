@@ -57,4 +57,6 @@ def describe(store: Store, options: Options) -> Description | None:
             if not (lines[0] > 0 and lines[-1] < _LONGEST):
                 raise InputError(f"'{key}' must list wavelengths in metres")
             found.wavelengths = tuple(lines.tolist())
+    if found.wavelengths:
+        found.notes.append(f"the file lists {len(found.wavelengths)} wavelengths, as --wavelengths would")
     return found
