@@ -179,3 +179,16 @@ def test_the_command_stores_the_uncertainty_and_says_what_it_leaves_out(tmp_path
     result = pj.load_result(output)
     assert result.uncertainty.shape == result.object.shape
     assert "uncertainty of the phase (rad)" in [axes.get_title() for axes in pj.plot(result).axes]
+
+
+@pytest.mark.long
+def test_the_derivative_of_a_fit_that_has_not_converged_comes_with_a_warning():
+    def loss(gain):
+        def build(phase):
+            return pj.Model(gain * abs(X) * jnp.exp(1j * phase), PROBE, SCAN)
+
+        return pj.fit(build, jnp.zeros(X.shape), COUNTS, passes=1, optimizer=optax.sgd(0.0))[0].var()
+
+    with pytest.warns(RuntimeWarning, match="has not converged"):
+        jax.grad(loss)(1.0).block_until_ready()
+        jax.effects_barrier()

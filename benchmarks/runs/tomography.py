@@ -86,6 +86,7 @@ def beside_the_release():
             for some, prefix in ((files[:12], "first-"), (files, "")):  # The first fills the cache of programs.
                 words = [python, "-Pm", "ptyjax", verb, *some, "-q", "-o", f"{folder}/{prefix}{output}"]
                 spent = measured(words, environment)[0]
+            (Path(folder) / output).stat()  # A run that failed has no time.
             times.append(spent)
     check(f"All of `pillar`, over the release's {times[1]:.0f} s for its scans alone", times[0] / times[1], 0.7)
 
