@@ -12,8 +12,8 @@ from .band import Shape, half_lags, shifter
 from .inversion import Spectra
 
 # Two pixels are linked when their product stands this far above the noise, in variance. A dark pixel that the noise
-# has lit reaches about 1.
-_LINK = 12.0
+# has lit reaches about 1, and the brightest of the many in a gap of an image over 12.
+_LINK = 40.0
 # In very noisy data that would cut ordinary objects, so a link of this share of a typical one always holds.
 _TYPICAL_SHARE = 0.015
 PART = 0.01
