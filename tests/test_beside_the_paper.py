@@ -16,6 +16,7 @@ def by_hand(y, window, epsilon=0.0, completion=pj.complete, **more):
     return pj.magnitudes(band) * pj.synchronize(band)
 
 
+@pytest.mark.long
 def test_wirtinger_flow_in_a_local_minimum_is_not_ok_and_knows_its_error():
     window = pj.gaussian_window(8)
     wrong = 0
@@ -186,6 +187,7 @@ def random_experiment(seed):
 
 
 @pytest.mark.parametrize("solver", SOLVERS[1:], ids=["auto", "completion", "blockpr", "wirtinger"])
+@pytest.mark.long
 def test_each_result_is_right_or_flagged(solver):
     wrong = []
     for seed in range(40):

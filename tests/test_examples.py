@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-SHORT_NOTEBOOK, LONG_PAGES = "2-", ("design.md", "real-scans.md")
+SHORT_NOTEBOOK, LONG_PAGES = "2-", ("design.md", "real-scans.md", "extending.md", "models.md")
 PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 PAGES = [

@@ -152,6 +152,7 @@ def test_the_command_finds_the_side_of_a_reflection_and_shows_square_pixels(rng,
     assert steps[0] == pytest.approx(steps[1], rel=1e-4)
 
 
+@pytest.mark.long
 def test_lines_get_their_own_objects_and_a_stored_result_goes_on(rng, tmp_path):
     common, other, positions = phase_of(rng), phase_of(rng, 0.25), places(rng)
     phases = [common + other, common]
@@ -219,6 +220,8 @@ def test_a_file_states_its_reflection(rng, tmp_path, kind):
     with h5py.File(tmp_path / "scan.h5", "w") as file:
         file.update(entries)
     scan = pj.load(tmp_path / "scan.h5").scan
+    with pytest.raises(pj.InputError, match="need the default solver"):
+        pj.reconstruct(counts, PROBE, pj.WirtingerFlow(), scan=scan)
     np.testing.assert_allclose(scan.pixel_size, [PIXEL, 2 * PIXEL], rtol=1e-5)
     np.testing.assert_allclose(scan.positions, positions - positions.min(axis=0), atol=1e-3)
 

@@ -97,6 +97,7 @@ def test_a_floor_is_found_from_the_tail_of_the_noise(rng):
 
 
 @pytest.mark.parametrize("name", ["amplitudes", "late-frame"])
+@pytest.mark.long
 def test_a_fault_that_the_frames_show_is_mended(tmp_path, name):
     report = made(name, tmp_path)
     result, error = solved(tmp_path, **report)

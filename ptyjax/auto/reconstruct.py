@@ -54,6 +54,8 @@ def reconstruct(
     is_tiled = isinstance(instrument_of(problem.scan), TiledInstrument)
     if is_tiled and not isinstance(solver, Auto):
         raise InputError("an LED array needs the default solver, with a pupil that is fitted")
+    if not (is_tiled or isinstance(solver, Auto)) and problem.instrument.geometry:
+        raise InputError("reflection and several wavelengths need the default solver")
     if problem.stack and not (solver._streams(problem) and is_eager(problem, solver, start)):
         problem = pose(problem.stack[:], window, scan)
     if start is not None and not is_tiled:
