@@ -75,3 +75,12 @@ def format_length(metres: float, atomic: bool = False) -> str:
     """A length to three digits, in the unit that suits it."""
     name, size = length_unit(metres, atomic)
     return f"{metres / size:.3g} {name}"
+
+
+def as_incidence(angle: float, name: str = "--incidence") -> float:
+    """The same angle in radians, unless a beam at it would miss the surface."""
+    if not abs(angle) < math.pi / 2 - 1e-6:
+        raise InputError(
+            f"{name} is counted from the surface's normal, and must be under 90°, not {math.degrees(angle):g}°"
+        )
+    return angle

@@ -153,7 +153,7 @@ class Auto(Solver):
             return result
         if self.tails is None and not self.fixed_probe and problem.instrument.needs_finer_far_field(result):
             finer = dataclasses.replace(self.like(result), tails=True, refine_positions=self.refine_positions or False)
-            result = finer._solve(problem, result, listener)
+            return finer._solve(problem, result, listener)
 
         def fit_again(rescaled: Problem, listener: Listener | None) -> Result:
             return fit_frames(rescaled, request, optimizer, self.seed, None, listener)

@@ -1,5 +1,6 @@
 """The flag `--empty`."""
 
+import os
 from argparse import Namespace
 from typing import Any
 
@@ -19,6 +20,11 @@ def empty_from(arguments: Namespace) -> Any:
     if words is None or words == ["auto"]:
         return words and "auto"
     return np.squeeze(only_array(words[0], "empty")) if len(words) == 1 else as_region(words, "--empty")
+
+
+def as_recorded(words: list[str]) -> list[str]:
+    """The flag's words, with a mask's file by its absolute path."""
+    return [os.path.realpath(words[0])] if len(words) == 1 and words != ["auto"] else words
 
 
 def with_reference(result: Result, empty: Any) -> tuple[Result, Lines]:

@@ -12,9 +12,14 @@ from ..io.options import Options
 FILE_FLAGS = ("probe", "mask", "dark", "flat", "positions", "start", "leds", "exposures")
 
 
+def options_of(arguments: Namespace) -> dict[str, Any]:
+    """The reading flags, as keywords of `load`."""
+    return {field.name: getattr(arguments, field.name) for field in dataclasses.fields(Options)}
+
+
 def read(arguments: Namespace, **more: Any) -> Dataset:
     """The scan, as the flags and any other options describe it."""
-    return load(arguments.scan, **{f.name: getattr(arguments, f.name) for f in dataclasses.fields(Options)} | more)
+    return load(arguments.scan, **options_of(arguments) | more)
 
 
 def input_files(arguments: Namespace) -> list[Path]:

@@ -1,7 +1,6 @@
 """`ptyjax show`: the summary, the picture and the exports of stored results, with no new fit."""
 
 import json
-import os
 from argparse import Namespace
 from pathlib import Path
 
@@ -30,7 +29,7 @@ from ..result.result import Result, origin_of, with_origin
 from ..status import Status
 from ..units import format_length
 from .arguments import build_parser, refuse_flags
-from .empty import empty_from
+from .empty import as_recorded, empty_from
 from .outputs import write_exports
 from .reading import read
 from .report import dimensions, print_json, print_lines, print_volume, summary, table
@@ -85,8 +84,7 @@ def _show_one(arguments: Namespace, path: Path, look: Look) -> None:
     write_exports(result, arguments.export, data)
     if arguments.save:
         if arguments.empty:
-            words = [os.path.abspath(word) if os.path.isfile(word) else word for word in arguments.empty]
-            result = with_origin(result, later_flags={"empty": words})
+            result = with_origin(result, later_flags={"empty": as_recorded(arguments.empty)})
         write_result(result, arguments.save, json.loads(entries["settings"]), rings)
     lines = summary(result, rings)
     lines += [("command", command)] if (command := origin_of(result).get("command")) else []

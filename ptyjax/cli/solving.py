@@ -33,7 +33,7 @@ from ..solvers.solver import Solver
 from ..status import Status
 from . import painter
 from .checkpoint import checkpoints, read_checkpoint
-from .empty import empty_from, with_reference
+from .empty import as_recorded, empty_from, with_reference
 from .outputs import Outputs, outputs_beside, write_exports, write_picture
 from .progress import previews, progress
 from .reading import FILE_FLAGS, input_files, read
@@ -147,8 +147,8 @@ def decisive_flags(arguments: Namespace) -> dict[str, Any]:
     flags = {name: value for name, value in settings_of(arguments).items() if name not in _INCIDENTAL}
     flags = {name: value for name, value in flags.items() if value is not None}
     flags |= {name: os.path.realpath(flags[name]) for name in FILE_FLAGS if os.path.exists(flags.get(name, ""))}
-    if len(flags.get("empty", ())) == 1 and flags["empty"] != ["auto"]:
-        flags["empty"] = [os.path.realpath(flags["empty"][0])]
+    if "empty" in flags:
+        flags["empty"] = as_recorded(flags["empty"])
     return json.loads(json.dumps(flags, default=str))
 
 

@@ -1,7 +1,6 @@
 """`ptyjax tomography`."""
 
 import contextlib
-import dataclasses
 import re
 import sys
 import time
@@ -15,7 +14,6 @@ from ..errors import InputError, NotFiniteError, naming, printable
 from ..instruments.instrument import Lines
 from ..io.containers.store import reading
 from ..io.containers.table import parse_list
-from ..io.options import Options
 from ..io.preparing.geometry import only_array
 from ..io.series import Unloaded, load_series
 from ..io.writing.export import export, require_stack_name
@@ -28,12 +26,14 @@ from ..result.result import Result
 from ..status import Status
 from ..tomography import tomography
 from ..units import UNITS
-from .reading import input_files
+from .reading import input_files, options_of
 from .report import print_volume
 from .solving import auto_from, settings_of
 
 # In seconds, between two lines of progress in a log.
 _QUIET_FOR = 2.0
+# Angles that span more than a whole turn and a little are not radians.
+_MOST_RADIANS = 2 * np.pi + 0.1
 
 
 def run(arguments: Namespace) -> None:
@@ -47,8 +47,7 @@ def run(arguments: Namespace) -> None:
     mark = Mark(Kind.PICTURE, owner=arguments.output.name)
     picture = picture_beside(arguments.output, mark, inputs)
     solver = auto_from(arguments)
-    options = {field.name: getattr(arguments, field.name) for field in dataclasses.fields(Options)}
-    scans = load_series([arguments.scan, *arguments.more], **options)
+    scans = load_series([arguments.scan, *arguments.more], **options_of(arguments))
     angles, lines = _angles(arguments, scans)
 
     folder = with_ending(arguments.output, ".projections")
@@ -88,16 +87,16 @@ def _angles(arguments: Namespace, scans: list[Unloaded | Result]) -> tuple[np.nd
         unit = (named[1] or b"deg").decode().lower()
     lines = []
     if not unit:
-        unit = "deg" if np.ptp(values) > 2 * np.pi + 0.1 else "rad"
+        unit = "deg" if np.ptp(values) > _MOST_RADIANS else "rad"
         lines.append(("note", f"the angles have no unit, and were taken as {unit}; see --angle-unit"))
     return values * UNITS["angle"][unit], lines
 
 
 def _in_unit(radians: np.ndarray, unit: str) -> np.ndarray:
     """The files' numbers, in the unit that the user names. Their span shows if they were read in the other one."""
-    if unit == "deg" and np.ptp(radians) > 2 * np.pi + 0.1:
+    if unit == "deg" and np.ptp(radians) > _MOST_RADIANS:
         return np.radians(radians)
-    return np.degrees(radians) if unit == "rad" and np.ptp(radians) < np.radians(2 * np.pi + 0.1) else radians
+    return np.degrees(radians) if unit == "rad" and np.ptp(radians) < np.radians(_MOST_RADIANS) else radians
 
 
 def _progress() -> Callable[[str], None]:

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..errors import InputError
-from ..model.checks import fails
 from ..model.effect import Effect, Entries, Setting, Waves, array_field
 from ..model.propagation import FarField
-from ..numerics.arrays import Values, namespace
+from ..numerics.arrays import Values, is_concrete, namespace
 from ..numerics.elementary import sqrt
 from ..numerics.interpolation import interpolated
+from ..units import as_incidence
 
 
 class Reflection(Effect):
@@ -59,7 +59,8 @@ class Reflection(Effect):
 
     def on_prepare(self, setting: Setting) -> Self:
         scan = setting.scan
-        require_incidence(self.incidence, "'incidence'")
+        if is_concrete(self.incidence):
+            as_incidence(float(self.incidence), "'incidence'")
         if scan.wavelength is None or scan.pixel_size is None or setting.mean.ndim != 2:
             raise InputError("reflection needs 2-D frames, and a scan with a wavelength and a pixel size")
         if not isinstance(scan.propagator, FarField):
@@ -83,11 +84,3 @@ class Reflection(Effect):
         """The inverse of `on_save`."""
         fields = {name: entries[f"Reflection.{name}"] for name in ("incidence", *Reflection.held)}
         return Reflection(axis=int(entries["Reflection.axis"]), **fields)
-
-
-def require_incidence(angle: Float[Values, ""] | float, name: str) -> None:
-    """Refuse a beam that would miss the surface."""
-    if fails(np.asarray(angle) if isinstance(angle, float) else angle, lambda own: abs(own) < np.pi / 2 - 1e-6):
-        raise InputError(
-            f"{name} is counted from the surface's normal, and must be under 90°, not {np.degrees(angle):g}°"
-        )

@@ -1,6 +1,7 @@
 """A specimen so thick that the beam changes on its way through."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -136,6 +137,11 @@ class Slices(Effect):
 
     def on_report(self, waves: Waves) -> str:
         return f"{self.count} slices" if self.growth is None else f"{self.count} slices, thickness fitted"
+
+
+def stack_in(effects: Sequence[Effect]) -> Slices | None:
+    """That of a model with these effects, if its specimen is thick."""
+    return next((effect for effect in effects if isinstance(effect, Slices)), None)
 
 
 def _in_phase(x: Complex[Values, "slices *shape"]) -> Complex[Array, "slices *shape"]:

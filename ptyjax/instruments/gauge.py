@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..effects.slices import Slices
+from ..effects.slices import stack_in
 from ..model.effect import with_images
 from ..model.model import Model
 from ..model.propagation import FarField, edge_share
@@ -21,7 +21,7 @@ _ALIKE = 0.99
 def into_probe(model: Model, on_object: Complex[Values, "*shape"], on_probe: Complex[Values, "*window"]) -> Model:
     """The first slice gives up one factor, and the probe that falls on it takes the other."""
     x, probe = model.waves
-    stack = next((effect for effect in model.effects if isinstance(effect, Slices)), None)
+    stack = stack_in(model.effects)
     probe = stack.carried(stack.carried(probe, 1) * on_probe, -1) if stack else probe * on_probe
     divided = namespace(x, on_object).concatenate([x[:1] / on_object, x[1:]])
     return model.replace(object=divided.astype(x.dtype), probe=probe.astype(x.dtype))

@@ -12,7 +12,7 @@ from ..effects.background import Background
 from ..effects.frame_scale import FrameScale
 from ..effects.modes import Modes, orthogonal_modes
 from ..effects.positions import Positions
-from ..effects.slices import Slices
+from ..effects.slices import Slices, stack_in
 from ..effects.spectrum import Spectrum, count_colours
 from ..errors import InputError
 from ..model.checks import fails, require_memory
@@ -104,7 +104,7 @@ def comes_first(effect: Effect) -> bool:
 
 def without_vacuum(image: Image) -> tuple[Effect, Waves] | None:
     """The slices of a fit and its waves, if trimming the stack changes them."""
-    stack = next((effect for effect in image.model.effects if isinstance(effect, Slices)), None)
+    stack = stack_in(image.model.effects)
     return None if stack is None else stack.without_vacuum(image.model.waves, np.asarray(image.lit))
 
 

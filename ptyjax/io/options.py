@@ -7,7 +7,7 @@ import math
 from typing import Any
 
 from ..errors import InputError
-from ..units import UNITS, format_length, parse_quantity, unit_name
+from ..units import UNITS, as_incidence, format_length, parse_quantity, unit_name
 
 # A path, or in Python the array itself.
 File = Any
@@ -139,7 +139,7 @@ def parse(given: dict[str, Any]) -> Options:
         ("position_columns", _columns),
         ("wavelengths", _wavelengths),
         ("bandwidth", _bandwidth),
-        ("incidence", _incidence),
+        ("incidence", as_incidence),
     ):
         if name in values:
             values[name] = convert(values[name])
@@ -223,14 +223,6 @@ def _bandwidth(value: Any) -> float:
     raise InputError(
         f"--bandwidth is the band's width over its wavelength, from 0 to 1, such as 0.1 or 10%; not {value}"
     )
-
-
-def _incidence(angle: float) -> float:
-    if not abs(angle) < math.pi / 2 - 1e-6:
-        raise InputError(
-            f"--incidence is counted from the surface's normal, and must be under 90°, not {math.degrees(angle):g}°"
-        )
-    return angle
 
 
 def _columns(value: Any) -> tuple[Any, ...]:

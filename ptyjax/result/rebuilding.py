@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .. import effects as built_in
 from ..effects import Blur, Descan, Efficiency, Motion, Reflection, Source, Tails, Tilt, VaryingProbe
 from ..effects.camera import Camera
 from ..effects.motion import steps_along_lines
@@ -16,20 +17,7 @@ from ..numerics.arrays import in_precision, is_concrete, namespace
 from .layout import Layout
 
 # The classes whose entries are rebuilt here, or are part of the probe or of the positions.
-_BUILT_IN = (
-    "Band",
-    "Blur",
-    "Descan",
-    "Efficiency",
-    "Lines",
-    "Motion",
-    "Positions",
-    "Reflection",
-    "Source",
-    "Tails",
-    "Tilt",
-    "VaryingProbe",
-)
+_BUILT_IN = (*built_in.__all__, "Positions")
 
 
 def rebuilt(layout: Layout, entries: Entries, own_effects: Sequence[Effect]) -> Model:
@@ -58,7 +46,7 @@ def rebuilt(layout: Layout, entries: Entries, own_effects: Sequence[Effect]) -> 
     corners = namespace(positions).floor(positions).astype(np.int32)
     if not layout.periodic:
         corners = corners.clip(0, np.subtract(entries["object"].shape, probe.shape[1:], dtype=np.int32))
-    built_in = [effect for effect in _built_in_effects(entries) if type(effect).__name__ not in given]
+    ours = [effect for effect in _built_in_effects(entries) if type(effect).__name__ not in given]
     return assembled(
         object=x,
         probe=probe,
@@ -72,7 +60,7 @@ def rebuilt(layout: Layout, entries: Entries, own_effects: Sequence[Effect]) -> 
         spacing=spacing,
         frame_scale=entries.get("frame_scale"),
         background=entries.get("background"),
-        effects=in_precision((*built_in, *own_effects), positions.dtype),
+        effects=in_precision((*ours, *own_effects), positions.dtype),
         mask=layout.mask,
         saturation=layout.saturation,
     )

@@ -42,9 +42,10 @@ def describe(store: Store, options: Options) -> Description | None:
         notes = []
     if any(key.startswith("entry_2/") for key in store.arrays):
         notes.append("the file has several entries; this is entry_1")
-    reflection = _reflection(store, basis)
+    normal = _surface_normal(store)
+    reflection = None if normal is None else _reflection(store, basis, normal)
     incidence, axis = reflection or (None, 1)
-    if reflection is None and (normal := _surface_normal(store)) is not None and abs(normal[2]) < np.cos(_SLIGHT_TILT):
+    if reflection is None and normal is not None and abs(normal[2]) < np.cos(_SLIGHT_TILT):
         notes.append(
             f"the sample is tilted by {np.degrees(np.arccos(abs(normal[2]))):.0f}°, and the stage moves across the "
             "beam, so this was read as a projection; for reflection, give --incidence"
@@ -54,7 +55,7 @@ def describe(store: Store, options: Options) -> Description | None:
     return Description(
         "CXI",
         frames,
-        positions=_positions(store, _in_surface(store, basis) if reflection else basis),
+        positions=_positions(store, _in_surface(basis, normal) if reflection and normal is not None else basis),
         position_unit="m",
         centered=True,
         mask=_mask(store),
@@ -153,16 +154,17 @@ def _surface_normal(store: Store) -> Float[np.ndarray, " 3"] | None:
     return normals[0] / np.linalg.norm(normals[0])
 
 
-def _reflection(store: Store, basis: Float[np.ndarray, "2 3"]) -> tuple[float, int] | None:
+def _reflection(
+    store: Store, basis: Float[np.ndarray, "2 3"], normal: Float[np.ndarray, " 3"]
+) -> tuple[float, int] | None:
     """The angle of incidence, and the frames' axis that lies in its plane, if the scan is one in reflection.
 
     It is if the detector faces the reflected beam, or else if the stage moves along the tilted surface. In tomography
     the sample is tilted too, but the stage moves across the beam.
     """
-    normal = _surface_normal(store)
-    if normal is None or abs(normal @ _ALONG_BEAM) > np.cos(_SLIGHT_TILT) and _faces(basis, _ALONG_BEAM):
-        return None
     if _faces(basis, _ALONG_BEAM):
+        if abs(normal @ _ALONG_BEAM) > np.cos(_SLIGHT_TILT):
+            return None
         spread = _positions(store, np.stack([normal, _ALONG_BEAM]))
         if spread is None or not np.less(*np.nanstd(spread, axis=0) * [1, np.sin(_SLIGHT_TILT)]):
             return None
@@ -178,10 +180,8 @@ def _faces(basis: Float[np.ndarray, "2 3"], beam: Float[np.ndarray, " 3"]) -> bo
     return bool(abs(basis @ beam).max() < np.sin(_SLIGHT_TILT))
 
 
-def _in_surface(store: Store, basis: Float[np.ndarray, "2 3"]) -> Float[np.ndarray, "2 3"]:
+def _in_surface(basis: Float[np.ndarray, "2 3"], normal: Float[np.ndarray, " 3"]) -> Float[np.ndarray, "2 3"]:
     """The unit vectors in the sample's surface that the detector sees along its rows and its columns."""
-    normal = _surface_normal(store)
-    assert normal is not None
     vectors = basis - np.outer(basis @ normal, normal)
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 

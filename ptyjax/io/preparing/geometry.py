@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ...effects.reflection import Reflection, require_incidence
+from ...effects.reflection import Reflection
 from ...effects.spectrum import Band, Lines, Spectrum
 from ...errors import InputError, naming
 from ...model.checks import as_array
 from ...model.optics import electron_wavelength
 from ...model.propagation import NearField
-from ...units import PLANCK_EV_METRES, UNITS, unit_name
+from ...units import PLANCK_EV_METRES, UNITS, as_incidence, unit_name
 from ..containers.cells import is_number
 from ..containers.opening import open_store
 from ..containers.sources import note_source
@@ -203,7 +203,7 @@ def instrument(found: Description, options: Options, detector: tuple[int, ...], 
         raise InputError("reflection and several wavelengths need 2-D frames of light or X-rays, in the far field")
     if not incidence:
         return known
-    require_incidence(incidence, "the file's angle of incidence")
+    as_incidence(incidence, "the file's angle of incidence")
     if known.wavelength is None:
         raise InputError(f"reflection needs {known.lacking()}")
     axis = found.incidence_axis ^ (transposed and found.incidence is not None)

@@ -111,11 +111,16 @@ def write_result(result: Result, path: Path, settings: Mapping[str, Any] | None,
     if resolution is not None:
         entries |= resolution_entries(resolution)
     entries = {key: v if isinstance(v, str) else np.asarray(v) for key, v in entries.items() if v is not None}
+    write_entries(path, entries, functools.partial(add_nexus, result))
+
+
+def write_entries(path: Path, entries: Mapping[str, Any], add_view: Callable[..., None]) -> None:
+    """Atomically, as `.npz` or as HDF5 according to the name. Only HDF5 gets the NeXus view."""
     with replacing(path) as file:
         if path.suffix.lower() == ".npz":
             np.savez(file, allow_pickle=False, **entries)
         else:
-            file.write(hdf5_bytes(entries, {}, functools.partial(add_nexus, result)))
+            file.write(hdf5_bytes(entries, {}, add_view))
 
 
 def hdf5_bytes(

@@ -15,11 +15,10 @@ from ...errors import InputError, naming
 from ...status import Status
 from ..containers.opening import open_store
 from ..containers.store import reading
-from .atomic import replacing
 from .marks import MARK_KEY, Kind, Mark
 from .names import require_replaceable
 from .nexus import add_group, add_image
-from .results import hdf5_bytes, require_result_name, resolution_entries, resolution_from
+from .results import require_result_name, resolution_entries, resolution_from, write_entries
 
 VOLUME_VERSION = 1
 _ARRAYS = ("delta", "beta", "angles", "moves", "used", "sinograms")
@@ -44,11 +43,7 @@ def save_volume(volume: Volume, path: str | os.PathLike, settings: Mapping[str, 
         "volume_version": VOLUME_VERSION,
         "ptyjax_version": __version__,
     }
-    with replacing(path) as file:
-        if path.suffix.lower() == ".npz":
-            np.savez(file, allow_pickle=False, **entries)
-        else:
-            file.write(hdf5_bytes(entries, {}, _add_nexus))
+    write_entries(path, entries, _add_nexus)
 
 
 def _add_nexus(root: Any, entries: Mapping[str, Any]) -> None:
