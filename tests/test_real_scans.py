@@ -275,4 +275,5 @@ def test_gradient_of_a_fit_that_refines_the_probe(double, rng):
         found = pj.reconstruct(y + (y + 1e-3) ** 0.5 * noise, probe, solver, scan=scan()).object
         return jax.numpy.diff(jax.numpy.angle(found * x.conj())[16:-16, 16:-16]).std()
 
-    assert float(jax.grad(error)(0.0)) == pytest.approx(float(error(0.03) - error(-0.03)) / 0.06, rel=0.05)
+    # The noise leaves several minima, whose errors are 0.07% apart. A short step stays in one of them.
+    assert float(jax.grad(error)(0.0)) == pytest.approx(float(error(0.001) - error(-0.001)) / 0.002, rel=0.02)
