@@ -83,7 +83,9 @@ def _held_out(look: FirstLook, plan: Plan, seed: int) -> np.ndarray | None:
     count = len(look.frames)
     if not isinstance(look.frames, Stack):
         return draw_held_out(np.arange(count), count, seed) if has_trials(plan) else None
-    return choose_held_out(look.problem.scan.positions, seed) if look.problem.instrument.traits.holds_out else None
+    return (
+        choose_held_out(look.problem.scan.positions, seed) if look.problem.instrument.traits.has_like_frames else None
+    )
 
 
 def _with_fingerprint(data: FitData, plan: Plan, problem: Problem) -> Plan:

@@ -32,10 +32,6 @@ _MOST_ROUNDS = 50
 _FIRST_TRIES = 4
 # A held-out frame's own unknowns need this many passes to settle.
 _VALIDATION_PASSES = 4
-# All other frames build on the first groups of a schedule. After so many, L-BFGS runs to this gain or so many passes.
-_CONVERGED_GROUPS = 2
-_GROUP_TOLERANCE = 0.025
-_GROUP_PASSES = 60
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,17 +75,15 @@ class Trainer:
         return self.take_round(run, stage, cools=True)
 
     def by_schedule(self, objective: ModelObjective, schedule: list[Bool[np.ndarray, " frames"]]) -> Run:
-        """The start of a run, in which the frames join in group by group."""
+        """The start of a run, in which the frames join in group by group.
+
+        Each gets one round. More would fit the noise, where the group's own frames say little.
+        """
         run = new_run(objective)
-        for number, group in enumerate(schedule):
-            joined = run.objective.replace(
-                active=objective.active & group[self.data.rows], brightness=objective.brightness
-            )
+        for group in schedule:
+            active = objective.active & group[self.data.rows]
+            joined = run.objective.replace(active=active, brightness=objective.brightness)
             run = self.take_rounds(run.on(joined), Stage.MINIBATCHES, 1)
-            if number < _CONVERGED_GROUPS:
-                run = run.on(
-                    self.converge_on_training(run.objective, Stage.MINIBATCHES, _GROUP_TOLERANCE, _GROUP_PASSES)
-                )
         return run.on(run.objective.replace(active=objective.active, brightness=objective.brightness))
 
     def converge(

@@ -100,7 +100,8 @@ class OneScan(Passes):
 class Frames(OneScan):
     """One scan's frames: kept on the devices if they fit there, and otherwise read again in each pass.
 
-    With several processes, all must call `run` together, unless the frames are `local`.
+    With several processes, all must call `run` together, unless the frames are `local`. Unless they
+    `are_alike`, no few can stand for the rest, and the sample has them all.
     """
 
     is_traced = False
@@ -113,6 +114,7 @@ class Frames(OneScan):
         local: bool = False,
         label: ScanLabel | None = None,
         scans: int = 1,
+        are_alike: bool = True,
     ) -> None:
         self.stack = stack
         self.minibatches = minibatches
@@ -121,16 +123,19 @@ class Frames(OneScan):
         self._mesh = None if local or is_small else whole_mesh()
         own_bytes = stack.nbytes / (jax.process_count() if self._mesh else 1)
         self._streams = scans * own_bytes > _room()
+        self._are_alike = are_alike
         self._kept: Block | None = None
         self._most = 2**30
 
     @functools.cached_property
     def sample(self) -> Block:
         table = self.minibatches.table
-        count = min(max(_SAMPLE_PIXELS // math.prod(self.stack.shape[1:]), 4), table.shape[1])
-        used_columns = np.sum(table.max(axis=0) >= 0)
-        columns = np.linspace(0, max(used_columns, count) - 1, count).round().astype(int)
-        shards = np.where(self.is_training[:, None], table, -1)[None, :_SAMPLE_STEPS, columns]
+        shards = np.where(self.is_training[:, None], table, -1)[None]
+        if self._are_alike:
+            count = min(max(_SAMPLE_PIXELS // math.prod(self.stack.shape[1:]), 4), table.shape[1])
+            used_columns = np.sum(table.max(axis=0) >= 0)
+            columns = np.linspace(0, max(used_columns, count) - 1, count).round().astype(int)
+            shards = shards[:, :_SAMPLE_STEPS, columns]
         return self._block(sharded(self._read(shards, shards.size), None), shards, 0, None)
 
     def run(

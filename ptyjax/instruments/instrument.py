@@ -90,8 +90,8 @@ class Traits(NamedTuple):
     """The most by which its detectors' noise may exceed, in variance, what neighbouring pixels show of it."""
     most_noise_ratio: float = np.inf
     """A fit that leaves more than this many times the noise has missed something that matters."""
-    holds_out: bool = True
-    """Whether its frames overlap so much that some can be predicted from the others."""
+    has_like_frames: bool = True
+    """Whether a few of its frames can stand for all, and can be held out and predicted from the others."""
     may_rescale: bool = False
     """Whether the positions may be off by a common factor, which nothing has calibrated."""
 

@@ -28,7 +28,8 @@ class Rates(NamedTuple):
     probe: Scalar = 1.0
     shared: Scalar = 1.0
     """For the fields of effects that all frames share."""
-    per_frame: Scalar = 1.0
+    per_frame: Scalar = 0.25
+    """Less, since the object can take up much of what one frame's unknowns do."""
     cutoff: Scalar = np.inf
     """The highest frequency of the smooth fields, in cycles a pixel."""
     dim: Scalar = 0.005

@@ -91,7 +91,7 @@ def _distinct_positions(data: FitData, objective: ModelObjective) -> Values:
 def _telling(data: FitData, residuals: Residuals) -> Int[np.ndarray, " some"]:
     """Training frames from the brighter half, evenly by their counts. An LED array's dim images hold mostly noise."""
     numbers = np.flatnonzero(~data.held_out)
-    if data.is_traced or data.traits.holds_out:
+    if data.is_traced or data.traits.has_like_frames:
         return numbers
     by_counts = numbers[np.argsort(-np.asarray(residuals.frames)[1, numbers])]
     return np.unique(by_counts[np.linspace(0, len(numbers) // 2, _TELLING).astype(int)])

@@ -180,12 +180,12 @@ def fit_data(look: FirstLook, held_out: Bool[np.ndarray, " frames"] | None = Non
     capacity = rounded_up(count) if isinstance(look.frames, Stack) else count
     object_pixels = math.prod(map(rounded_up, problem.shape))
     minibatches = sample_minibatches(held_out, capacity, look.seen.mean.size, object_pixels, seed)
+    traits = problem.instrument.traits
     frames: OneScan
     if isinstance(look.frames, Stack):
-        frames = Frames(look.frames, minibatches)
+        frames = Frames(look.frames, minibatches, are_alike=traits.has_like_frames)
     else:
         frames = TracedFrames(jnp.asarray(look.frames), minibatches)
-    traits = problem.instrument.traits
     data = FitData(
         frames, np.arange(count), held_out, look.seen, look.setting, problem.scan, problem.window_shape, traits
     )

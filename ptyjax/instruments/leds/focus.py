@@ -29,12 +29,14 @@ def find_defocus(
     sides = np.stack([((sign * k[band] - angles[:, :, None]) ** 2).sum(axis=-1) for sign in (1, -1)], axis=-1)
     shares = brightness[..., None] * (own < 1)
     passed = (shares / (shares.sum(axis=1, keepdims=True) + 1e-30))[..., None] * (sides < 1)
+    passed = passed.astype(images.dtype)
+    phases = ((sides - own[..., None]) * [1, -1]).astype(images.dtype)
 
     def misfit(defocus: float) -> float:
-        transfer = np.sum(passed * cis(defocus * (sides - own[..., None]) * [1, -1]), axis=1).transpose(1, 2, 0)
-        normal = transfer.conj() @ transfer.mT + 1e-2 * np.eye(2)
+        transfer = np.sum(passed * cis(defocus * phases), axis=1).transpose(1, 2, 0)
+        normal = transfer.conj() @ transfer.mT + 1e-2 * np.eye(2, dtype=images.dtype)
         given = transfer.conj() @ seen.T[..., None]
         return float(abs2(seen.T[..., None] - transfer.mT @ np.linalg.solve(normal, given)).sum())
 
-    best = min(_DEFOCI, key=misfit)
+    best = min(_DEFOCI.tolist(), key=misfit)
     return float(best) if misfit(best) < _CLEARLY * misfit(0.0) else 0.0

@@ -33,7 +33,12 @@ class SpectrumScan(Instrument):
     # At the least overlap, neighbouring apertures have a third of their area in common.
     # Few images may hold nearly all the signal, so none can be spared.
     traits = Traits(
-        reciprocal=True, least_gain=1.5e-3, least_overlap=1.65, noise_leeway=2.0, most_noise_ratio=3.3, holds_out=False
+        reciprocal=True,
+        least_gain=2e-3,
+        least_overlap=1.65,
+        noise_leeway=2.0,
+        most_noise_ratio=3.3,
+        has_like_frames=False,
     )
 
     def starts(self, probe: Probe | None, setting: Setting) -> Iterator[list[Start]]:

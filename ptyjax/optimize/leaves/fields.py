@@ -51,8 +51,6 @@ def with_fields(objective: ModelObjective, scales: Scales) -> Scales:
 
 def _envelope(objective: ModelObjective, dose: Array, rates: Rates) -> Float[Array, "*grid"]:
     spacing, grid = field_grid(objective)
-    if objective.reciprocal:
-        return jnp.ones(grid, dose.dtype)
     on_grid = dose[(slice(None, None, spacing),) * dose.ndim]
     on_grid = jnp.pad(on_grid, [(0, n - m) for n, m in zip(grid, on_grid.shape, strict=True)])
     return sqrt(divide(typical(dose), on_grid + _DIM_FIELDS * rates.dim * dose.max()))
@@ -69,9 +67,6 @@ def _object_squares(
     x, probe = objective.model.waves
     spacing, grid = field_grid(objective)
     exposure = len(x) ** 2 * dose * abs2(x.prod(axis=0))
-    if objective.reciprocal:
-        specimen = abs2(jnp.fft.fftn(x.prod(axis=0)))
-        exposure = exposure.sum() * divide(specimen, specimen.sum())
     hardest = 2 * spacing ** len(grid) * typical(exposure)
     # A field's curvature is spread over its grid, of which the beam falls on a part.
     share = divide(math.prod(grid) / 2, exposure.sum())

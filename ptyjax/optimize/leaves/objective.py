@@ -48,7 +48,7 @@ class ModelObjective(Objective):
     """An effect that is not idles: it changes no frame, and keeps a slot in the programs."""
     fixed_probe: bool = eqx.field(static=True)
     reciprocal: bool = eqx.field(static=True, default=False)
-    """Whether the object is the specimen's spectrum, as in Fourier ptychography."""
+    """Whether the object is the specimen's spectrum, as in Fourier ptychography. It then has no smooth fields."""
     scanned: tuple[tuple[int, int], ...] | None = eqx.field(static=True, default=None)
     """Where the object without its margin begins and ends on each axis, if users' code is to see it."""
 

@@ -6,7 +6,7 @@ That in an effect's fields comes from random signs.
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ...data.block import Block
 from ...model.coverage import beams_of
@@ -27,7 +27,7 @@ _STANDS_OUT = 10.0
 
 def precondition(objective: ModelObjective, dose: Float[Array, "*shape"], rates: Rates, sample: Block) -> Scales:
     """The scales without smooth fields, for an objective that has settled."""
-    gradients = _sampled_gradients(objective, sample)
+    gradients, is_sampled = _sampled_gradients(objective, sample)
     plain = Scales(jnp.ones((), dose.dtype), ones(objective, with_fields=False))
     of_priors = prior_curvature(objective, plain).own
 
@@ -40,7 +40,7 @@ def precondition(objective: ModelObjective, dose: Float[Array, "*shape"], rates:
         lambda g, p: jnp.sum(g**2, axis=0) + jnp.maximum(p, 0), gradients.effects, of_priors.effects
     )
     effects = tuple(
-        jax.tree.map(sqrt, _effect_squares(objective, own, objective.is_fitted[n], rates))
+        jax.tree.map(sqrt, _effect_squares(objective, own, is_sampled, objective.is_fitted[n], rates))
         for n, own in enumerate(curvatures)
     )
     own = Unknowns(Pair(pixels, pixels), None if objective.fixed_probe else Pair(modes, modes), effects)
@@ -81,16 +81,22 @@ def _probe_squares(objective: ModelObjective, dose: Array, rates: Rates) -> Floa
     return rates.probe / rates.fraction * divide(1, curvature)
 
 
-def _effect_squares(objective: ModelObjective, curvatures: Effect, is_fitted: Values, rates: Rates) -> Effect:
+def _effect_squares(
+    objective: ModelObjective, curvatures: Effect, is_sampled: Bool[Array, " frames"], is_fitted: Values, rates: Rates
+) -> Effect:
     """The squared scale of each field."""
     brightness = objective.active * objective.brightness
     measured = objective.active.sum() * objective.pixels
 
     def square(name: str, curvature: Array) -> Values:
         rate = is_fitted * (rates.delicate if name in curvatures.delicate else 1)
-        if name in curvatures.per_frame:  # One sample of a frame says little, so all are taken as alike.
-            own = jnp.expand_dims(brightness, tuple(range(1, curvature.ndim)))
-            return rate * rates.per_frame * divide(own.sum(), own * curvature.sum(axis=0))
+        if name in curvatures.per_frame:
+            # One sample of a frame says little, so all that the field acts on are taken as alike.
+            own, sampled = (
+                jnp.expand_dims(values, tuple(range(1, curvature.ndim))) for values in (brightness, is_sampled)
+            )
+            acted_on = divide(jnp.sum(own * sampled * (curvature > 0), axis=0), jnp.sum(own * sampled))
+            return rate * rates.per_frame * divide(acted_on * own.sum(), own * curvature.sum(axis=0))
         least = jnp.maximum(
             curvature.mean(), curvatures.least_curvature * measured.astype(curvature.dtype) / curvature.size
         )
@@ -99,10 +105,11 @@ def _effect_squares(objective: ModelObjective, curvatures: Effect, is_fitted: Va
     return map_fields(square, curvatures)
 
 
-def _sampled_gradients(objective: ModelObjective, sample: Block) -> Unknowns:
+def _sampled_gradients(objective: ModelObjective, sample: Block) -> tuple[Unknowns, Bool[Array, " frames"]]:
     """One for each minibatch of the sample, scaled so that their squares sum to the curvature of all frames."""
     signed = under_random_signs(objective)
     sums, gradients = jax.lax.map(lambda n: signed.total(sample.batch(n), sample), jnp.arange(len(sample.rows)))
     brightness = objective.active * objective.brightness
-    factor = sqrt(divide(brightness.sum() / 2, jnp.sum(brightness * (sums[..., 2] > 0))))
-    return jax.tree.map(lambda gradient: factor * gradient, gradients)
+    is_sampled = jnp.any(sums[..., 2] > 0, axis=0)
+    factor = sqrt(divide(brightness.sum() / 2, jnp.sum(brightness * is_sampled)))
+    return jax.tree.map(lambda gradient: factor * gradient, gradients), is_sampled

@@ -6,10 +6,9 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from ...model.effect import Effect, map_fields
-from ...numerics.arrays import Values
 from ...numerics.elementary import divide, fast_length, filtered_by, rotation
 from ...numerics.pairs import Pair, as_pairs, from_pairs
 from ..objective import Preconditioner, Rates
@@ -57,7 +56,7 @@ class Scales(Preconditioner):
     def for_full_batch(self, objective: ModelObjective) -> "Scales":  # type: ignore[override]
         from .fields import with_fields  # It is written in terms of this class.
 
-        return with_fields(objective, self)
+        return self.for_minibatches() if objective.reciprocal else with_fields(objective, self)
 
     def zeros(self, objective: ModelObjective) -> Variables:  # type: ignore[override]
         return jax.tree.map(jnp.zeros_like, ones(objective, with_fields=self.each.object_fields is not None))
@@ -66,7 +65,7 @@ class Scales(Preconditioner):
         own, on_object, on_probe = self._changes(objective, step)
         x, probe = objective.model.waves
         if on_object is not None:
-            gained = _times(objective, x, jax.lax.complex(*on_object))
+            gained = x * jax.lax.complex(*on_object)
             own = own._replace(object=jax.tree.map(jnp.add, own.object, as_pairs(gained)))
         if on_probe is not None:
             gained = 1j * (probe * on_probe[0] + filtered_by(probe, on_probe[1]))
@@ -83,7 +82,7 @@ class Scales(Preconditioner):
             values = values._replace(probe=as_pairs(probe + filtered_by(probe, rotation(on_probe[1]) - 1)))
         if on_object is not None:
             growth, turn = on_object
-            x = _times(objective, x, (growth + jnp.sqrt(1 + growth**2)) * rotation(turn))
+            x = x * ((growth + jnp.sqrt(1 + growth**2)) * rotation(turn))
         return values._replace(object=as_pairs(objective.permitted(x)))
 
     def pulled(self, objective: ModelObjective, gradient: Unknowns) -> Variables:  # type: ignore[override]
@@ -133,9 +132,9 @@ def field_grid(objective: ModelObjective) -> tuple[int, tuple[int, ...]]:
     """How many pixels lie between the points of the object's fields, and the shape of their grid."""
     shape = objective.model.shape
     spacing = min(max(min(objective.model.window) // _WINDOW_POINTS, 1), _COARSEST)
-    if objective.reciprocal or math.prod(shape) > _LARGE_OBJECT:
+    if math.prod(shape) > _LARGE_OBJECT:
         spacing = _COARSEST
-    if objective.reciprocal or objective.model.periodic:
+    if objective.model.periodic:
         spacing = math.gcd(spacing, *shape)
         return spacing, tuple(side // spacing for side in shape)
     # A margin keeps the fields from joining opposite borders.
@@ -164,10 +163,3 @@ def _interpolated(values: Float[Array, "fields *grid"], spacing: int) -> Float[A
         between = jnp.stack([values + rise * (n / spacing) for n in range(spacing)], axis + 1)
         values = between.reshape(*values.shape[:axis], -1, *values.shape[axis + 1 :])
     return values
-
-
-def _times(
-    objective: ModelObjective, x: Complex[Values, "slices *shape"], factor: Complex[Array, "*shape"]
-) -> Complex[Array, "slices *shape"]:
-    """The object of a specimen that has gained a factor."""
-    return filtered_by(x, factor) if objective.reciprocal else factor * x
