@@ -26,6 +26,8 @@ _TRACED_FINE = 5e-5
 _CREEPING = 2e-5
 # Where the model leaves a share q unexplained, gains under this times q² only fit its errors.
 _MODEL_ERROR = 3.0
+# The same for slices, where q is the misfit's share above the noise. They would sharpen atoms to make up for being few.
+_SLICING_ERROR = 0.01
 _MOST_PASSES = 500
 _MOST_EXACT_PASSES = 2000
 # An exact fit is repeated, so many times at most, while the noise that it leaves falls by this factor.
@@ -44,6 +46,9 @@ def finish(attempt: Attempt, instrument: Instrument, plan: Plan, given_probe: Pr
     tolerance = float(np.clip(_MODEL_ERROR * unexplained**2, _FINE, ROUGH))
     if data.seen.contrast > STRONG_CONTRAST and not plan.free_probe:
         tolerance = _CREEPING
+    if plan.stacks:
+        above_noise = 1 - 1 / max(float(data.noise(attempt.run.objective).ratio), 1) ** 2
+        tolerance = max(tolerance, _SLICING_ERROR * above_noise**2)
     tolerance = max(tolerance, data.traits.least_gain)
 
     objective = in_gauge(data, instrument, with_matched_likelihood(data, plan, attempt.run.objective), given_probe)

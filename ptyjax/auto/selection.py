@@ -1,11 +1,13 @@
 """Step 3: select the effects that the held-out frames ask for.
 
 A *trial* is a fit with one effect more, or one fewer. It is compared with a *control*, which takes the same steps
-without that change, by `Trainer.wins`.
+without that change, by `Trainer.wins`. Both take one round, and a second unless the first has settled the matter.
 """
 
 import dataclasses
+import functools
 
+from ..diagnostics.validation import CLEAR
 from ..diagnostics.verdict import EXACT_FIT
 from ..instruments.instrument import Candidates
 from ..model.effect import Effect
@@ -16,7 +18,8 @@ from ..solvers.fit_data import FitData
 from .objectives import is_fitted, on_subset, with_effects, without_effect
 from .training import Run, Trainer
 
-_TRIAL_ROUNDS = 2
+# One round shows at least half of what an effect gains. So it gets a second only if it has this much.
+_PROMISING = 0.4 * CLEAR
 # Below this many times the noise, there is nothing left for an effect to explain.
 _AT_NOISE = 1.015
 _FAR_ABOVE_NOISE = 1.6
@@ -26,6 +29,36 @@ _MERE_ROUGHNESS = 0.003
 _SMOOTHING_PASSES = 15
 # Up to this share unexplained, minibatches are too rough to tell what an effect is worth, and converged fits must.
 _LITTLE = 0.02
+
+
+class _Trial:
+    """The rounds of a trial or a control, each taken when it is first needed."""
+
+    def __init__(self, trainer: Trainer, run: Run) -> None:
+        self._trainer = trainer
+        self.start = run
+
+    @functools.cached_property
+    def first(self) -> Run:
+        return self._trainer.take_rounds(self.start.on(self.start.objective), Stage.TRIALS, 1)
+
+    @functools.cached_property
+    def second(self) -> Run:
+        return self._trainer.take_rounds(self.first, Stage.TRIALS, 1)
+
+    def with_effect(self, effect: Effect) -> "_Trial":
+        return _Trial(self._trainer, self.start.on(with_effects(self._trainer.data, self.start.objective, (effect,))))
+
+    def without_effect(self, effect: Effect) -> "_Trial":
+        return _Trial(self._trainer, self.start.on(without_effect(self._trainer.data, self.start.objective, effect)))
+
+    def gains_clearly(self, control: "_Trial") -> bool:
+        wins = self._trainer.wins
+        return bool(wins(self.first, control.first, _PROMISING) and wins(self.second, control.second))
+
+    def gains_at_all(self, other: "_Trial") -> bool:
+        wins = self._trainer.wins
+        return bool(wins(self.first, other.first) or wins(self.second, other.second, share=0))
 
 
 def select_effects(whole: Trainer, subset: Trainer, candidates: Candidates, run: Run) -> Run:
@@ -40,13 +73,13 @@ def select_effects(whole: Trainer, subset: Trainer, candidates: Candidates, run:
     if ratio < _AT_NOISE:
         return run
 
-    best, control, added = _add_effects(subset, candidates.trials, _cut_to(subset, whole, run))
-    if candidates.rare and _leaves_much(subset.data, control.objective):
-        best, control, rare = _add_effects(subset, candidates.rare, best)
+    control, added = _add_effects(subset, candidates.trials, _Trial(subset, _cut_to(subset, whole, run)))
+    if candidates.rare and _leaves_much(subset.data, control.first.objective):
+        control, rare = _add_effects(subset, candidates.rare, control)
         added += rare
-    control, dropped = _drop_effects(subset, candidates.provisional, best, control)
+    control, dropped = _drop_effects(candidates.provisional, control)
     if len(subset.data) == len(whole.data):
-        return control
+        return control.second
     objective = with_effects(whole.data, run.objective, added)
     for effect in dropped:
         objective = without_effect(whole.data, objective, effect)
@@ -58,36 +91,30 @@ def _leaves_much(data: FitData, objective: ModelObjective) -> bool:
     return bool(data.noise(objective).ratio > _FAR_ABOVE_NOISE and data.validate(objective).unexplained > _LITTLE)
 
 
-def _add_effects(trainer: Trainer, trials: tuple[Effect, ...], run: Run) -> tuple[Run, Run, tuple[Effect, ...]]:
-    """The fit with the effects that win, its control, and those effects."""
-    control = _tried(trainer, run, run.objective)
+def _add_effects(trainer: Trainer, effects: tuple[Effect, ...], control: _Trial) -> tuple[_Trial, tuple[Effect, ...]]:
+    """The control with the effects that win, and those effects."""
     added: list[Effect] = []
     lost: set[type] = set()
-    for effect in trials:
+    for effect in effects:
         if type(effect) in lost:
             continue
-        trial = _tried(trainer, run, with_effects(trainer.data, run.objective, (effect,)))
-        if not trainer.wins(trial, control):
+        trial = control.with_effect(effect)
+        if not trial.gains_clearly(control):
             lost.add(type(effect))
             continue
         added.append(effect)
-        run = trainer.until_stalled(trial, Stage.TRIALS)
-        control = _tried(trainer, run, run.objective)
-        if trainer.data.noise(run.objective).ratio < _AT_NOISE:
+        control = _Trial(trainer, trainer.until_stalled(trial.second, Stage.TRIALS))
+        if trainer.data.noise(control.start.objective).ratio < _AT_NOISE:
             break
-    return run, control, tuple(added)
+    return control, tuple(added)
 
 
-def _drop_effects(
-    trainer: Trainer, provisional: tuple[Effect, ...], run: Run, control: Run
-) -> tuple[Run, list[Effect]]:
+def _drop_effects(provisional: tuple[Effect, ...], control: _Trial) -> tuple[_Trial, list[Effect]]:
     """The control without the effects that gain nothing, and those effects."""
     dropped = []
     for effect in provisional:
-        without = without_effect(trainer.data, run.objective, effect)
-        trial = _tried(trainer, run, without)
-        if not trainer.wins(control, trial, share=0):
-            run = run.on(without)
+        trial = control.without_effect(effect)
+        if not control.gains_at_all(trial):
             control = trial
             dropped.append(effect)
     return control, dropped
@@ -95,9 +122,8 @@ def _drop_effects(
 
 def would_win(whole: Trainer, subset: Trainer, run: Run, effect: Effect) -> bool:
     """Whether an effect would win its trial."""
-    run = _cut_to(subset, whole, run)
-    trial = _tried(subset, run, with_effects(subset.data, run.objective, (effect,)))
-    return bool(subset.wins(trial, _tried(subset, run, run.objective)))
+    control = _Trial(subset, _cut_to(subset, whole, run))
+    return control.with_effect(effect).gains_clearly(control)
 
 
 def reconsider(
@@ -136,7 +162,3 @@ def reconsider(
 
 def _cut_to(subset: Trainer, whole: Trainer, run: Run) -> Run:
     return run if len(subset.data) == len(whole.data) else run.on(on_subset(subset.data, run.objective))
-
-
-def _tried(trainer: Trainer, run: Run, objective: ModelObjective) -> Run:
-    return trainer.take_rounds(run.on(objective), Stage.TRIALS, _TRIAL_ROUNDS)

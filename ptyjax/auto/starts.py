@@ -150,8 +150,13 @@ class Starter:
     def _attempt(self, start: Start) -> Attempt:
         self.announce("in another orientation" if start.orientation else "from another start")
         trainer = self.whole.on(self.whole.data.turned(start.orientation))
-        run = trainer.by_schedule(from_start(trainer.data, self.plan, start), self.instrument.frame_schedule())
-        run = trainer.until_stalled(run, Stage.MINIBATCHES)
+        first = from_start(trainer.data, self.plan, start)
+        schedule = self.instrument.frame_schedule()
+        run = (
+            trainer.by_schedule(first, schedule)
+            if schedule
+            else trainer.until_stalled(new_run(first), Stage.MINIBATCHES)
+        )
         return Attempt(trainer, run, trainer.data.validate(run.objective), start)
 
     def _without_vortices(self, attempt: Attempt) -> Attempt:

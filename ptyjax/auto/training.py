@@ -75,16 +75,16 @@ class Trainer:
         return self.take_round(run, stage, cools=True)
 
     def by_schedule(self, objective: ModelObjective, schedule: list[Bool[np.ndarray, " frames"]]) -> Run:
-        """The start of a run, in which the frames join in group by group.
+        """A run in which the frames join in group by group, until all have.
 
         Each gets one round. More would fit the noise, where the group's own frames say little.
         """
         run = new_run(objective)
-        for group in schedule:
+        for group in (*schedule, np.ones(len(self.data), bool)):
             active = objective.active & group[self.data.rows]
             joined = run.objective.replace(active=active, brightness=objective.brightness)
             run = self.take_rounds(run.on(joined), Stage.MINIBATCHES, 1)
-        return run.on(run.objective.replace(active=objective.active, brightness=objective.brightness))
+        return run
 
     def converge(
         self, objective: ModelObjective, stage: Stage, tolerance: Scalar, passes: Values | int, rates: Rates = NEWTON

@@ -35,7 +35,9 @@ class StrayLight(Effect):
         return self.counts * ((share**2 + _ROUNDED**2) ** 0.5 - _ROUNDED)
 
     def on_prepare(self, setting: Setting) -> "StrayLight":
-        return StrayLight(self.share, self.counts / setting.unit, self.is_bright, self.share, np.zeros(5))
+        """Where the absolute value is rounded the misfit hardly curves, and a first step would go far too far."""
+        share = np.maximum(self.share, 2 * _ROUNDED)
+        return StrayLight(share, self.counts / setting.unit, self.is_bright, share, np.zeros(5))
 
     def on_exposure(self, exposure: Exposure) -> Exposure:
         return exposure._replace(background=haze_pattern(self.shape, exposure.probe.shape[1:]), haze=self.level)

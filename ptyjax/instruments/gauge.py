@@ -27,6 +27,22 @@ def into_probe(model: Model, on_object: Complex[Values, "*shape"], on_probe: Com
     return model.replace(object=divided.astype(x.dtype), probe=probe.astype(x.dtype))
 
 
+def shared_by_slices(model: Model, phase: Float[np.ndarray, "*shape"], radians: Float[np.ndarray, " axes"]) -> Model:
+    """The first slice has given up this phase, whose ramp has so many radians a pixel. Now all give an equal part.
+
+    The beam then leans between the slices, and each moves with it.
+    """
+    stack = stack_in(model.effects)
+    if stack is None:
+        return model
+    x = np.asarray(model.object) * cis(-phase / stack.count)
+    x[0] *= cis(phase)
+    left = 1 - np.arange(1, stack.count) / stack.count
+    shifts = np.outer(np.cumsum(left), stack.spacing * stack.aspect * radians / (2 * np.pi))
+    moved = [_moved(one[None], shift) for one, shift in zip(x[1:], shifts, strict=True)]
+    return model.replace(object=np.concatenate([x[:1], *moved]).astype(model.object.dtype))
+
+
 def without_ramp(image: Image, given: Probe | None = None) -> Model:
     """The object's phase ramp goes into the probe. But a probe much like the given one keeps that one's ramp."""
     model = image.model

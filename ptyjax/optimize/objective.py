@@ -26,7 +26,7 @@ class Rates(NamedTuple):
 
     object: Scalar = 1.0
     probe: Scalar = 1.0
-    shared: Scalar = 1.0
+    shared: Scalar = 0.5
     """For the fields of effects that all frames share."""
     per_frame: Scalar = 0.25
     """Less, since the object can take up much of what one frame's unknowns do."""

@@ -9,12 +9,12 @@ from ...effects import Descan
 from ...model.model import Model
 from ...numerics.elementary import phasor
 from ...numerics.surfaces import fit_phase_surface
-from ..gauge import into_probe
+from ..gauge import into_probe, shared_by_slices
 from ..instrument import Image
 
 
 def flattened(image: Image) -> Model:
-    """The same frames from an object without either. The first slice gives them to the probe that falls on it."""
+    """The same frames from an object without either. The probe takes them."""
     model = image.model
     window = np.array(model.window)
     centres = np.asarray(image.positions) + window // 2
@@ -34,7 +34,8 @@ def flattened(image: Image) -> Model:
         return dataclasses.replace(descan, matrix=(descan.matrix + more).astype(descan.matrix.dtype))
 
     effects = tuple(with_bowl(effect) if isinstance(effect, Descan) else effect for effect in model.effects)
-    return into_probe(model, factor(on_object), factor(on_probe)).replace(effects=effects)
+    flat = into_probe(model, factor(on_object), factor(on_probe)).replace(effects=effects)
+    return shared_by_slices(flat, np.tensordot(coefficients, on_object, 1), coefficients[:2])
 
 
 def _basis(points: Float[np.ndarray, "2 rows columns"]) -> Float[np.ndarray, "5 rows columns"]:

@@ -90,9 +90,8 @@ class ModelObjective(Objective):
         settled, dose, _, _ = frames.call(settle, self, optimised=False)
         objective = cast(Self, settled)
         rates = in_precision(jax.tree.map(lambda rate: 1.0 * rate, rates), self.model.real_type)
-        return objective, frames.call(
-            precondition, objective, dose, rates, frames.sample, optimised=not self.is_all_kernel
-        )
+        has_long_loops = not self.is_all_kernel or len(self.model.object) > 1
+        return objective, frames.call(precondition, objective, dose, rates, frames.sample, optimised=has_long_loops)
 
     def on_xla(self) -> Self:
         return self.replace(model=on_xla(self.model))

@@ -36,12 +36,10 @@ def precondition(objective: ModelObjective, dose: Float[Array, "*shape"], rates:
     pixels = sqrt(rates.object * divide(1, curvature))
     modes = sqrt(_probe_squares(objective, dose, rates))
 
-    curvatures = jax.tree.map(
-        lambda g, p: jnp.sum(g**2, axis=0) + jnp.maximum(p, 0), gradients.effects, of_priors.effects
-    )
+    of_data = jax.tree.map(lambda samples: jnp.sum(samples**2, axis=0), gradients.effects)
     effects = tuple(
-        jax.tree.map(sqrt, _effect_squares(objective, own, is_sampled, objective.is_fitted[n], rates))
-        for n, own in enumerate(curvatures)
+        jax.tree.map(sqrt, _effect_squares(objective, *curvatures, is_sampled, objective.is_fitted[n], rates))
+        for n, curvatures in enumerate(zip(of_data, of_priors.effects, strict=True))
     )
     own = Unknowns(Pair(pixels, pixels), None if objective.fixed_probe else Pair(modes, modes), effects)
     unit = sqrt(divide(1, _in_one_step(objective, typical(dose), rates)))
@@ -82,27 +80,41 @@ def _probe_squares(objective: ModelObjective, dose: Array, rates: Rates) -> Floa
 
 
 def _effect_squares(
-    objective: ModelObjective, curvatures: Effect, is_sampled: Bool[Array, " frames"], is_fitted: Values, rates: Rates
+    objective: ModelObjective,
+    of_data: Effect,
+    of_priors: Effect,
+    is_sampled: Bool[Array, " frames"],
+    is_fitted: Values,
+    rates: Rates,
 ) -> Effect:
-    """The squared scale of each field."""
-    brightness = objective.active * objective.brightness
+    """The squared scale of each field, from the samples of its two curvatures."""
     measured = objective.active.sum() * objective.pixels
 
-    def square(name: str, curvature: Array) -> Values:
-        rate = is_fitted * (rates.delicate if name in curvatures.delicate else 1)
-        if name in curvatures.per_frame:
-            # One sample of a frame says little, so all that the field acts on are taken as alike.
-            own, sampled = (
-                jnp.expand_dims(values, tuple(range(1, curvature.ndim))) for values in (brightness, is_sampled)
-            )
-            acted_on = divide(jnp.sum(own * sampled * (curvature > 0), axis=0), jnp.sum(own * sampled))
-            return rate * rates.per_frame * divide(acted_on * own.sum(), own * curvature.sum(axis=0))
-        least = jnp.maximum(
-            curvature.mean(), curvatures.least_curvature * measured.astype(curvature.dtype) / curvature.size
-        )
+    def square(name: str, sample: Array, prior: Array) -> Values:
+        rate = is_fitted * (rates.delicate if name in of_data.delicate else 1)
+        prior = jnp.maximum(prior, 0)
+        if name in of_data.per_frame:
+            return rate * rates.per_frame * _per_frame_softness(objective, sample, prior, is_sampled)
+        curvature = sample + prior
+        least = jnp.maximum(curvature.mean(), of_data.least_curvature * measured.astype(sample.dtype) / sample.size)
         return rate * rates.shared / rates.fraction * divide(1, jnp.maximum(curvature, least))
 
-    return map_fields(square, curvatures)
+    return map_fields(square, of_data, of_priors)
+
+
+def _per_frame_softness(
+    objective: ModelObjective, sample: Array, prior: Array, is_sampled: Bool[Array, " frames"]
+) -> Float[Array, "frames ..."]:
+    """One over the curvature. One sample of a frame says little, so frames are taken to differ only in brightness.
+
+    That is among those which the field acts on. A prior holds a dim frame as firmly as a bright one.
+    """
+    others = tuple(range(1, sample.ndim))
+    brightness = jnp.expand_dims(objective.active * objective.brightness, others)
+    sampled = brightness * jnp.expand_dims(is_sampled, others)
+    acted_on = brightness.sum() * divide(jnp.sum(sampled * (sample > 0), axis=0), sampled.sum())
+    curvature = brightness * divide(sample.sum(axis=0), acted_on) + prior.mean(axis=0)
+    return jnp.where(brightness > 0, divide(1, curvature), 0)
 
 
 def _sampled_gradients(objective: ModelObjective, sample: Block) -> tuple[Unknowns, Bool[Array, " frames"]]:
