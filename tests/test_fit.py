@@ -192,3 +192,18 @@ def test_the_derivative_of_a_fit_that_has_not_converged_comes_with_a_warning():
     with pytest.warns(RuntimeWarning, match="has not converged"):
         jax.grad(loss)(1.0).block_until_ready()
         jax.effects_barrier()
+
+
+def test_a_comparison_blames_no_solver_for_the_gauge_or_for_the_frames_that_it_keeps_back():
+    x, probe, scan, counts = small_scan(side=10)
+    blind, direct = pj.compare(counts, probe, [pj.Auto(), pj.BlockPR()], scan=scan, truth=x).entries
+    assert pj.relative_error(blind.result.object, x, blind.result.lit) > 0.1 > 2 * blind.error
+    assert blind.unseen is not None and "NaN" not in direct.refusal
+
+
+def test_a_fit_of_other_counts_compiles_nothing(caplog):
+    pj.fit(from_phase, np.zeros(X.shape, "f4"), COUNTS)
+    with jax.log_compiles():
+        pj.fit(from_phase, np.zeros(X.shape, "f4"), COUNTS + (COUNTS > 9))
+        jax.jit(lambda: 1234)()
+    assert caplog.text.count("Finished XLA compilation") == 1

@@ -36,10 +36,10 @@ def peak_bytes(process):
     return 1024 * int(found[1]) if found else 0
 
 
-def measured(words, environment=None):
+def measured(words, environment=None, folder=None):
     """The seconds and the peak bytes of a new process."""
     began = time.perf_counter()
-    process, memory = subprocess.Popen(words, stdout=subprocess.DEVNULL, env=environment), 0
+    process, memory = subprocess.Popen(words, stdout=subprocess.DEVNULL, env=environment, cwd=folder), 0
     while process.poll() is None:
         memory = max(memory, peak_bytes(process))
         time.sleep(0.02)

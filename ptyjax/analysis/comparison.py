@@ -46,9 +46,9 @@ class Entry(NamedTuple):
     refusal: str = ""
     """Why it could not take the scan, if there is no result."""
     error: float | None = None
-    """Against the truth, on the lit pixels."""
+    """Against the truth, on the lit pixels. If the probe was refined, a factor and a ramp are forgiven."""
     unseen: float | None = None
-    """The residual on the frames that no solver saw."""
+    """The residual on the frames that were kept from it. A solver that takes no gaps sees all."""
     curve: Sequence[tuple[float, float]] = ()
     """Seconds since its start, with compilation, and the residual then; on a periodic scan, the misfit."""
 
@@ -103,12 +103,10 @@ def compare(
     unseen = np.zeros(0, int) if needs_all or problem.has_lifted_start else _draw_unseen(problem.scan)
     entries = []
     for name, solver in named.items():
-        try:
-            result, curve = _timed(_without(counts, unseen), probe, solver, scan)
-            residual = _residual_on(result, counts, unseen) if len(unseen) else None
-            entries.append(Entry(name, result, "", error_against(result, truth), residual, curve))
-        except InputError as refusal:
-            entries.append(Entry(name, None, str(refusal)))
+        entry = _entry(name, solver, counts, probe, scan, truth, unseen)
+        if entry.result is None and len(unseen):  # It may be the gaps that it refuses.
+            entry = _entry(name, solver, counts, probe, scan, truth, unseen[:0])
+        entries.append(entry)
         if on_entry:
             on_entry(entries[-1])
     if all(entry.result is None for entry in entries):
@@ -126,11 +124,33 @@ def usual_solvers(measurements: int, epsilon: float | None = None, auto: Auto | 
     return [BlockPR(), SubspaceCompletion(epsilon), WirtingerFlow(steps=steps), auto or Auto()]
 
 
-def error_against(result: Result, truth: Inexact[ArrayLike, "*shape"] | None) -> float | None:
-    """The error on the lit pixels, if there is a truth of the object's shape."""
+def _entry(
+    name: str,
+    solver: Solver,
+    counts: Counts,
+    probe: ArrayLike | None,
+    scan: Scan | None,
+    truth: ArrayLike | None,
+    unseen: Int[np.ndarray, " some"],
+) -> Entry:
+    try:
+        result, curve = _timed(_without(counts, unseen), probe, solver, scan)
+        residual = _residual_on(result, counts, unseen) if len(unseen) else None
+        return Entry(name, result, "", _error_against(result, truth), residual, curve)
+    except InputError as refusal:
+        return Entry(name, None, str(refusal))
+
+
+def _error_against(result: Result, truth: Inexact[ArrayLike, "*shape"] | None) -> float | None:
+    """On the lit pixels, if there is a truth of the object's shape. A refined probe leaves a factor and a ramp open."""
     if truth is None or np.shape(truth) != result.object.shape or np.asarray(truth).dtype.kind not in "fc":
         return None
-    return float(relative_error(result.object, truth, result.lit))
+    if "probe refined" not in result.choices:
+        return float(relative_error(result.object, truth, result.lit))
+    x = np.asarray(result.object)
+    lit = np.asarray(result.lit)
+    factor = np.linalg.norm(np.asarray(truth)[lit]) / np.linalg.norm(x[lit])
+    return float(relative_error(factor * x, truth, lit, ramp=True))
 
 
 def _named(solvers: Sequence[Solver] | Mapping[str, Solver]) -> dict[str, Solver]:

@@ -57,8 +57,12 @@ class Builder:
             raise InputError("'fit' takes no constraint on the object: let 'build' make only objects that are allowed")
         return models
 
-    def for_fit(self, which: int, unit: Values, values: PyTree, number: Values) -> Model:
-        """One of the models, placed, for counts in this unit. Its positions may go anywhere."""
+    def for_fit(self, which: int, units: Float[Values, " 1"], values: PyTree, number: Values) -> Model:
+        """One of the models, placed, for counts in a unit. Its positions may go anywhere.
+
+        The unit comes in an array. A scalar would become part of the trace, and each scan would be compiled anew.
+        """
+        unit = jnp.asarray(units)[0]
         model = placed(self.models(values, number)[which], overhang=np.inf)
         effects = (Gain(1 / unit), *in_unit(model.effects, 1 / unit))
         return model.replace(effects=in_precision(effects, model.real_type))
@@ -153,7 +157,9 @@ def traced_frames(layouts: Sequence[Storage], converted: Sequence[Array]) -> Sev
 def traced_builders(builder: Builder, count: int, values: PyTree, unit: Values) -> tuple[TracedFunction, ...]:
     """One for each model that `build` returns."""
     number = np.zeros((), np.int32)
-    return tuple(TracedFunction(functools.partial(builder.for_fit, n, unit), values, number) for n in range(count))
+    return tuple(
+        TracedFunction(functools.partial(builder.for_fit, n, unit[None]), values, number) for n in range(count)
+    )
 
 
 def backends_for(models: Sequence[Model], is_traced: bool) -> tuple[Backend, ...]:
