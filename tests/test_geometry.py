@@ -64,6 +64,20 @@ def test_reflected_frames_are_those_of_the_tilted_surface(rng, degrees):
     assert distance(right, exact) < min(0.03, distance(other, exact) / 2)
 
 
+@pytest.mark.parametrize("degrees", [70, -50])
+def test_straightened_frames_are_those_of_transmission_wherever_the_detector_has_seen_them(rng, degrees):
+    x, positions, angle = specimen(phase_of(rng)), places(rng)[::20], np.radians(degrees)
+    bent, flat = (
+        np.fft.ifftshift(own, (1, 2)) for own in (frames_of(x, positions, angle), frames_of(x, positions, is_flat=True))
+    )
+    bent[0, 0, 0] = np.nan
+    scan = pj.Scan(positions, pixel_size=PIXEL / np.array([1, np.cos(angle)]), wavelength=WAVELENGTH)
+    straight = jax.device_get(Reflection(angle).on_scan(scan)).straightened(bent)
+    is_seen = np.isfinite(straight)
+    assert 0.7 < is_seen.mean() < 1 and is_seen[:, 0, 0].tolist() == [False] + [True] * (len(positions) - 1)
+    assert distance(straight[is_seen], flat[is_seen]) < min(0.03, distance(bent[1:], flat[1:]) / 2)
+
+
 def test_reflection_about_the_other_axis_is_the_transpose(rng):
     x, positions = specimen(phase_of(rng)), places(rng)[::20]
     scan = pj.Scan(positions[:, ::-1], centered=True, pixel_size=PIXEL / np.array([0.5, 1]), wavelength=WAVELENGTH)
@@ -137,11 +151,13 @@ PINNED = [
 ]
 
 
-def test_the_command_finds_the_side_of_a_reflection_and_shows_square_pixels(rng, tmp_path, capsys):
+def test_the_command_finds_the_side_and_the_angle_of_a_reflection_and_shows_square_pixels(rng, tmp_path, capsys):
     phase, positions, angle = phase_of(rng), places(rng), np.radians(65)
-    saved(tmp_path / "scan.npz", rng, frames_of(specimen(phase), positions, -angle), positions, 1 / np.cos(angle))
+    counts = saved(
+        tmp_path / "scan.npz", rng, frames_of(specimen(phase), positions, -angle), positions, 1 / np.cos(angle)
+    )
     words = ["reconstruct", str(tmp_path / "scan.npz"), *FLAGS, *PINNED, "--wavelength", "13.5nm", "-q"]
-    assert main([*words, "--incidence", "65deg", "-o", str(tmp_path / "result.h5")]) == 0
+    assert main([*words, "--incidence", "63deg", "-o", str(tmp_path / "result.h5")]) == 0
     said, result = capsys.readouterr().out, pj.load_result(tmp_path / "result.h5")
     assert result.status == 0 and "away from the surface" in said and "a radian of phase is 2.5" in said
     assert np.degrees(result.incidence) == pytest.approx(65, abs=0.5)
@@ -150,6 +166,14 @@ def test_the_command_finds_the_side_of_a_reflection_and_shows_square_pixels(rng,
         assert file["incidence"][()] == result.incidence
         steps = [np.diff(file["entry/phase"][axis])[0] for axis in "yx"]
     assert steps[0] == pytest.approx(steps[1], rel=1e-4)
+    assert result.pixel_size[1] == pytest.approx(PIXEL / np.cos(angle), rel=0.02)
+    assert distance(result.model.frames(), counts) == pytest.approx(float(result.residual), rel=0.02)
+    assert (
+        main([*words, "--incidence", "63deg", "--start", str(tmp_path / "result.h5"), "-o", str(tmp_path / "b.h5")])
+        == 0
+    )
+    again = pj.load_result(tmp_path / "b.h5")
+    assert again.residual < 1.02 * result.residual and abs(again.incidence - result.incidence) < 0.005
 
 
 @pytest.mark.long

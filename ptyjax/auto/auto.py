@@ -16,7 +16,7 @@ from ..model.effect import Effect
 from ..model.likelihood import LikelihoodName
 from ..model.misfit import require_likelihood_name
 from ..model.prior import Penalty, Prior, as_priors
-from ..numerics.arrays import is_concrete
+from ..numerics.arrays import is_concrete, is_eager
 from ..optimize.minibatches import Optimizer
 from ..progress import Listener
 from ..result.result import Result, is_in, modes_of, narrowed, slices_of
@@ -26,6 +26,7 @@ from ..solvers.solver import Solver
 from ..units import parse_quantity
 from .fitting import fit_frames
 from .papers_scan import fit_papers_scan
+from .reflected import as_fitted, can_straighten, fit_reflected
 from .rescaling import with_right_scale
 from .tiles import fit_tiles
 from .unstated import with_unstated_geometry
@@ -147,18 +148,23 @@ class Auto(Solver):
         elif start is None and problem.has_lifted_start:
             whole = problem.filled().interpolated()
             start = fit_papers_scan(whole, None) if whole.can_be_lifted else raster_start(whole)
-        optimizer = Optimizer(self.optimizer)
-        result = fit_frames(problem, request, optimizer, self.seed, start, listener)
+        result = self._fit(problem, request, start, listener)
         if not (problem.instrument.traits.may_rescale and is_concrete(result)) or problem.scan.periodic:
             return result
-        if self.tails is None and not self.fixed_probe and problem.instrument.needs_finer_far_field(result):
-            finer = dataclasses.replace(self.like(result), tails=True, refine_positions=self.refine_positions or False)
-            return finer._solve(problem, result, listener)
+        problem = as_fitted(problem, result)
 
         def fit_again(rescaled: Problem, listener: Listener | None) -> Result:
-            return fit_frames(rescaled, request, optimizer, self.seed, None, listener)
+            return self._fit(rescaled, request, None, listener)
 
         return with_unstated_geometry(problem, with_right_scale(problem, result, fit_again, listener))
+
+    def _fit(self, problem: Problem, request: Request, start: Result | None, listener: Listener | None) -> Result:
+        def fit(problem: Problem, request: Request, start: Result | None, listener: Listener | None) -> Result:
+            return fit_frames(problem, request, Optimizer(self.optimizer), self.seed, start, listener)
+
+        if is_eager(problem, request, start) and can_straighten(problem, request):
+            return fit_reflected(problem, request, fit, start, listener)
+        return fit(problem if start is None else as_fitted(problem, start), request, start, listener)
 
     def _solve_tiles(
         self, problem: Problem, instrument: TiledInstrument, start: Result | None, listener: Listener | None

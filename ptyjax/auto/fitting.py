@@ -19,21 +19,23 @@ from ..instruments.plan import Plan, plan_for
 from ..model.coverage import overlap
 from ..model.effect import has_users_code
 from ..model.scan import known_instrument
-from ..numerics.arrays import is_concrete, is_eager, without_gradients
+from ..numerics.arrays import is_concrete, is_eager, on_device, without_gradients
 from ..optimize.derivative import differentiable
 from ..optimize.leaves.objective import ModelObjective, users_fingerprint
 from ..optimize.minibatches import Optimizer, new_run
 from ..optimize.objective import residual_of
 from ..progress import Listener, Stage
-from ..result.result import Result, Resumption
+from ..result.result import Result, Resumption, with_verdict_of
 from ..solvers.assessment import examine
 from ..solvers.fit_data import FirstLook, FitData, first_look, fit_data
 from ..solvers.problem import Problem
+from .finish import with_matched_likelihood
 from .gauge import in_gauge
 from .halves import error_by_halves
 from .narrator import Narrator
 from .objectives import compact, following_inputs, from_result, from_start
 from .on_host import solve_on_host
+from .outliers import fates_in
 from .recipe import follow_recipe, has_trials
 from .results import has_moved, result_of
 from .resuming import resumed_attempt
@@ -43,6 +45,9 @@ from .training import Trainer
 
 # A short fit, for a first look at a scan, has this many rounds.
 _SHORT_FIT = 5
+# The last passes end when one gains less than this share of the misfit, or after so many.
+_LAST_GAIN = 3e-3
+_MOST_LAST_PASSES = 100
 
 
 class _Fitted(NamedTuple):
@@ -77,6 +82,29 @@ def fit_frames(
     if wants_derivative or trainer.data.is_traced:
         return _differentiable_result(problem, request, fitted)
     return result_of(look.problem, fitted.data, plan, fitted.objective, fitted.image, fitted.evidence, **fitted.fields)
+
+
+def last_passes(problem: Problem, request: Request, earlier: Result, listener: Listener | None) -> Result:
+    """L-BFGS from a fit that has made its choices and been validated, on frames much like these."""
+    look = first_look(problem, is_traced=False)
+    problem = look.problem
+    plan = plan_for(request, problem.instrument, look.setting, problem.probe.shape)
+    data = fit_data(look).at(np.asarray(earlier.positions, float))
+    plan = _with_fingerprint(data, plan, problem)
+    narrator = Narrator(problem, data, plan, listener)
+    narrator.history += np.asarray(earlier.history).tolist()
+    objective = from_result(data, plan, earlier, problem.probe)
+    if earlier.frame_scale is not None:
+        objective = objective.replace(active=objective.active & (np.asarray(earlier.frame_scale) > 0)[data.rows])
+
+    trainer = Trainer(data, report=narrator.of_answer)
+    objective = with_matched_likelihood(data, plan, objective)
+    objective, image = data.settled(trainer.converge(objective, Stage.FULL_BATCH, _LAST_GAIN, _MOST_LAST_PASSES))
+    evidence = examine(data, objective, image, problem.instrument)
+    history = np.array([*narrator.history[:-1], evidence.residuals.residual])
+    words = fates_in(earlier.choices)
+    result = result_of(problem, data, plan, compact(objective), image, evidence, words, history=history)
+    return with_verdict_of(result, on_device(earlier))
 
 
 def _held_out(look: FirstLook, plan: Plan, seed: int) -> np.ndarray | None:

@@ -27,6 +27,7 @@ _SEARCHED_PIXELS = 2**25
 _MOST_SOUGHT = 12
 # Positions are tried this many at a time.
 _AT_ONCE = 256
+_FRAMES = "frame(s)"
 
 
 def mend_outliers(trainer: Trainer, run: Run) -> tuple[Run, tuple[str, ...]]:
@@ -65,8 +66,13 @@ def mend_outliers(trainer: Trainer, run: Run) -> tuple[Run, tuple[str, ...]]:
 
     mended = objective.replace(model=_moved(objective.model, rows, moves), active=active & ~np.isin(rows, left_out))
     fates = {"left out: the others contradict them": left_out, "moved to where they fit": moved}
-    words = tuple(f"frame(s) {some_of(frames)} {fate}" for fate, frames in fates.items() if frames)
+    words = tuple(f"{_FRAMES} {some_of(frames)} {fate}" for fate, frames in fates.items() if frames)
     return dataclasses.replace(run, objective=mended), words
+
+
+def fates_in(choices: tuple[str, ...]) -> tuple[str, ...]:
+    """Those words, among a result's choices."""
+    return tuple(words for words in choices if words.startswith(_FRAMES))
 
 
 def _moved(model: Model, rows: Int[np.ndarray, " frames"], moves: Float[np.ndarray, "frames axes"]) -> Model:

@@ -83,8 +83,9 @@ def select_effects(whole: Trainer, subset: Trainer, candidates: Candidates, run:
     objective = with_effects(whole.data, run.objective, added)
     for effect in dropped:
         objective = without_effect(whole.data, objective, effect)
-    run = dataclasses.replace(run, objective=objective)
-    return whole.until_stalled(run, Stage.MINIBATCHES) if added else run
+    if added:
+        return whole.until_stalled(run.on(objective), Stage.MINIBATCHES)
+    return dataclasses.replace(run, objective=objective)
 
 
 def _leaves_much(data: FitData, objective: ModelObjective) -> bool:

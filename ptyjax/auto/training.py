@@ -63,7 +63,7 @@ class Trainer:
 
     def until_stalled(self, run: Run, stage: Stage) -> Run:
         """Rounds for as long as the held-out frames gain, and then one that cools."""
-        run = self.take_rounds(run.on(run.objective), stage, 0)
+        run = self.take_rounds(run, stage, 0)
         misfits = []
         for _ in range(_MOST_ROUNDS):
             rate = run.rate

@@ -26,7 +26,7 @@ _BLIND = 0.5
 
 def _photons(sample: Float[np.ndarray, "frames rows columns"]) -> Float[np.ndarray, "rows columns"]:
     """In each pixel of all frames together, if the least count is one."""
-    return np.nansum(sample, axis=0) / np.min(sample, where=sample > 0, initial=np.inf)
+    return np.nansum(sample, axis=0, dtype=float) / np.min(sample, where=sample > 0, initial=np.inf)
 
 
 def find_gaps(sample: Float[np.ndarray, "frames *detector"]) -> Bool[np.ndarray, "*detector"]:

@@ -11,6 +11,8 @@ from ..numerics.elementary import divide, sqrt
 # Saturation shows as this many times more pixels at the highest count than at the next, and at least _PILE of them.
 _PILE_UP = 3
 _PILE = 10
+# Frames that are not counted may have steps so small that the photons would overflow.
+_LEAST_STEP = 1e-12
 
 
 class Survey(NamedTuple):
@@ -35,6 +37,7 @@ class Survey(NamedTuple):
 
 def _by_chance(mean: Float[Values, "*detector"], photon: Float[Values, ""]) -> Float[Values, "*detector"]:
     """The mean of (√counts − √mean)² under Poisson noise, to a few per cent."""
+    photon = photon + _LEAST_STEP * mean.max()
     photons = divide(mean, photon)
     rest = 0.25 + 0.75 * namespace(mean).exp(-0.57 * photons)
     return 2 * photon * photons * rest / (photons + rest + (photons * (photons + rest)) ** 0.5)

@@ -40,7 +40,8 @@ class Spectrum(Effect):
     """For each colour but the middle one, its object over the model's."""
 
     like_object = ("factors",)
-    delicate = ("amplitudes",)
+    # Minibatches would let the colours trade their coarse detail, which L-BFGS then takes long to undo.
+    delicate = ("factors",)
 
     @property
     def ratios(self) -> Float[np.ndarray, " colours"]:

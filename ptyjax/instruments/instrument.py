@@ -171,10 +171,6 @@ class Instrument(eqx.Module):
         """Whether a thin specimen's image is the right one of two twins, with the positions in this orientation."""
         return SignVerdict()
 
-    def needs_finer_far_field(self, result: Result) -> bool:
-        """Whether a fit should go on with the doubled window of `Tails`."""
-        return False
-
     def likely_cause(self) -> Cause:
         """Of a fit that misses the frames."""
         return Cause()

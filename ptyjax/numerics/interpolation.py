@@ -1,5 +1,8 @@
 """Frames between their pixels. Zero frequency is first, and places are counted from it, in pixels."""
 
+import functools
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,15 +52,22 @@ def enlarged(
 
 
 def interpolated(
-    frames: Float[Array, "rows columns frames"], places: Float[Values, "rows columns"], axis: int
+    frames: Float[Values, "rows columns frames"], places: Float[Values, "rows columns"], axis: int
 ) -> Float[Array, "rows columns frames"]:
     """Each pixel's value at another place along one axis. With the frames last, XLA moves whole vectors."""
     side = frames.shape[axis]
+    if namespace(frames, places) is np:
+        indices, weights = _taps(places, side)
+        lines = np.indices(places.shape)[1 - axis]
+        along = frames.swapaxes(0, axis)
+        return functools.reduce(
+            operator.add, (weights[..., n, None] * along[indices[..., n], lines] for n in range(2 * _REACH))
+        )  # type: ignore[return-value]
     indices, weights = jax.lax.optimization_barrier(_taps(places, side))
     if side <= _MOST_FOR_MATRICES:
         pixels = np.arange(side, dtype=np.int32)
         matrices = sum(jnp.where(indices[..., n, None] == pixels, weights[..., n, None], 0) for n in range(2 * _REACH))
         return jnp.einsum(("rck,kcf->rcf", "rck,rkf->rcf")[axis], matrices, frames, precision="highest")
     rows, columns = np.indices(places.shape, np.int32)[..., None]
-    around = frames.at[(indices, columns) if axis == 0 else (rows, indices)].get(mode="promise_in_bounds")
+    around = jnp.asarray(frames).at[(indices, columns) if axis == 0 else (rows, indices)].get(mode="promise_in_bounds")
     return jnp.sum(weights[..., None] * around, axis=2)

@@ -119,12 +119,15 @@ def take_round(
 
     def take_pass(state: tuple[Stepping, Any, Any]) -> tuple[Stepping, Any, Any]:
         stepping, done, _ = state
+        # A first pass may be twice as bad as the last round, which may have cooled.
+        before = run.sums[:, 0].sum()
+        expected = xp.where(done == 0, 2 * before, xp.minimum(before, xp.asarray(stepping.sums)[:, 0].sum()))
         elapsed = (done + np.arange(len(is_training)) / is_training.sum()) / passes
         rate = xp.where(is_training, run.rate * (1 - cools * elapsed), _HELD_OUT_RATE).astype(real)
         order = seed + _LONGEST_ROUND * run.rounds + done
         stepping = frames.run(take_steps, stepping, preconditioner, Schedule(rate, is_training), optimizer, order=order)
         sums = xp.asarray(stepping.sums)
-        has_diverged = _has_diverged(sums, run.sums, is_first=done == 0)
+        has_diverged = _has_diverged(sums, expected)
         if on_pass and not frames.is_traced and not has_diverged:
             on_pass(stepping.objective, sums)
         return stepping._replace(sums=sums), done + 1, has_diverged
@@ -138,10 +141,9 @@ def take_round(
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def _has_diverged(sums: Sums, before: Sums, is_first: Values | bool) -> Bool[Values, ""]:
-    """A first pass may be twice as bad, since the last round may have cooled."""
+def _has_diverged(sums: Sums, expected: Float[Values, ""]) -> Bool[Values, ""]:
     misfit, squares, counts = sums.sum(axis=0)
-    is_better = misfit < _DIVERGED * before[:, 0].sum() * (1 + is_first)
+    is_better = misfit < _DIVERGED * expected
     return ~(is_better & namespace(sums).isfinite(sums).all() & (squares < _WILDEST**2 * counts))
 
 

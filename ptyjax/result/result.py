@@ -213,6 +213,18 @@ def as_moved(result: Result) -> Result:
     return dataclasses.replace(result, _resumption=dataclasses.replace(result._resumption, has_moved=True))
 
 
+def with_layout(result: Result, layout: Layout) -> Result:
+    """The same, for frames that are laid out in another way."""
+    return dataclasses.replace(result, _layout=layout)
+
+
+def with_verdict_of(result: Result, validated: Result) -> Result:
+    """With the flags and the held-out figures of the fit that it has gone on from."""
+    cause = validated._cause if validated.status else result._cause
+    figures = {name: getattr(validated, name) for name in ("held_out", "disagreement", "unexplained")}
+    return dataclasses.replace(result, status=result.status | validated.status, _cause=cause, **figures)
+
+
 def is_finite(result: Result) -> bool:
     """Whether it is worth keeping."""
     return all(np.isfinite(values).all() for values in (result.object, result.probe, result.positions, result.misfit))

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Complex
 
-from ...effects import Blur, Efficiency, Motion, Reflection, Tails, VaryingProbe
+from ...effects import Blur, Efficiency, Motion, Reflection, VaryingProbe
 from ...effects.background import Background
 from ...effects.frame_scale import FrameScale
 from ...effects.modes import MORE_MODES
@@ -18,7 +18,7 @@ from ...model.effect import Effect, Setting
 from ...model.model import Model, zero_first
 from ...model.propagation import FarField
 from ...model.scan import Scan
-from ...result.result import Result, is_in
+from ...result.result import Result
 from ...status import Status
 from ..gauge import is_as_given, recentred, without_ramp
 from ..instrument import Candidates, Cause, Image, Instrument, Probe, Request, Start, Traits
@@ -35,8 +35,6 @@ _FEWER_PROBES = 6
 _MOST_WANDER = 0.3
 # A specimen is striped if the squared steps of its phase along one direction are less than this share of those across.
 _STRIPED = 0.15
-# An angle of incidence is confirmed if a fit moves it by less than this.
-_CONFIRMED_ANGLE = np.radians(0.15)
 
 
 class Beamline(Instrument):
@@ -118,12 +116,6 @@ class Beamline(Instrument):
         if self.is_oriented or image.model.axes != 2:
             return False
         return _is_saddle(np.asarray(image.model.probe[0])) or _is_striped(image.projection, np.asarray(image.lit))
-
-    def needs_finer_far_field(self, result: Result) -> bool:
-        """Interpolating between the usual points can confirm an angle of incidence, but is too rough to measure it."""
-        if self.reflection is None or result.incidence is None or result.status or is_in(result, Tails()):
-            return False
-        return bool(abs(float(result.incidence) - abs(float(self.reflection.incidence))) > _CONFIRMED_ANGLE)
 
     def likely_cause(self) -> Cause:
         return Cause(
