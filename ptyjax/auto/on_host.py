@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from ..optimize.leaves.objective import ModelObjective
 from ..progress import Stage
-from .depth import with_true_depth
 from .finish import finish
 from .objectives import with_effects
 from .outliers import mend_outliers
@@ -33,7 +32,7 @@ class Outcome(NamedTuple):
 
 def solve_on_host(starter: Starter, resumed: Attempt | None = None) -> Outcome:
     """Start, choose the sign, select effects, mend outliers, and finish."""
-    attempt = with_true_depth(resumed or starter.best_attempt())
+    attempt = resumed or starter.best_attempt()
     if sign_verdict(starter, attempt, attempt.run.objective).is_conjugate:
         attempt = twin_of(starter, attempt, attempt.run.objective)
     outcome = _completed(starter, attempt)

@@ -22,6 +22,7 @@ from ..optimize.leaves.objective import ModelObjective
 from ..optimize.minibatches import new_run
 from ..progress import Stage
 from ..solvers.fit_data import FitData
+from .depth import with_true_depth
 from .gauge import in_gauge
 from .objectives import from_start
 from .training import Run, Trainer
@@ -151,12 +152,11 @@ class Starter:
         self.announce("in another orientation" if start.orientation else "from another start")
         trainer = self.whole.on(self.whole.data.turned(start.orientation))
         first = from_start(trainer.data, self.plan, start)
-        schedule = self.instrument.frame_schedule()
-        run = (
-            trainer.by_schedule(first, schedule)
-            if schedule
-            else trainer.until_stalled(new_run(first), Stage.MINIBATCHES)
-        )
+        if schedule := self.instrument.frame_schedule():
+            run = trainer.by_schedule(first, schedule)
+        else:
+            run = with_true_depth(trainer, new_run(first)) if self.plan.stacks else new_run(first)
+            run = trainer.until_stalled(run, Stage.MINIBATCHES)
         return Attempt(trainer, run, trainer.data.validate(run.objective), start)
 
     def _without_vortices(self, attempt: Attempt) -> Attempt:

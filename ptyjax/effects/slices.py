@@ -22,7 +22,7 @@ _ALIKE = 10.0
 _UNEVEN = 3.0
 # Two slices are related if the contrast is this many times their squared difference.
 _RELATED = 2.5
-# A slice is empty if it has less than this share of a full one's contrast, over so many pixels.
+# A slice is empty if it has less than this share of a full one's part in the phase's steps, over so many pixels.
 _EMPTY = 0.3
 _DETAIL = 2
 # A stack of at least so many slices is trimmed if this share of it is empty.
@@ -115,8 +115,10 @@ class Slices(Effect):
         if self.growth is None or not self.midway or self.count < _FEWEST_TO_TRIM:
             return None
         x = np.asarray(waves.object)
-        steps = [abs2(x - np.roll(x, _DETAIL, axis))[:, lit].mean(axis=1) for axis in range(1, x.ndim)]
-        filled = np.minimum(np.sqrt(sum(steps) / (np.quantile(sum(steps), 0.75) + 1e-30)), 1)
+        # An unfinished fit leaves errors in the empty slices, but those have nothing in common with the projection.
+        steps = np.hstack([np.angle(x * np.roll(x, _DETAIL, axis).conj())[:, lit] for axis in range(1, x.ndim)])
+        common = steps @ steps.mean(axis=0)
+        filled = np.clip(common / (np.quantile(common, 0.75) + 1e-30), 0, 1)
         first, last = (_vacuum_before(own) for own in (filled, filled[::-1]))
         if first + last < _SOME_VACUUM * self.count:
             return None
