@@ -157,7 +157,12 @@ def test_the_command_finds_the_side_and_the_angle_of_a_reflection_and_shows_squa
         tmp_path / "scan.npz", rng, frames_of(specimen(phase), positions, -angle), positions, 1 / np.cos(angle)
     )
     words = ["reconstruct", str(tmp_path / "scan.npz"), *FLAGS, *PINNED, "--wavelength", "13.5nm", "-q"]
-    assert main([*words, "--incidence", "63deg", "-o", str(tmp_path / "result.h5")]) == 0
+    assert (
+        main(
+            [*words, "--incidence", "63deg", "-o", str(tmp_path / "result.h5"), "--export", str(tmp_path / "scan.cxi")]
+        )
+        == 0
+    )
     said, result = capsys.readouterr().out, pj.load_result(tmp_path / "result.h5")
     assert result.status == 0 and "away from the surface" in said and "a radian of phase is 2.5" in said
     assert np.degrees(result.incidence) == pytest.approx(65, abs=0.5)
@@ -172,7 +177,10 @@ def test_the_command_finds_the_side_and_the_angle_of_a_reflection_and_shows_squa
         main([*words, "--incidence", "63deg", "--start", str(tmp_path / "result.h5"), "-o", str(tmp_path / "b.h5")])
         == 0
     )
-    again = pj.load_result(tmp_path / "b.h5")
+    again, exported = pj.load_result(tmp_path / "b.h5"), pj.load(tmp_path / "scan.cxi").scan
+    np.testing.assert_allclose(exported.pixel_size, result.pixel_size, rtol=1e-4)
+    np.testing.assert_allclose(np.diff(exported.positions, axis=0), np.diff(result.positions, axis=0), atol=0.01)
+    assert exported._instrument.reflection.incidence == pytest.approx(float(result.incidence))
     assert again.residual < 1.02 * result.residual and abs(again.incidence - result.incidence) < 0.005
 
 

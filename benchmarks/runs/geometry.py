@@ -1,13 +1,15 @@
 """Reflection, several wavelengths and a deep crystal, with the flags that their users know."""
 
+import json
 import os
+import subprocess
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.cases import cache, geometry_cases, instrument_cases, scoring
-from benchmarks.runs.common import arrays, check, command, run
+from benchmarks.runs.common import arrays, check, command, python_of, run
 
 SEEDS = int(os.environ.get("PTYJAX_SEEDS", "5"))
 _FOLDER = tempfile.TemporaryDirectory()
@@ -65,11 +67,30 @@ def deep():
 def costs():
     """Second runs, over those of a like scan in transmission and at one wavelength."""
     rng = np.random.default_rng(0)
+    facing = geometry_cases.reflection(rng, 0, 0, 2e-5)
     one_line = geometry_cases.coloured(rng, [47e-9], [1], instrument_cases.chip(rng, -2.0)[None], "--wavelength 47nm")
-    for name, plain, most in (("grazing", geometry_cases.reflection(rng, 0, 0, 2e-5), 1.5), ("harmonics", one_line, 3)):
+    for name, plain, most in (("grazing", facing, 1.5), ("harmonics", one_line, 3)):
         own, other = ([solved(case)[1] for _ in range(2)][1] for case in (maker(name)(0), plain))
         check(f"`{name}`: its {own:.1f} s, over a plain scan's", own / other, most)
 
 
+def ptylab():
+    """It starts from the probe that we found, which is more than a user would have."""
+    python = python_of("PTYJAX_PTYLAB_PYTHON", "PtyLab")
+    for name in ("grazing", "broadband", "harmonics"):
+        case = maker(name)(0)
+        result, spent = [solved(case) for _ in range(2)][1]
+        middle = np.asarray(result.probe[len(result.probe) // 2])
+        np.savez(PATH, **case, probe=middle * np.linalg.norm(result.probe) / np.linalg.norm(middle))
+        lines = subprocess.check_output([python, "-m", "benchmarks.peers.peer_ptylab_geometry", PATH, name], text=True)
+        theirs = json.loads(lines.splitlines()[-1])
+        check(
+            f"`{name}`: our error, over its {theirs['error']:.3f}",
+            scoring.phase_error(case, arrays(result)) / theirs["error"],
+            0.5,
+        )
+        check(f"and our command's {spent:.1f} s, over its solver's", spent / theirs["seconds"])
+
+
 if __name__ == "__main__":
-    run(__doc__, reflection, wavelengths, deep, costs)
+    run(__doc__, reflection, wavelengths, deep, costs, ptylab)

@@ -77,6 +77,8 @@ class Starter:
             leader = functools.reduce(better, attempts if best is None else [best, *attempts])
             if leader is not best:
                 best = self._without_vortices(leader)
+            if best is not attempts[-1]:
+                best.trainer.go_back_to(best.run, Stage.MINIBATCHES)
             image = best.trainer.data.image(best.run.objective)
             if best.prediction.convinces and not self.instrument.may_be_misled(image):
                 break

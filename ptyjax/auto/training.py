@@ -118,6 +118,11 @@ class Trainer:
         run = self.take_round(new_run(objective, rate=zero, rounds=1), stage, passes)
         return dataclasses.replace(run, rate=zero + 1)
 
+    def go_back_to(self, run: Run, stage: Stage) -> None:
+        """Report that an earlier run is the answer again, so that no checkpoint keeps one that has lost."""
+        if on_pass := self._on_pass(stage):
+            on_pass(run.objective, np.asarray(run.sums))
+
     def held_out_misfits(self, run: Run) -> Float[Values, " held_out"]:
         """Or those of all frames, if the scan is too small to hold any out."""
         data = self.data

@@ -55,7 +55,7 @@ def describe(store: Store, options: Options) -> Description | None:
     return Description(
         "CXI",
         frames,
-        positions=_positions(store, _in_surface(basis, normal) if reflection and normal is not None else basis),
+        positions=_positions(store, in_surface(basis, normal) if reflection and normal is not None else basis),
         position_unit="m",
         centered=True,
         mask=_mask(store),
@@ -180,7 +180,7 @@ def _faces(basis: Float[np.ndarray, "2 3"], beam: Float[np.ndarray, " 3"]) -> bo
     return bool(abs(basis @ beam).max() < np.sin(_SLIGHT_TILT))
 
 
-def _in_surface(basis: Float[np.ndarray, "2 3"], normal: Float[np.ndarray, " 3"]) -> Float[np.ndarray, "2 3"]:
+def in_surface(basis: Float[np.ndarray, "2 3"], normal: Float[np.ndarray, " 3"]) -> Float[np.ndarray, "2 3"]:
     """The unit vectors in the sample's surface that the detector sees along its rows and its columns."""
     vectors = basis - np.outer(basis @ normal, normal)
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)

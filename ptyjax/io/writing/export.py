@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from jaxtyping import Float
 
 from ...analysis.unwrap import unwrapped_phase
 from ...analysis.view import view_for_viewers
@@ -107,15 +108,19 @@ def _write_cxi(file: IO[bytes], result: Result, data: Dataset) -> None:
     assert known is not None and known.pixel_size is not None and known.wavelength is not None
     # Where only angles are known, as in an electron microscope, the detector is put at one metre.
     distance = known.distance or 1.0
+    normal = _surface_normal(result)
+    pixel = known.pixel_size if normal is None else np.asarray(result.pixel_size, float)
+    along_axes = cxi.DEFAULT_BASIS if normal is None else cxi.in_surface(cxi.DEFAULT_BASIS, normal)
     pitch = known.detector_pixel
     if pitch is None or not known.near_field:
-        pitch = known.wavelength * distance / (known.pixel_size * frames.shape[1:])
+        foreshortening = np.sum(along_axes * cxi.DEFAULT_BASIS, axis=1)
+        pitch = known.wavelength * distance / (pixel * foreshortening * frames.shape[1:])
 
     def centred(values: np.ndarray) -> np.ndarray:
         return values if scan.centered or known.near_field else np.fft.fftshift(values, (-2, -1))
 
     bad = np.zeros(frames.shape[1:], bool) if scan.mask is None else scan.mask
-    translation = -(np.asarray(result.positions, float) * known.pixel_size) @ cxi.DEFAULT_BASIS
+    translation = -(np.asarray(result.positions, float) * pixel) @ along_axes
     basis = cxi.DEFAULT_BASIS * pitch[:, None]
     # The beam runs along z, and meets the middle of the pixel that holds zero frequency.
     corner = np.array([0, 0, distance]) - (np.array(frames.shape[1:]) // 2 + 0.5) @ basis
@@ -136,10 +141,11 @@ def _write_cxi(file: IO[bytes], result: Result, data: Dataset) -> None:
         cxi.TRANSLATION: translation,
         "entry_1/image_1/data": np.asarray(result.object),
         "entry_1/image_1/data_space": "real",
-        "entry_1/image_1/y_pixel_size": known.pixel_size[0],
-        "entry_1/image_1/x_pixel_size": known.pixel_size[1],
+        "entry_1/image_1/y_pixel_size": pixel[0],
+        "entry_1/image_1/x_pixel_size": pixel[1],
     }
     entries |= {cxi.FOCUS: known.focus_distance or np.inf} if known.near_field else {}
+    entries |= {} if normal is None else {"entry_1/sample_1/geometry_1/surface_normal": normal}
     links = {
         "entry_1/data_1/data": f"{cxi.DETECTOR}/data",
         "entry_1/data_1/translation": cxi.TRANSLATION,
@@ -150,6 +156,14 @@ def _write_cxi(file: IO[bytes], result: Result, data: Dataset) -> None:
     file.seek(start)
     for chunk in in_chunks(frames):
         file.write(np.ascontiguousarray(centred(np.where(bad, 0, chunk)), frames.dtype).data)
+
+
+def _surface_normal(result: Result) -> Float[np.ndarray, " 3"] | None:
+    """In reflection, with the beam that reaches the detector along z."""
+    if result.incidence is None:
+        return None
+    angle = float(result.incidence)
+    return np.sin(angle) * cxi.DEFAULT_BASIS[int(result.effects["Reflection.axis"])] + [0, 0, np.cos(angle)]
 
 
 def _with_room(content: memoryview, key: str, shape: tuple[int, ...], dtype: np.dtype) -> tuple[memoryview, int]:
