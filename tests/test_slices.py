@@ -9,6 +9,9 @@ from scipy import linalg, ndimage
 from test_real_scans import POSITIONS, beam, scan
 
 import ptyjax as pj
+from ptyjax.effects.slices import Slices
+from ptyjax.instruments.gauge import shared_by_slices
+from ptyjax.numerics.ramps import wave_vector
 
 UNITS = dict(pixel_size=2e-8, wavelength=1e-10)
 GAP = 2.4e-4
@@ -110,3 +113,18 @@ def test_two_layers_come_apart_and_the_result_keeps_them(rng, tmp_path):
 def test_slices_that_make_no_sense_are_refused(options, units, cause):
     with pytest.raises(pj.InputError, match=cause):
         pj.reconstruct(np.tile(np.eye(32), (196, 1, 1)), beam(), pj.Auto(**options), scan=scan(**units))
+
+
+def test_sharing_a_ramp_among_the_slices_keeps_the_frames():
+    rng, pixels = np.random.default_rng(0), np.indices((48, 48))
+    x = np.exp(2j * ndimage.gaussian_filter(rng.normal(size=(4, 48, 48)), (0, 2, 2), mode="wrap")).astype("c8")
+    probe = np.exp(-np.sum((np.indices((32, 32)) - 16) ** 2, axis=0) / 24).astype("c8")[None]
+    stack, radians = Slices(4, first=12.0, midway=False, aspect=np.ones(2)), 2 * np.pi / 48 * np.array([4, -4])
+    model = pj.Model(x, probe, pj.Scan([[0, 0], [8, 9], [16, 16]]), effects=[stack])
+    shared = shared_by_slices(model, np.tensordot(radians, pixels, 1), radians)
+    unmoved = model.replace(
+        object=x * np.exp(1j * np.multiply.outer([3, -1, -1, -1], np.tensordot(radians, pixels, 1)) / 4)
+    )
+    before, after, wrong = (np.sqrt(own.frames()) for own in (model, shared, unmoved))
+    np.testing.assert_allclose([wave_vector(one) for one in shared.object[1:]], [-radians / 4] * 3, atol=0.03)
+    assert np.linalg.norm(after - before) < 0.02 * np.linalg.norm(wrong - before)

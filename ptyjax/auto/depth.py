@@ -7,6 +7,7 @@ from .training import Run, Trainer
 
 # So many rounds show where a specimen begins and ends, and as many more what trimming gains.
 _ROUNDS = 2
+_MOST_TRIMS = 3
 
 
 def with_true_depth(trainer: Trainer, run: Run) -> Run:
@@ -15,9 +16,13 @@ def with_true_depth(trainer: Trainer, run: Run) -> Run:
     It is done early, since a strong crystal in too few of the slices converges very slowly.
     """
     run = trainer.take_rounds(run, Stage.MINIBATCHES, _ROUNDS)
-    objective, image = trainer.data.settled(run.objective)
-    if not (trimmed := without_vacuum(image)):
-        return run
-    thinner = including(trainer.data, objective, *trimmed, is_fitted=True)
-    trial = trainer.take_rounds(run.on(thinner), Stage.MINIBATCHES, _ROUNDS)
-    return run if trainer.wins(run, trial, share=0) else trial
+    for _ in range(_MOST_TRIMS):
+        objective, image = trainer.data.settled(run.objective)
+        if not (trimmed := without_vacuum(image)):
+            break
+        thinner = including(trainer.data, objective, *trimmed, is_fitted=True)
+        trial = trainer.take_rounds(run.on(thinner), Stage.MINIBATCHES, _ROUNDS)
+        if trainer.wins(run, trial, share=0):
+            break
+        run = trial
+    return run

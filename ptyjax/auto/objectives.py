@@ -5,6 +5,7 @@ import itertools
 import jax
 import numpy as np
 
+from ..data.devices import from_first_process
 from ..diagnostics.noise import first_likelihood
 from ..instruments.instrument import Probe, Start
 from ..instruments.plan import Plan, comes_first
@@ -133,6 +134,15 @@ def with_effects(data: FitData, objective: ModelObjective, effects: tuple[Effect
         begun, waves = prepared(effect, data.setting).on_begin(objective.model.waves, data.setting)
         objective = including(data, objective, begun, waves, is_fitted=True)
     return objective
+
+
+def with_effect_of(data: FitData, objective: ModelObjective, other: ModelObjective, effect: Effect) -> ModelObjective:
+    """With the values that a fit of some of the frames has found for an effect, if all frames share them."""
+    slot = slot_of(other, effect)
+    if slot is None or effect.per_frame:
+        return objective
+    fitted = jax.tree.map(from_first_process, other.model.effects[slot])
+    return including(data, objective, fitted, objective.model.waves, is_fitted=True)
 
 
 def without_effect(data: FitData, objective: ModelObjective, effect: Effect) -> ModelObjective:

@@ -15,7 +15,7 @@ from ..optimize.leaves.objective import ModelObjective
 from ..optimize.objective import residual_of
 from ..progress import Stage
 from ..solvers.fit_data import FitData
-from .objectives import is_fitted, on_subset, with_effects, without_effect
+from .objectives import is_fitted, on_subset, with_effect_of, with_effects, without_effect
 from .training import Run, Trainer
 
 # One round shows at least half of what an effect gains. So it gets a second only if it has this much.
@@ -81,6 +81,8 @@ def select_effects(whole: Trainer, subset: Trainer, candidates: Candidates, run:
     if len(subset.data) == len(whole.data):
         return control.second
     objective = with_effects(whole.data, run.objective, added)
+    for effect in added:
+        objective = with_effect_of(whole.data, objective, subset.data.settled(control.start.objective)[0], effect)
     for effect in dropped:
         objective = without_effect(whole.data, objective, effect)
     if added:

@@ -86,8 +86,8 @@ def _of_spectrum(problem: Problem, result: Result) -> str:
     blur = weighted(scipy.ndimage.gaussian_filter(model, (0, 0.7, 0.7), mode="wrap"))
     left = without(weighted(np.asarray(counts)), blur)
     for spread in _SPREADS:
-        copies = enlarged(model.swapaxes(0, 1), np.array([1 - spread, 1 + spread]), np.full(2, 0.5))
-        smear = without(weighted(np.asarray(copies).swapaxes(0, 1)), blur)
+        copies = enlarged(model, np.array([1 - spread, 1 + spread]), np.full(2, 0.5))
+        smear = without(weighted(np.asarray(copies)), blur)
         if smear @ left > _EXPLAINED**0.5 * np.linalg.norm(smear) * np.linalg.norm(left):
             return "The frames are smeared radially, as by several wavelengths: give --bandwidth or --wavelengths."
     return ""

@@ -81,10 +81,8 @@ class Spectrum(Effect):
     def on_join(self, frames: Float[Array, "parts frames *grid"]) -> Float[Array, "frames *grid"]:
         ratios, shares = self._sizes(max(frames.shape[2:]))
         with jax.default_matmul_precision("highest"):
-            parts = [
-                enlarged(jnp.moveaxis(own, 0, 1), *sizes) for own, *sizes in zip(frames, ratios, shares, strict=True)
-            ]
-        return jnp.maximum(jnp.moveaxis(sum(parts[1:], parts[0]), 1, 0), 0)
+            parts = list(map(enlarged, frames, ratios, shares))
+        return jnp.maximum(sum(parts[1:], parts[0]), 0)
 
     def on_prepare(self, setting: Setting) -> Self:
         if not isinstance(setting.scan.propagator, FarField) or setting.mean.ndim != 2:

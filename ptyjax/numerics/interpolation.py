@@ -34,21 +34,19 @@ def _matrix(places: Float[np.ndarray, "*stack side"]) -> Float[np.ndarray, "*sta
 
 
 def enlarged(
-    frames: Float[Values, "rows frames columns"],
+    frames: Float[Values, "frames rows columns"],
     ratios: Float[np.ndarray, " sizes"],
     shares: Float[np.ndarray, " sizes"],
-) -> Float[Values, "rows frames columns"]:
-    """The sum of copies that are enlarged about zero frequency. In this layout it is two products of matrices."""
+) -> Float[Values, "frames rows columns"]:
+    """The sum of copies that are enlarged about zero frequency. Each is two products along the last axis."""
     if np.allclose(ratios, 1):
         return frames
-    xp = namespace(frames)
-    down, across = (
-        (_matrix(np.fft.fftfreq(side, 1 / side) / ratios[:, None]) / ratios[:, None, None]).astype(frames.dtype)
-        for side in frames.shape[::2]
-    )
-    stretched = xp.matmul(frames.reshape(-1, frames.shape[2]), across.swapaxes(1, 2))
-    weighted = np.concatenate(shares.astype(frames.dtype)[:, None, None] * down, axis=1)
-    return xp.matmul(weighted, stretched.reshape(weighted.shape[1], -1)).reshape(frames.shape)
+
+    def turned_copy(ratio: float, share: float) -> Values:
+        down, across = (_matrix(np.fft.fftfreq(side, 1 / side) / ratio).T / ratio for side in frames.shape[1:])
+        return (frames @ across.astype(frames.dtype)).swapaxes(1, 2) @ (share * down).astype(frames.dtype)
+
+    return functools.reduce(operator.add, map(turned_copy, ratios, shares)).swapaxes(1, 2)
 
 
 def interpolated(
