@@ -11,6 +11,7 @@ from test_real_scans import POSITIONS, beam, scan
 import ptyjax as pj
 from ptyjax.effects.slices import Slices
 from ptyjax.instruments.gauge import shared_by_slices
+from ptyjax.model.model import model_on
 from ptyjax.numerics.ramps import wave_vector
 
 UNITS = dict(pixel_size=2e-8, wavelength=1e-10)
@@ -120,7 +121,7 @@ def test_sharing_a_ramp_among_the_slices_keeps_the_frames():
     x = np.exp(2j * ndimage.gaussian_filter(rng.normal(size=(4, 48, 48)), (0, 2, 2), mode="wrap")).astype("c8")
     probe = np.exp(-np.sum((np.indices((32, 32)) - 16) ** 2, axis=0) / 24).astype("c8")[None]
     stack, radians = Slices(4, first=12.0, midway=False, aspect=np.ones(2)), 2 * np.pi / 48 * np.array([4, -4])
-    model = pj.Model(x, probe, pj.Scan([[0, 0], [8, 9], [16, 16]]), effects=[stack])
+    model = model_on(pj.Scan([[0, 0], [8, 9], [16, 16]]), x, probe, (32, 32), effects=(stack,))
     shared = shared_by_slices(model, np.tensordot(radians, pixels, 1), radians)
     unmoved = model.replace(
         object=x * np.exp(1j * np.multiply.outer([3, -1, -1, -1], np.tensordot(radians, pixels, 1)) / 4)

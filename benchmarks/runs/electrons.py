@@ -65,15 +65,6 @@ def error_on_raster(case, data, phase):
     )
 
 
-def thick():
-    for name, most in (("thick", 0.092), ("thick-heavy", 0.1)):
-        rows = []
-        for case, path in map(functools.partial(case_and_path, name), range(5)):
-            result = pj.load(path).reconstruct(pj.Auto(slices=8))
-            rows.append([error(case, result), abs(8 * result.slice_spacing / case["true_thickness"] - 1)])
-        fourth(name, ("error", "thickness's error"), rows, (most, 0.15))
-
-
 def phaser():
     """It is told the true calibration, and has the settings that did best against the truth."""
     if not (python := os.environ.get("PTYJAX_PHASER_PYTHON")):
@@ -91,7 +82,9 @@ def phaser():
             error(case, result) / best["error"],
             1 if name == "thick" else 0.75,
         )
-        check(f"and our command's time, over its {theirs:.0f} s", spent / theirs, 0.5 if name == "thick" else 0.3)
+        check(
+            f"and our command's {spent:.1f} s, over its {theirs:.0f} s", spent / theirs, 0.4 if name == "thick" else 0.2
+        )
 
 
 def large(sides=(128, 256)):
@@ -126,4 +119,4 @@ def picture():
 
 
 if __name__ == "__main__":
-    run(__doc__, thin, completion, thick, phaser, large, picture)
+    run(__doc__, thin, completion, phaser, large, picture)

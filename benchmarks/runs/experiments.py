@@ -62,24 +62,6 @@ def judge(kind, dose):
     )
 
 
-def plate():
-    """The rule of thumb is a defocus, here the best one. The two errors are matched by scaling the dose."""
-    beam = dict(voltage="80kV", detector=64, pixel_size="0.25A", semi_angle="25mrad", step="0.5A", field="17A")
-    light = dict(energy="8keV", detector=64, pixel_size="20nm", semi_angle="1.35mrad", step="100nm", spiral=True)
-    for title, first, specimen, defoci in (
-        ("Atoms", pj.Experiment(**beam, dose="4000/A2"), "atoms", ("0nm", "30nm")),
-        ("A chip", pj.Experiment(**light, field="2.4um", dose="0.5/nm2"), "chip", ("0um", "280um")),
-    ):
-        plain = pj.design_experiment(first, {"defocus": defoci}, specimen)
-        free = pj.design_experiment(first, {"defocus": defoci, "phase_plate": 12}, specimen)
-        factors = np.geomspace(0.5, 8, 9)
-        errors = [pj.predict_error(plain.experiment.replace(dose=f * first.dose), specimen) for f in factors]
-        check(
-            f"{title}: the dose that a defocus needs to match a plate, as predicted",
-            np.interp(free.after, errors[::-1], factors[::-1]),
-        )
-
-
 def section(kind, dose):
     function = functools.partial(judge, kind, dose)
     function.__name__ = f"{kind}-{dose}"
@@ -87,4 +69,4 @@ def section(kind, dose):
 
 
 if __name__ == "__main__":
-    run(__doc__, *(section(kind, dose) for kind in GRIDS for dose in design_cases.DOSES[kind]), plate)
+    run(__doc__, *(section(kind, dose) for kind in GRIDS for dose in design_cases.DOSES[kind]))

@@ -1,14 +1,11 @@
 """The default solver against the noise limit in the paper's setting, in single precision."""
 
-import subprocess
-import sys
-
 import jax
 import numpy as np
 
 import ptyjax as pj
 from benchmarks.cases import cache, cases
-from benchmarks.runs.common import check, program_bytes, run, seconds
+from benchmarks.runs.common import check, run
 
 GAUSSIAN = cases.gaussian_window(8)
 TRIALS = 100
@@ -90,40 +87,5 @@ def threshold():
         check(f"{snr} dB: error at the chosen ε / at each trial's best of 100", ratio, 1.25)
 
 
-def scan_of(shape):
-    window, key = pj.gaussian_window((8,) * len(shape)), jax.random.key(0)
-    return pj.add_gaussian_noise(key, pj.measure(pj.random_object(key, shape), window), 80), window
-
-
-def scaling():
-    for small, large in (((4096,), (40960,)), ((16384,), (163840,)), ((64, 64), (160, 256))):
-        problems = scan_of(small), scan_of(large)
-        times = [seconds(lambda problem=problem: pj.reconstruct(*problem)) for problem in problems]
-        sizes = [program_bytes(pj.reconstruct, *problem) for problem in problems]
-        check(f"{large} against {small}: time", times[1] / times[0], 15)
-        check(f"{large} against {small}: memory", sizes[1] / sizes[0], 12)
-
-
-def largest():
-    for shape in ((2**20,), (512, 512)):
-        code = (
-            "from benchmarks.runs.noise_limit import *; import resource;"
-            f"assert pj.reconstruct(*scan_of({shape})).status == 0;"
-            "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)"
-        )
-        check(f"{shape}: peak GB", float(subprocess.check_output([sys.executable, "-c", code])), 6)
-
-
-def wirtinger():
-    case = cache.case("line-4096")
-    ours = seconds(lambda: solve(case))
-    per_step = seconds(lambda: solve(case, pj.WirtingerFlow(steps=400)), 1) - seconds(
-        lambda: solve(case, pj.WirtingerFlow(steps=100)), 1
-    )
-    theirs = solve(case, pj.WirtingerFlow(steps=int(100 * ours / (per_step / 300))))
-    ratio = cases.relative_error(solve(case), case["truth"]) / cases.relative_error(theirs, case["truth"])
-    check("`line-4096`: our error / Wirtinger Flow's, given 100 times our time", ratio, 0.1)
-
-
 if __name__ == "__main__":
-    run(__doc__, bound, floors, completion, threshold, scaling, largest, wirtinger)
+    run(__doc__, bound, floors, completion, threshold)

@@ -9,8 +9,9 @@ import numpy as np
 import scipy.fft
 
 from benchmarks.cases import cache, cases, scans
-from benchmarks.runs.common import check, command, python_of, run, seconds, with_cache_in
+from benchmarks.runs.common import check, command, measured, python_of, run, seconds, with_cache_in
 from benchmarks.runs.real_scans import STEM, on_positions
+from benchmarks.runs.tomography import case as tomography_case
 
 # Frames, rows, columns, modes and slices.
 PASSES = [(600, 128, 128, 1, 1), (1500, 64, 64, 3, 1), (600, 96, 120, 1, 1), (300, 96, 96, 1, 8)]
@@ -36,15 +37,16 @@ def passes():
     for sizes in PASSES:
         ours, alone = one_pass(sys.executable, *sizes), one_pass(sys.executable, *sizes, 1)
         check(f"{sizes}: our pass of {ours:.3f} s, over the release's", ours / one_pass(release(), *sizes), 0.85)
+        check("and the same on one core", alone / one_pass(release(), *sizes, 1), 0.6)
         check("and one core's time, over that of all", alone / ours, least=1.7)
         check("and one core's time, over that of SciPy's bare transforms", alone / bare_transforms(*sizes))
 
 
 def runs(path, flags, python=sys.executable, count=2):
-    """The seconds of each run from an empty cache, and the programs that they left there."""
+    """The seconds of each run from an empty cache, and their peak bytes."""
     with tempfile.TemporaryDirectory() as folder:
-        times = [command(path, flags.split(), with_cache_in(folder), python)[1] for _ in range(count)]
-        return *times, sum(path.name.endswith(("-cache", ".program")) for path in Path(folder).rglob("*"))
+        costs = [command(path, flags.split(), with_cache_in(folder), python)[1:] for _ in range(count)]
+        return *(spent for spent, _ in costs), max(memory for _, memory in costs)
 
 
 def small_case(rng, counts, side=32):
@@ -60,12 +62,26 @@ def first_runs():
             ("154 frames of 32 × 32", small, ""),
             ("`fly-scan`", fly, ""),
             ("The star", scans.find(scans.STAR), ""),
+            ("The blood smear", scans.find(scans.BLOOD), ""),
             ("The measured cube", scans.find(scans.ELECTRONS), STEM),
         ):
-            (first, second, programs), theirs = runs(path, flags), runs(path, flags, release())
+            (first, second, memory), theirs = runs(path, flags), runs(path, flags, release())
             check(f"{name}: a first run of {first:.1f} s, over the release's", first / theirs[0], 0.8)
             check(f"and a second of {second:.1f} s", second / theirs[1], 0.7)
-            check("and its programs", programs, 35)
+            check(f"and their peak of {memory / 1e9:.2f} GB", memory / theirs[2], 1.05)
+
+
+def series():
+    files = tomography_case("pillar")[0][:16]
+    times = []
+    for python in (sys.executable, release()):
+        with tempfile.TemporaryDirectory() as folder:
+            for some, output in ((files[:3], "first"), (files, "all")):  # The first fills the cache of programs.
+                words = [python, "-Pm", "ptyjax", "reconstruct", *some, "-q", "-o", f"{folder}/{output}/"]
+                spent = measured(words, with_cache_in(folder))[0]
+            assert len(list(Path(folder).glob("all/*.h5"))) == len(files)
+            times.append(spent)
+    check(f"A series of 16 scans in {times[0]:.1f} s, over the release's", times[0] / times[1], 0.4)
 
 
 def growth():
@@ -78,4 +94,4 @@ def growth():
 
 
 if __name__ == "__main__":
-    run(__doc__, passes, first_runs, growth)
+    run(__doc__, passes, first_runs, series, growth)

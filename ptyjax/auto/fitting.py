@@ -45,6 +45,8 @@ from .training import Trainer
 
 # A short fit, for a first look at a scan, has this many rounds.
 _SHORT_FIT = 5
+# A change of gauge may raise the residual by this factor.
+_SAME_FIT = 1.05
 # The last passes end when one gains less than this share of the misfit, or after so many.
 _LAST_GAIN = 3e-3
 _MOST_LAST_PASSES = 100
@@ -161,11 +163,18 @@ def _on_host(
     attempt = outcome.attempt
     data = outcome.attempt.trainer.data
 
+    def examined(objective: ModelObjective) -> tuple[ModelObjective, Image, Evidence]:
+        objective, image = data.settled(objective)
+        return objective, image, examine(data, objective, image, problem.instrument, attempt.prediction)
+
     objective = outcome.objective
     if not keeps_gauge:
         objective = in_gauge(data, problem.instrument, objective, problem.given_probe, stays=True)
-    objective, image = data.settled(objective)
-    evidence = examine(data, objective, image, problem.instrument, attempt.prediction)._replace(
+    objective, image, evidence = examined(objective)
+    # Under a probe that reaches the edge of its window, a ramp does change the frames. The fit's own then stays.
+    if not keeps_gauge and evidence.residuals.residual > _SAME_FIT * narrator.history[-1] + EXACT_FIT:
+        objective, image, evidence = examined(outcome.objective)
+    evidence = evidence._replace(
         convinced_at_once=outcome.convinced_at_once,
         gains_by_slices=outcome.gains_by_slices,
         sign_warning=outcome.sign_warning,
