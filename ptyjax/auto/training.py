@@ -136,9 +136,9 @@ class Trainer:
         """Whether the rival predicts the held-out frames better, by this share of the misfit above the noise."""
         own = self.held_out_misfits(rival)
         other = self.held_out_misfits(holder)
-        # A rival that loses with no margin loses with any. Then the noise, which is slow to measure, is not needed.
-        if not self.data.is_traced and not (wins(own, other, 0.0, share=0) and np.isfinite(other.sum())):
-            return wins(own, other, 0.0, share=0)
+        # The noise is slow to measure, and is not needed where the answer is the same with the least and the most.
+        if not self.data.is_traced and (answer := wins(own, other, 0.0, share)) == wins(own, other, 0.0, share=0):
+            return answer
         ratio = namespace(own).maximum(self.data.noise(holder.objective).ratio, 1)
         by_noise = holder.sums[: len(self.data), 0][~self.data.held_out].mean() / ratio**2
         return wins(own, other, by_noise, share)

@@ -19,6 +19,7 @@ from ..analysis.volume import Volume
 from ..errors import InputError
 from ..io.writing.atomic import replacing
 from ..io.writing.marks import MARK_KEY, Mark
+from ..numerics.unwrap import unwrapped
 from ..result.result import Result, origin_of
 from ..status import Status
 from .comparison import plot_comparison
@@ -147,10 +148,11 @@ def _show_uncertainty(result: Result, view: View | None, axes: "Axes") -> None:
 
 
 def warm_up() -> None:
-    """Load Matplotlib, its fonts and its PNG writer, as a first picture would."""
+    """Load Matplotlib, its fonts, its PNG writer and what unwraps a phase, as a first picture would."""
+    phase = unwrapped(np.exp(2j * np.indices((4, 4)).prod(axis=0)), np.ones((4, 4), bool))
     figure, grid = new_figure(1, 1, side=1.0)
     figure.set_layout_engine("none")
-    show_real(grid[0, 0], np.eye(2), "phase")
+    show_real(grid[0, 0], phase, "phase")
     figure.savefig(io.BytesIO(), format="png")
 
 
