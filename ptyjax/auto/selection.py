@@ -12,6 +12,7 @@ from ..diagnostics.verdict import EXACT_FIT
 from ..instruments.instrument import Candidates
 from ..model.effect import Effect
 from ..optimize.leaves.objective import ModelObjective
+from ..optimize.minibatches import new_run
 from ..optimize.objective import residual_of
 from ..progress import Stage
 from ..solvers.fit_data import FitData
@@ -86,7 +87,8 @@ def select_effects(whole: Trainer, subset: Trainer, candidates: Candidates, run:
     for effect in dropped:
         objective = without_effect(whole.data, objective, effect)
     if added:
-        return whole.until_stalled(run.on(objective), Stage.MINIBATCHES)
+        begun = new_run(objective, min(run.rate, control.start.rate), run.rounds)
+        return whole.at_least_as_good(begun, run, Stage.MINIBATCHES)
     return dataclasses.replace(run, objective=objective)
 
 
@@ -106,7 +108,7 @@ def _add_effects(trainer: Trainer, effects: tuple[Effect, ...], control: _Trial)
             lost.add(type(effect))
             continue
         added.append(effect)
-        control = _Trial(trainer, trainer.until_stalled(trial.second, Stage.TRIALS))
+        control = _Trial(trainer, trainer.at_least_as_good(trial.second, trial.second, Stage.TRIALS))
         if trainer.data.noise(control.start.objective).ratio < _AT_NOISE:
             break
     return control, tuple(added)

@@ -30,6 +30,8 @@ _STALLED = 0.05
 _MOST_ROUNDS = 50
 # A first pass that diverges is tried this many times in all, with ever shorter steps.
 _FIRST_TRIES = 4
+# Steps that have done harm are tried again with this factor.
+_SHORTER = 0.3
 # A held-out frame's own unknowns need this many passes to settle.
 _VALIDATION_PASSES = 4
 
@@ -73,6 +75,18 @@ class Trainer:
             if len(misfits) > 2 and min(misfits[-2:]) > (1 - _STALLED) * min(misfits[:-2]):
                 break
         return self.take_round(run, stage, cools=True)
+
+    def at_least_as_good(self, run: Run, earlier: Run, stage: Stage) -> Run:
+        """`until_stalled`, unless that predicts the held-out frames worse than an earlier run, even with short steps.
+
+        Where the misfit is mostly noise, steps that are too long can ruin the image and yet not count as diverging.
+        """
+        for factor in (1, _SHORTER):
+            fitted = self.until_stalled(dataclasses.replace(run, rate=factor * run.rate), stage)
+            if not self.wins(earlier, fitted, share=0):
+                return fitted
+        self.go_back_to(earlier, stage)
+        return earlier
 
     def by_schedule(self, objective: ModelObjective, schedule: list[Bool[np.ndarray, " frames"]]) -> Run:
         """A run in which the frames join in group by group, until all have.

@@ -67,7 +67,7 @@ class Stem(Instrument):
         if request.fixed_probe:
             return Candidates(tuple(first), trials=tuple(unmeasured))
 
-        trials = [Source(), *unmeasured]
+        trials = [Source(), *unmeasured, Positions(), Blur(), *MORE_MODES]
         if request.switches.get("refine_positions") is not False:
             first += self._raster(setting.scan.positions)
         if window == setting.mean.shape and not request.switches.get("tails"):
@@ -79,7 +79,7 @@ class Stem(Instrument):
             first.append(Specimen())
         if (request.slices or 1) >= _FEWEST_FOR_TILT:
             first.append(Tilt())
-        return Candidates(tuple(first), trials=(*trials, Positions(), Blur(), *MORE_MODES))
+        return Candidates(tuple(first), trials=tuple(trials))
 
     def known_effects(self, unit: Scalar) -> tuple[Effect, ...]:
         known = self.known

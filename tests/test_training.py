@@ -1,0 +1,40 @@
+"""The guards of the default solver's steps on minibatches."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from scans import small_scan
+
+from ptyjax.auto.objectives import from_start
+from ptyjax.auto.training import Trainer
+from ptyjax.diagnostics.validation import choose_held_out
+from ptyjax.instruments.instrument import Start
+from ptyjax.instruments.plan import Plan
+from ptyjax.optimize.minibatches import new_run
+from ptyjax.progress import Stage
+from ptyjax.solvers.fit_data import first_look, fit_data
+from ptyjax.solvers.problem import pose
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    _, probe, scan, counts = small_scan(side=10)
+    trainer = Trainer(fit_data(first_look(pose(counts, probe, scan), False), choose_held_out(scan.positions, 0)))
+    first = new_run(from_start(trainer.data, Plan(), Start(probe[None])))
+    return trainer, first, trainer.until_stalled(first, Stage.MINIBATCHES)
+
+
+def test_a_round_that_diverges_in_its_second_pass_is_taken_back_though_nothing_came_before(fitted):
+    trainer, _, good = fitted
+    runs = [trainer.take_round(new_run(good.objective, rate, 1), Stage.MINIBATCHES) for rate in (1.0, 12.0)]
+    assert [run.rate for run in runs] == [1, 6]
+    np.testing.assert_array_equal(runs[1].objective.model.object, good.objective.model.object)
+
+
+def test_a_run_that_ends_worse_than_an_earlier_one_gives_way_to_it(fitted):
+    trainer, first, good = fitted
+    stuck = dataclasses.replace(first, rate=1e-4)
+    assert trainer.at_least_as_good(stuck, good, Stage.MINIBATCHES) is good
+    poor = trainer.take_round(stuck, Stage.MINIBATCHES)
+    assert trainer.wins(trainer.at_least_as_good(first, poor, Stage.MINIBATCHES), poor)
