@@ -178,8 +178,9 @@ def test_the_command_finds_the_side_and_the_angle_of_a_reflection_and_shows_squa
         == 0
     )
     again, exported = pj.load_result(tmp_path / "b.h5"), pj.load(tmp_path / "scan.cxi").scan
-    np.testing.assert_allclose(exported.pixel_size, result.pixel_size, rtol=1e-4)
-    np.testing.assert_allclose(np.diff(exported.positions, axis=0), np.diff(result.positions, axis=0), atol=0.01)
+    np.testing.assert_allclose(exported.pixel_size, PIXEL / np.array([1, np.cos(result.incidence)]), rtol=1e-4)
+    in_metres = (np.diff(own.positions * own.pixel_size / PIXEL, axis=0) for own in (exported, result))
+    np.testing.assert_allclose(*in_metres, atol=0.01)
     assert exported._instrument.reflection.incidence == pytest.approx(float(result.incidence))
     assert again.residual < 1.02 * result.residual and abs(again.incidence - result.incidence) < 0.005
 

@@ -10,17 +10,23 @@ _ROUNDS = 2
 _MOST_TRIMS = 3
 
 
-def with_true_depth(trainer: Trainer, run: Run) -> Run:
-    """A run's first rounds, after which the vacuum is trimmed off its stack, unless that sets it back.
+def fitted_roughly(trainer: Trainer, run: Run) -> Run:
+    """Take rounds of minibatches until they stall, with a thick specimen's stack at its true depth."""
+    is_thick = len(run.objective.model.object) > 1
+    return trainer.until_stalled(_trimmed(trainer, run) if is_thick else run, Stage.MINIBATCHES)
+
+
+def _trimmed(trainer: Trainer, run: Run) -> Run:
+    """Take a few rounds, and trim the vacuum off the stack, unless that sets the fit back.
 
     It is done early, since a strong crystal in too few of the slices converges very slowly.
     """
     run = trainer.take_rounds(run, Stage.MINIBATCHES, _ROUNDS)
     for _ in range(_MOST_TRIMS):
         objective, image = trainer.data.settled(run.objective)
-        if not (trimmed := without_vacuum(image)):
+        if not (filled := without_vacuum(image)):
             break
-        thinner = including(trainer.data, objective, *trimmed, is_fitted=True)
+        thinner = including(trainer.data, objective, *filled, is_fitted=True)
         trial = trainer.take_rounds(run.on(thinner), Stage.MINIBATCHES, _ROUNDS)
         if trainer.wins(run, trial, share=0):
             break

@@ -71,7 +71,7 @@ def mend_outliers(trainer: Trainer, run: Run) -> tuple[Run, tuple[str, ...]]:
 
 
 def fates_in(choices: tuple[str, ...]) -> tuple[str, ...]:
-    """Those words, among a result's choices."""
+    """What `mend_outliers` has said, picked out of a result's choices."""
     return tuple(words for words in choices if words.startswith(_FRAMES))
 
 

@@ -1,8 +1,8 @@
 """A scan in reflection, at nearly the cost of one in transmission.
 
 Bending the model onto the detector takes several times as long as the rest of a pass. So the start, the effects and the
-angle are found from *straightened* frames, which are resampled once. Their noise is no longer Poisson's, so the last
-passes bend the model, and fit the counts as they were measured.
+angle are found from *straightened* frames, which are resampled as they are read. Their noise is no longer Poisson's,
+so the last passes bend the model, and fit the counts as they were measured.
 """
 
 import dataclasses
@@ -10,12 +10,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..data.stack import Stack, as_stack
+from ..data.devices import from_first_process
+from ..data.stack import Stack, as_stack, sample_of
 from ..instruments.beamline import straightening
 from ..instruments.instrument import Request
 from ..model.scan import with_positions
+from ..numerics.arrays import is_concrete
 from ..progress import Listener, Progress
-from ..result.result import Result, as_moved, is_finite, narrowed, with_layout
+from ..result.result import Result, as_moved, is_finite, modes_of, narrowed, with_layout
 from ..solvers.fit_data import FirstLook, first_look
 from ..solvers.problem import Problem, pose
 from .fitting import first_residual, last_passes
@@ -37,7 +39,7 @@ def can_straighten(problem: Problem, request: Request) -> bool:
 
 def as_fitted(problem: Problem, result: Result) -> Problem:
     """In reflection, with the pixel of a result, which follows from the angle that it has found."""
-    angle = straightening.angle_of(result)
+    angle = straightening.angle_of(result) if is_concrete(result) else None
     if angle is None or straightening.reflection_of(problem.scan) is None:
         return problem
     return dataclasses.replace(problem, scan=straightening.at_angle(problem.scan, angle))
@@ -46,13 +48,12 @@ def as_fitted(problem: Problem, result: Result) -> Problem:
 def fit_reflected(
     problem: Problem, request: Request, fit: Fit, start: Result | None, listener: Listener | None
 ) -> Result:
-    """Find the side of the surface and the angle, unless a start has them, and finish on the frames themselves."""
+    """Find the side of the surface and the angle, and finish on the frames themselves."""
     straight = _Straightener(problem, first_look(problem, is_traced=False), request, fit, listener)
-    angle = None if start is None else straightening.angle_of(start)
-    rough = straight.from_nothing() if angle is None else straight.fit_at(angle, start)
+    rough = straight.best_fit(start)
     if not is_finite(rough):
         return rough
-    return as_moved(last_passes(as_fitted(problem, rough), request, rough, listener))
+    return as_moved(last_passes(as_fitted(problem, rough), request._replace(modes=modes_of(rough)), rough, listener))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,9 +66,13 @@ class _Straightener:
     fit: Fit
     listener: Listener | None
 
-    def from_nothing(self) -> Result:
-        angle = straightening.likelier_side(self.problem.scan, self.look.seen.mean)
-        rough = self.fit_at(angle)
+    def best_fit(self, start: Result | None) -> Result:
+        """A start in transmission is of no use. A checkpoint may be of the wrong side, which is checked in any case."""
+        angle = None if start is None else straightening.angle_of(start)
+        if angle is None:
+            start = None
+            angle = straightening.angle_on_likelier_side(self.problem.scan, self.look.seen.mean)
+        rough = self.fit_at(angle, start)
         if is_finite(rough) and self._short_fit(-angle, rough) < _OTHER_SIDE * self._short_fit(angle, rough):
             rough = min(rough, self.fit_at(-angle), key=lambda result: float(np.asarray(result.residual)))
         for _ in range(_MOST_REPEATS):
@@ -81,16 +86,16 @@ class _Straightener:
     def fit_at(self, angle: float, start: Result | None = None) -> Result:
         scan = straightening.at_angle(self.problem.scan, angle)
 
-        def bent(straight: Result) -> Result:
-            return with_layout(straightening.bent(scan, straight), self.problem.layout)
+        def converted(straight: Result) -> Result:
+            return with_layout(straightening.for_measured_frames(scan, straight), self.problem.layout)
 
         def listen(now: Progress) -> None:
             assert self.listener is not None
-            self.listener(dataclasses.replace(now, snapshot=lambda: bent(now.snapshot())))
+            self.listener(dataclasses.replace(now, snapshot=lambda: converted(now.snapshot())))
 
         request = self.request._replace(effects=(straightening.foreshortening(scan),), likelihood="amplitude")
-        start = None if start is None else straightening.unbent(scan, start)
-        return bent(self.fit(self._posed(angle), request, start, listen if self.listener else None))
+        start = None if start is None else straightening.for_straightened_frames(scan, start)
+        return converted(self.fit(self._posed(angle), request, start, listen if self.listener else None))
 
     def _posed(self, angle: float) -> Problem:
         look = self.look
@@ -105,10 +110,12 @@ class _Straightener:
             return np.asarray(look.setting.unit) * reflection.straightened(unsaturated)
 
         stack = Stack(read, frames.shape, frames.dtype).with_sample()
-        return pose(stack, self.problem.given_probe, straightening.in_transmission(scan))
+        is_unseen = np.isnan(stack[sample_of(stack.shape)]).all(axis=0)
+        return pose(stack, self.problem.given_probe, straightening.in_transmission(scan, is_unseen))
 
     def _short_fit(self, angle: float, rough: Result) -> float:
         """The residual from a clear object, under the probe and at the positions of a fit."""
         straight = self._posed(angle)
         scan = with_positions(straight.scan, np.asarray(rough.positions, float))
-        return first_residual(dataclasses.replace(straight, probe=narrowed(rough).probe[:1], has_probe=True, scan=scan))
+        given = dataclasses.replace(straight, probe=narrowed(rough).probe[:1], has_probe=True, scan=scan)
+        return float(from_first_process(np.array(first_residual(given))))

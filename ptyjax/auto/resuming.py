@@ -14,6 +14,7 @@ from ..optimize.minibatches import new_run
 from ..progress import Stage
 from ..result.result import NO_START, Result, detector_of, narrowed, resumption_of
 from ..solvers.problem import Problem
+from .depth import fitted_roughly
 from .objectives import from_result
 from .starts import Attempt
 from .training import Trainer
@@ -73,5 +74,5 @@ def resumed_attempt(trainer: Trainer, plan: Plan, earlier: Result, given_probe: 
         run = new_run(trainer.with_continuation(objective, resumption.stages_left), rounds=1)
     else:
         run = trainer.validated(objective, Stage.RESUMING, passes=1)
-    run = trainer.until_stalled(run, Stage.MINIBATCHES)
+    run = fitted_roughly(trainer, run)
     return Attempt(trainer, run, trainer.data.validate(run.objective))

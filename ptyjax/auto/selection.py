@@ -75,7 +75,7 @@ def select_effects(whole: Trainer, subset: Trainer, candidates: Candidates, run:
         return run
 
     control, added = _add_effects(subset, candidates.trials, _Trial(subset, _cut_to(subset, whole, run)))
-    if candidates.rare and _leaves_much(subset.data, control.first.objective):
+    if candidates.rare and _leaves_much_unexplained(subset.data, control.first.objective):
         control, rare = _add_effects(subset, candidates.rare, control)
         added += rare
     control, dropped = _drop_effects(candidates.provisional, control)
@@ -92,7 +92,7 @@ def select_effects(whole: Trainer, subset: Trainer, candidates: Candidates, run:
     return dataclasses.replace(run, objective=objective)
 
 
-def _leaves_much(data: FitData, objective: ModelObjective) -> bool:
+def _leaves_much_unexplained(data: FitData, objective: ModelObjective) -> bool:
     return bool(data.noise(objective).ratio > _FAR_ABOVE_NOISE and data.validate(objective).unexplained > _LITTLE)
 
 

@@ -22,7 +22,7 @@ from ..optimize.leaves.objective import ModelObjective
 from ..optimize.minibatches import new_run
 from ..progress import Stage
 from ..solvers.fit_data import FitData
-from .depth import with_true_depth
+from .depth import fitted_roughly
 from .gauge import in_gauge
 from .objectives import from_start
 from .training import Run, Trainer
@@ -154,11 +154,8 @@ class Starter:
         self.announce("in another orientation" if start.orientation else "from another start")
         trainer = self.whole.on(self.whole.data.turned(start.orientation))
         first = from_start(trainer.data, self.plan, start)
-        if schedule := self.instrument.frame_schedule():
-            run = trainer.by_schedule(first, schedule)
-        else:
-            run = with_true_depth(trainer, new_run(first)) if self.plan.stacks else new_run(first)
-            run = trainer.until_stalled(run, Stage.MINIBATCHES)
+        schedule = self.instrument.frame_schedule()
+        run = trainer.by_schedule(first, schedule) if schedule else fitted_roughly(trainer, new_run(first))
         return Attempt(trainer, run, trainer.data.validate(run.objective), start)
 
     def _without_vortices(self, attempt: Attempt) -> Attempt:
@@ -176,7 +173,7 @@ class Starter:
             return attempt
         self.announce("with short lags first")
         objective = trainer.with_continuation(from_start(data, self.plan, start))
-        run = trainer.until_stalled(new_run(objective, rounds=1), Stage.MINIBATCHES)
+        run = fitted_roughly(trainer, new_run(objective, rounds=1))
         again = Attempt(trainer, run, data.validate(run.objective), start, ("short lags first",))
         return better(again, attempt) if _vortices(data.image(run.objective)) < vortices else better(attempt, again)
 

@@ -150,7 +150,7 @@ class Trainer:
         """Whether the rival predicts the held-out frames better, by this share of the misfit above the noise."""
         own = self.held_out_misfits(rival)
         other = self.held_out_misfits(holder)
-        # The noise is slow to measure, and is not needed where the answer is the same with the least and the most.
+        # The noise is slow to measure, and is not needed if the widest margin and none give one answer.
         if not self.data.is_traced and (answer := wins(own, other, 0.0, share)) == wins(own, other, 0.0, share=0):
             return answer
         ratio = namespace(own).maximum(self.data.noise(holder.objective).ratio, 1)

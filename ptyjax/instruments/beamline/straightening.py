@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ...effects import Efficiency, Reflection
 from ...effects.foreshortening import Foreshortening
@@ -22,7 +22,7 @@ _COSINES = (0.01, 0.9999)
 
 
 class _Straightened(Beamline):
-    """Where the far field is finer than the detector, neighbouring pixels share their noise."""
+    """The instrument of straightened frames, in which neighbouring pixels may share their noise."""
 
     traits = Beamline.traits._replace(noise_leeway=3.0)
 
@@ -53,7 +53,7 @@ def angle_of(result: Result) -> float | None:
     return float(np.copysign(np.arccos(min(own.grid_span[own.axis] / own.detector_span[own.axis], 1.0)), own.incidence))
 
 
-def likelier_side(scan: Scan, mean: Float[Values, "rows columns"]) -> float:
+def angle_on_likelier_side(scan: Scan, mean: Float[Values, "rows columns"]) -> float:
     """The angle, with the sign that makes the straightened mean frame more nearly the same at k and at −k."""
 
     reflection = known_instrument(scan).reflection.on_scan(jax.device_get(scan))
@@ -68,9 +68,9 @@ def likelier_side(scan: Scan, mean: Float[Values, "rows columns"]) -> float:
     return min(float(reflection.incidence), -float(reflection.incidence), key=asymmetry)
 
 
-def in_transmission(scan: Scan) -> Scan:
-    """For its straightened frames, which have zero frequency first and NaN in place of a mask."""
-    plain = with_positions(scan, scan.positions + scan.origin, centered=False, mask=None, saturation=None)
+def in_transmission(scan: Scan, mask: Bool[np.ndarray, "rows columns"]) -> Scan:
+    """For its straightened frames, which have zero frequency first, and these pixels unseen."""
+    plain = with_positions(scan, scan.positions + scan.origin, centered=False, mask=mask, saturation=None)
     known = dataclasses.replace(known_instrument(scan), reflection=None)
     fields = {field.name: getattr(known, field.name) for field in dataclasses.fields(Beamline)}
     return with_instrument(plain, _Straightened(**fields))
@@ -94,7 +94,7 @@ def angle_from(scan: Scan, straight: Result) -> float:
     return float(np.copysign(np.arccos(np.clip(cosine, *_COSINES)), reflection.incidence))
 
 
-def bent(scan: Scan, straight: Result) -> Result:
+def for_measured_frames(scan: Scan, straight: Result) -> Result:
     """A fit of this scan's straightened frames as a start for the frames themselves, at the angle that it has found."""
     straight = jax.device_get(straight)
     restated = at_angle(scan, angle_from(scan, straight))
@@ -109,7 +109,7 @@ def bent(scan: Scan, straight: Result) -> Result:
     return as_moved(dataclasses.replace(straight, **changes))
 
 
-def unbent(scan: Scan, result: Result) -> Result:
+def for_straightened_frames(scan: Scan, result: Result) -> Result:
     """The inverse: a fit of this scan's frames as a start for the straightened ones."""
     reflection = reflection_of(scan)
     if result.background is None or reflection is None:

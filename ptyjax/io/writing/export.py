@@ -112,9 +112,10 @@ def _write_cxi(file: IO[bytes], result: Result, data: Dataset) -> None:
     pixel = known.pixel_size if normal is None else np.asarray(result.pixel_size, float)
     along_axes = cxi.DEFAULT_BASIS if normal is None else cxi.in_surface(cxi.DEFAULT_BASIS, normal)
     pitch = known.detector_pixel
-    if pitch is None or not known.near_field:
-        foreshortening = np.sum(along_axes * cxi.DEFAULT_BASIS, axis=1)
-        pitch = known.wavelength * distance / (pixel * foreshortening * frames.shape[1:])
+    if normal is not None:
+        pitch = distance * np.asarray(result.effects["Reflection.detector_span"], float) / frames.shape[1:]
+    elif pitch is None or not known.near_field:
+        pitch = known.wavelength * distance / (pixel * frames.shape[1:])
 
     def centred(values: np.ndarray) -> np.ndarray:
         return values if scan.centered or known.near_field else np.fft.fftshift(values, (-2, -1))
