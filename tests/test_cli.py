@@ -106,6 +106,7 @@ def test_bad_files_and_flags_get_one_line(rng, tmp_path, capsys, command, cause)
     assert (tmp_path / "scan.npz").read_bytes() == whole
 
 
+@pytest.mark.long
 def test_demo(tmp_path, capsys):
     assert main(["demo"]) == 0
     rows = [line.split() for line in capsys.readouterr().out.splitlines() if line.strip()]

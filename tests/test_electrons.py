@@ -103,6 +103,7 @@ def test_completion_beats_the_plain_inverse_on_a_cube(path):
     assert error(completed) < min(0.2, 0.8 * error(plain))
 
 
+@pytest.mark.long
 def test_completions_gradient_on_a_cube(path):
     data = pj.load(path, **KNOWN)
 

@@ -1,4 +1,4 @@
-"""The guards of the default solver's steps on minibatches."""
+"""The guards of the default solver's steps."""
 
 import dataclasses
 
@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from scans import small_scan
 
+import ptyjax as pj
+from benchmarks.cases import cases
 from ptyjax.auto.objectives import from_start
 from ptyjax.auto.training import Trainer
 from ptyjax.diagnostics.validation import choose_held_out
@@ -38,3 +40,19 @@ def test_a_run_that_ends_worse_than_an_earlier_one_gives_way_to_it(fitted):
     assert trainer.at_least_as_good(stuck, good, Stage.MINIBATCHES) is good
     poor = trainer.take_round(stuck, Stage.MINIBATCHES)
     assert trainer.wins(trainer.at_least_as_good(first, poor, Stage.MINIBATCHES), poor)
+
+
+@pytest.mark.long
+def test_a_strong_object_is_unwrapped_from_a_checkpoint_of_any_pass():
+    rng = np.random.default_rng(0)
+    positions = cases.raster((16, 16), 4) + rng.integers(0, 3, (256, 2))
+    truth = cases.specimen(rng, 128, 25.0)[:94, :94]
+    case = cases.photon_case(rng, truth, cases.defocused_probe(32, 3.0), positions, 1e6)
+    scan, solver, kept = pj.Scan(case["positions"], centered=case["centered"]), pj.Auto(fixed_probe=True), []
+
+    def error(**options):
+        result = pj.reconstruct(case["intensities"], case["probe"], solver, scan=scan, **options)
+        return cases.relative_error(result.object, truth, np.asarray(result.lit))
+
+    whole = error(progress=lambda now: kept.extend([now.snapshot()] if now.passes in (2, 9, 25, 60, 120) else []))
+    assert len(kept) > 3 and max(error(start=checkpoint) for checkpoint in kept) < 1.2 * whole < 0.05

@@ -101,6 +101,7 @@ def test_noiseless_frames_are_fitted_better_in_double_precision():
     assert errors[1] < errors[0] < 1e-2
 
 
+@pytest.mark.long
 def test_the_gradient_through_a_refined_probe(rng, double):
     x, probe, scan, _ = small_scan(side=7, window=8, step=2, fractional=False)
     frames = np.asarray(pj.Model(x, probe, scan).frames())

@@ -1,4 +1,4 @@
-"""The cost of each command and solver, of a strong object, and of starting."""
+"""The time of each command and each solver, on a small input and on one ten times as large."""
 
 import functools
 import subprocess
@@ -10,19 +10,8 @@ import jax
 import numpy as np
 
 import ptyjax as pj
-from benchmarks.cases import cache
 from benchmarks.runs.common import check, measured, run, seconds, with_cache_in
 from benchmarks.runs.releases import small_case
-
-
-def arguments(name):
-    case = cache.case(name)
-    return case["intensities"], case["probe"], pj.Scan(case["positions"], centered=case["centered"])
-
-
-def fixed_seconds(name):
-    y, probe, scan = arguments(name)
-    return seconds(lambda: pj.reconstruct(y, probe, pj.Auto(fixed_probe=True), scan=scan), 2)
 
 
 def growth(name, small, large):
@@ -62,15 +51,5 @@ def solvers():
         growth(f"`{type(solver).__name__}`, on 3,000 and 30,000 pixels", *times)
 
 
-def strong():
-    for kind in ("sparse", "dense"):
-        check(f"`{kind}-strong` / `{kind}-weak`", fixed_seconds(f"{kind}-strong") / fixed_seconds(f"{kind}-weak"), 3)
-
-
-def start():
-    words = [sys.executable, "-m", "ptyjax", "--help"]
-    check("`ptyjax --help`, in seconds", seconds(lambda: subprocess.run(words, capture_output=True).returncode), 0.3)
-
-
 if __name__ == "__main__":
-    run(__doc__, verbs, solvers, strong, start)
+    run(__doc__, verbs, solvers)

@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
 
 def solve_on_host(starter: Starter, resumed: Attempt | None = None) -> Outcome:
     """Start, choose the sign, select effects, mend outliers, and finish."""
-    attempt = resumed or starter.best_attempt()
+    attempt = starter.best_attempt() if resumed is None else starter.going_on(resumed)
     if sign_verdict(starter, attempt, attempt.run.objective).is_conjugate:
         attempt = twin_of(starter, attempt, attempt.run.objective)
     outcome = _completed(starter, attempt)

@@ -89,6 +89,16 @@ class Starter:
         """The same from one start."""
         return self._without_vortices(self._attempt(start))
 
+    def going_on(self, resumed: Attempt) -> Attempt:
+        """A resumed fit, or a better one from its probe: a checkpoint may be from before its vortices were mended."""
+        data = resumed.trainer.data
+        probe = from_first_process(resumed.run.objective.model.probe)
+        if probe.shape[1:] != data.window:
+            return resumed
+        attempt = resumed._replace(start=Start(probe, data.orientation))
+        mended = self._without_vortices(attempt)
+        return resumed if mended is attempt else mended
+
     def finalists(self) -> Iterator[list[Start]]:
         """The best of each of the instrument's groups, as they are ranked with one slice.
 
@@ -175,7 +185,11 @@ class Starter:
         objective = trainer.with_continuation(from_start(data, self.plan, start))
         run = fitted_roughly(trainer, new_run(objective, rounds=1))
         again = Attempt(trainer, run, data.validate(run.objective), start, ("short lags first",))
-        return better(again, attempt) if _vortices(data.image(run.objective)) < vortices else better(attempt, again)
+        has_fewer = _vortices(data.image(run.objective)) < vortices
+        best = better(again, attempt) if has_fewer else better(attempt, again)
+        if best is attempt:
+            trainer.go_back_to(attempt.run, Stage.MINIBATCHES)
+        return best
 
 
 def better(holder: Attempt, rival: Attempt) -> Attempt:
