@@ -122,6 +122,7 @@ def test_bad_input_names_its_cause(call, cause):
         call()
 
 
+@pytest.mark.long
 def test_design_and_compare_commands(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main("design --shape 16 --size 4 --steps 30 --objective bound".split()) == 0
@@ -134,6 +135,7 @@ def test_design_and_compare_commands(tmp_path, monkeypatch, capsys):
     assert {path.name for path in tmp_path.glob("*.png")} == {"window.png", "compare.png"}
 
 
+@pytest.mark.long
 def test_epsilon_is_tuned_alike_from_any_start():
     def tuned(epsilon):
         objects = functools.partial(pj.random_object, shape=32)

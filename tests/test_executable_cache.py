@@ -15,6 +15,7 @@ from ptyjax import cache_folder
 from ptyjax.numerics import compiling, executable_cache
 
 
+@pytest.mark.long
 def test_a_second_scan_compiles_nothing_and_a_damaged_program_is_made_again(rng, tmp_path):
     counts, kept = rng.poisson(expose(sample(rng), beam())), tmp_path / "ptyjax"
     usual = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}

@@ -25,6 +25,7 @@ def test_a_scan_with_other_contents_is_refused_and_not_skipped(tmp_path, monkeyp
         scans.find(scans.STAR)
 
 
+@pytest.mark.long
 def test_siemens_star(tmp_path):
     reconstruct(scans.STAR, "", tmp_path / "result.h5")
     with h5py.File(tmp_path / "result.h5") as file:

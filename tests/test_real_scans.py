@@ -48,7 +48,8 @@ def blind_error(result, x):
     return ref.error(found * np.linalg.norm(x[lit]) / np.linalg.norm(found[lit]), x, lit)
 
 
-@pytest.mark.parametrize("phase_range", [pytest.param(1.0, marks=pytest.mark.long), 18.0])
+@pytest.mark.parametrize("phase_range", [1.0, 18.0])
+@pytest.mark.long
 def test_a_fixed_probe_reaches_the_noise_on_weak_and_strong_objects(rng, phase_range):
     x = sample(rng, phase_range)
     result = pj.reconstruct(rng.poisson(expose(x, beam())), beam(), FIXED, scan=scan())

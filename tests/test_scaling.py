@@ -135,6 +135,7 @@ def test_three_devices(scan_file, expected, tmp_path):
     assert_same(pj.load_result(tmp_path / "r.h5"), expected)
 
 
+@pytest.mark.long
 def test_two_processes(start_two, expected, tmp_path):
     processes = start_two(tmp_path / "r.h5")
     said = [process.communicate(timeout=200) for process in processes]
