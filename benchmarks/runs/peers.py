@@ -42,7 +42,7 @@ def star():
     parts = ("object", "probe", "positions", "background", "frame_scale")
     found = {name: np.asarray(value) for name in parts if (value := getattr(result, name)) is not None}
     check(f"Our residual, where CDTools has {residual:.4f}", cases.residual(case, found), QUALITY)
-    check(f"Our solver's {solving:.1f} s, over its {theirs:.1f} s", solving / theirs, 0.15)
+    check(f"Our solver's {solving:.1f} s, over its {theirs:.1f} s", solving / theirs, 0.1)
     check(f"Our command's {spent:.1f} s, over the same; its process takes {whole:.1f} s", spent / theirs, 0.25)
     check(f"Our peak of {memory / 1e9:.2f} GB, over its {their_memory / 1e9:.2f} GB", memory / their_memory, 1)
 
