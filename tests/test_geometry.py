@@ -287,3 +287,20 @@ def test_a_scan_that_lacks_its_flag_is_told_so_and_the_flag_mends_it(rng, tmp_pa
     main([*words, *flags])
     result = np.load(tmp_path / "result.npz")
     assert result["status"] == 0 and scoring.phase_error(case, result) < 0.02
+
+
+def test_a_straightened_frame_does_not_depend_on_those_that_are_read_with_it(rng):
+    frames = rng.poisson(0.5, (2, 16, 16)).astype(np.float32)
+    frames[1] -= 0.2
+    scan = pj.Scan(places(rng), pixel_size=PIXEL / np.array([1, 0.5]), wavelength=WAVELENGTH)
+    reflection = jax.device_get(Reflection(np.pi / 3).on_scan(scan))
+    alone = [reflection.straightened(frame[None])[0] for frame in frames]
+    np.testing.assert_allclose(reflection.straightened(frames), alone, rtol=1e-5)
+    assert np.nanmin(alone[0]) >= 0 > np.nanmin(alone[1])
+
+
+def test_a_reflection_keeps_the_one_span_that_it_is_given(rng):
+    scan = pj.Scan(places(rng), pixel_size=PIXEL / np.array([1, 0.5]), wavelength=WAVELENGTH)
+    reflection = Reflection(np.pi / 3, detector_span=np.array([0.2, 0.3])).on_scan(scan)
+    np.testing.assert_allclose(reflection.detector_span, [0.2, 0.3], rtol=1e-6)
+    np.testing.assert_allclose(reflection.grid_span, WAVELENGTH / PIXEL * np.array([1, 0.5]), rtol=1e-6)

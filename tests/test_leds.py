@@ -7,6 +7,7 @@ from PIL import Image
 
 import ptyjax as pj
 from benchmarks.cases import fourier_cases as model
+from ptyjax.auto.training import Trainer
 from ptyjax.cli.main import main
 from ptyjax.instruments.leds.field import Mosaic, bowl_in, parts_of
 from ptyjax.instruments.leds.focus import find_defocus
@@ -57,6 +58,17 @@ def test_a_wrong_order_and_too_little_overlap_are_told_apart(rng, spread, cause)
     scan = pj.led_array(rng.permutation(leds) if spread == 1 else leds, brightness=case["exposures"], **OPTICS)
     result = pj.reconstruct(case["images"][:, 16:48, 16:48] - 100.0, None, scan=scan)
     assert result.status and cause in result.message
+
+
+def test_a_tile_that_diverges_is_flagged(rng, monkeypatch):
+    def diverged(trainer, objective, *settings):
+        return objective.with_model(object=np.nan * objective.model.object)
+
+    monkeypatch.setattr(Trainer, "converge", diverged)
+    leds = model.array()[(abs(model.array()) < 2.1 * model.PITCH).all(axis=1)]
+    case = model.microscope(rng, model.specimen(rng, 1.5, 0.5), model.lens(), leds, model.sines_of(leds))
+    scan = pj.led_array(leds, brightness=case["exposures"], **OPTICS)
+    assert pj.reconstruct(case["images"][:, 16:48, 16:48] - 100.0, None, scan=scan).status & pj.Status.NOT_FINITE
 
 
 @pytest.mark.parametrize("defocus", [-150e-6, 0, 70e-6])

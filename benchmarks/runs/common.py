@@ -54,6 +54,17 @@ def command(path, flags, environment=None, python=sys.executable):
         return pj.load_result(output), *cost
 
 
+def series_seconds(python, verb, files, first):
+    """The time of a command on these files, once a run on the `first` few has filled its cache of programs."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, some in (("first", files[:first]), ("all", files)):
+            output = f"{folder}/{name}" + (".h5" if verb == "tomography" else "/")
+            began = time.perf_counter()
+            words = [python, "-Pm", "ptyjax", verb, *some, "-q", "-o", output]
+            subprocess.run(words, env=with_cache_in(folder), stdout=subprocess.DEVNULL, check=True)
+        return time.perf_counter() - began
+
+
 def with_cache_in(folder):
     """The environment in which a command keeps its compiled programs there."""
     return {name: value for name, value in os.environ.items() if not name.startswith("JAX_")} | {

@@ -37,13 +37,14 @@ def star():
         np.savez(path := Path(folder) / "star.npz", **case)
         data = pj.load(path)
         solving = seconds(lambda: data.reconstruct(pj.Auto(**NO_TRIALS)), 2)
-        result, spent, memory = [command(path, [], with_cache_in(folder)) for _ in range(2)][1]
+        (_, first, _), (result, spent, memory) = (command(path, [], with_cache_in(folder)) for _ in range(2))
         theirs, residual, whole, their_memory = cdtools(python, path)
     parts = ("object", "probe", "positions", "background", "frame_scale")
     found = {name: np.asarray(value) for name in parts if (value := getattr(result, name)) is not None}
     check(f"Our residual, where CDTools has {residual:.4f}", cases.residual(case, found), QUALITY)
     check(f"Our solver's {solving:.1f} s, over its {theirs:.1f} s", solving / theirs, 0.1)
     check(f"Our command's {spent:.1f} s, over the same; its process takes {whole:.1f} s", spent / theirs, 0.25)
+    check("The seconds that a first run adds, for compiling", first - spent, 10)
     check(f"Our peak of {memory / 1e9:.2f} GB, over its {their_memory / 1e9:.2f} GB", memory / their_memory, 1)
 
 

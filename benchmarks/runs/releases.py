@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 
 from benchmarks.cases import cache, cases, scans
-from benchmarks.runs.common import check, command, measured, python_of, run, seconds, with_cache_in
+from benchmarks.runs.common import check, command, python_of, run, seconds, series_seconds, with_cache_in
 from benchmarks.runs.real_scans import STEM, on_positions
 from benchmarks.runs.tomography import case as tomography_case
 
@@ -43,10 +43,11 @@ def passes():
 
 
 def runs(path, flags, python=sys.executable, count=2):
-    """The seconds of each run from an empty cache, and their peak bytes."""
+    """The seconds of each run from an empty cache, their peak bytes, and the programs that they left there."""
     with tempfile.TemporaryDirectory() as folder:
         costs = [command(path, flags.split(), with_cache_in(folder), python)[1:] for _ in range(count)]
-        return *(spent for spent, _ in costs), max(memory for _, memory in costs)
+        programs = sum(path.name.endswith(("-cache", ".program")) for path in Path(folder).rglob("*"))
+        return *(spent for spent, _ in costs), max(memory for _, memory in costs), programs
 
 
 def small_case(rng, counts, side=32):
@@ -65,22 +66,16 @@ def first_runs():
             ("The blood smear", scans.find(scans.BLOOD), ""),
             ("The measured cube", scans.find(scans.ELECTRONS), STEM),
         ):
-            (first, second, memory), theirs = runs(path, flags), runs(path, flags, release())
+            (first, second, memory, programs), theirs = runs(path, flags), runs(path, flags, release())
             check(f"{name}: a first run of {first:.1f} s, over the release's", first / theirs[0], 0.8)
             check(f"and a second of {second:.1f} s", second / theirs[1], 0.7)
             check(f"and their peak of {memory / 1e9:.2f} GB", memory / theirs[2], 1.05)
+            check("and its programs", programs, 35)
 
 
 def series():
     files = tomography_case("pillar")[0][:16]
-    times = []
-    for python in (sys.executable, release()):
-        with tempfile.TemporaryDirectory() as folder:
-            for some, output in ((files[:3], "first"), (files, "all")):  # The first fills the cache of programs.
-                words = [python, "-Pm", "ptyjax", "reconstruct", *some, "-q", "-o", f"{folder}/{output}/"]
-                spent = measured(words, with_cache_in(folder))[0]
-            assert len(list(Path(folder).glob("all/*.h5"))) == len(files)
-            times.append(spent)
+    times = [series_seconds(python, "reconstruct", files, 3) for python in (sys.executable, release())]
     check(f"A series of 16 scans in {times[0]:.1f} s, over the release's", times[0] / times[1], 0.4)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import ptyjax as pj
 from benchmarks.cases import cache, scans, tomography_cases
-from benchmarks.runs.common import check, measured, python_of, run, seconds, with_cache_in
+from benchmarks.runs.common import check, python_of, run, seconds, series_seconds
 from ptyjax.tomography import projections, series, volume
 from ptyjax.tomography.projector import Projector
 
@@ -78,16 +78,9 @@ def back_projection():
 
 
 def beside_the_release():
-    files, times = case("pillar")[0], []
+    files = case("pillar")[0]
     release = python_of("PTYJAX_RELEASE_PYTHON", "the release 52a156e")
-    with tempfile.TemporaryDirectory() as folder:
-        environment = with_cache_in(folder)
-        for python, verb, output in ((sys.executable, "tomography", "volume.h5"), (release, "reconstruct", "all/")):
-            for some, prefix in ((files[:12], "first-"), (files, "")):  # The first fills the cache of programs.
-                words = [python, "-Pm", "ptyjax", verb, *some, "-q", "-o", f"{folder}/{prefix}{output}"]
-                spent = measured(words, environment)[0]
-            (Path(folder) / output).stat()  # A run that failed has no time.
-            times.append(spent)
+    times = [series_seconds(sys.executable, "tomography", files, 12), series_seconds(release, "reconstruct", files, 12)]
     check(f"All of `pillar`, over the release's {times[1]:.0f} s for its scans alone", times[0] / times[1], 0.7)
 
 

@@ -17,7 +17,7 @@ from ..model.metrics import relative_error
 from ..model.model import masked
 from ..model.scan import Scan
 from ..progress import Progress, Stage
-from ..result.result import Result
+from ..result.result import Result, has_refined_probe
 from ..solvers.direct import BlockPR, SubspaceCompletion
 from ..solvers.problem import instrument_of, pose
 from ..solvers.solver import Solver
@@ -145,7 +145,7 @@ def _error_against(result: Result, truth: Inexact[ArrayLike, "*shape"] | None) -
     """On the lit pixels, if there is a truth of the object's shape. A refined probe leaves a factor and a ramp open."""
     if truth is None or np.shape(truth) != result.object.shape or np.asarray(truth).dtype.kind not in "fc":
         return None
-    if "probe refined" not in result.choices:
+    if not has_refined_probe(result):
         return float(relative_error(result.object, truth, result.lit))
     x = np.asarray(result.object)
     lit = np.asarray(result.lit)

@@ -103,7 +103,7 @@ def last_passes(problem: Problem, request: Request, earlier: Result, listener: L
     objective = with_matched_likelihood(data, plan, objective)
     objective, image = data.settled(trainer.converge(objective, Stage.FULL_BATCH, _LAST_GAIN, _MOST_LAST_PASSES))
     evidence = examine(data, objective, image, problem.instrument)
-    history = np.array([*narrator.history[:-1], evidence.residuals.residual])
+    history = narrator.history_to(evidence.residuals.residual)
     words = fates_in(earlier.choices)
     result = result_of(problem, data, plan, compact(objective), image, evidence, words, history=history)
     return with_verdict_of(result, on_device(earlier))
@@ -181,8 +181,7 @@ def _on_host(
     )
     quiet = dataclasses.replace(attempt.trainer, report=narrator.of_trial)
     evidence = _with_second_looks(evidence, problem, objective, image, quiet)
-    # The last pass may have been that of a trial which lost.
-    history = np.array([*narrator.history[:-1], evidence.residuals.residual])
+    history = narrator.history_to(evidence.residuals.residual)
     fields = {"history": history, "words": attempt.words, "_resumption": Resumption(has_moved(data, image))}
     if data.held_out.any():
         fields["held_out"] = residual_of(attempt.run.sums[: len(data)][data.held_out])

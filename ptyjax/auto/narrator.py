@@ -7,6 +7,7 @@ import numpy as np
 
 from ..instruments.instrument import Start
 from ..instruments.plan import Plan
+from ..numerics.arrays import Scalar
 from ..optimize.leaves.objective import ModelObjective
 from ..optimize.objective import residual_of
 from ..progress import Glance, Listener, Progress, Stage
@@ -54,6 +55,10 @@ class Narrator:
             residual = self.history[-1] if self.history else residual_of(sums)
             remark = self._remark if self.history else "of one of several starts"
             self._listener(Progress(stage, next(self._passes), residual, self.snapshot, self.glance, remark))
+
+    def history_to(self, residual: Scalar) -> np.ndarray:
+        """The history up to the answer's residual, since the last pass may have been that of a trial which lost."""
+        return np.array([*self.history[:-1], residual])
 
     def glance(self) -> Glance | None:
         """The answer so far, once there is one."""

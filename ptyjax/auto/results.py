@@ -15,7 +15,7 @@ from ..numerics.arrays import Values, is_concrete, namespace, without_gradients
 from ..numerics.elementary import abs2, norm, sqrt
 from ..numerics.implicit import fix_global_phase
 from ..optimize.leaves.objective import ModelObjective
-from ..result.result import Result
+from ..result.result import PROBE_FIXED, PROBE_REFINED, Result
 from ..solvers.assessment import as_result, own_effects, saved
 from ..solvers.fit_data import FitData
 from ..solvers.problem import Problem
@@ -66,7 +66,7 @@ def _choices(data: FitData, objective: ModelObjective, waves: Waves, words: tupl
     )
     of_effects = filter(None, (effect.on_report(waves) for effect in effects))
     return (
-        "probe fixed" if objective.fixed_probe else "probe refined",
+        PROBE_FIXED if objective.fixed_probe else PROBE_REFINED,
         *words,
         *of_effects,
         *likelihood_words(likelihood, seen),
@@ -80,7 +80,7 @@ def _choices_when_traced(plan: Plan) -> tuple[str, ...]:
     names = [f"with {type(effect).__name__}" for effect in fitted]
     if has_trials(plan):
         names += [f"{type(effect).__name__} tried" for effect in candidates.trials]
-    return "probe refined" if plan.free_probe else "probe fixed", RECIPE, *names
+    return PROBE_REFINED if plan.free_probe else PROBE_FIXED, RECIPE, *names
 
 
 def _causes(problem: Problem, plan: Plan, evidence: Evidence) -> tuple[str, ...]:

@@ -82,8 +82,9 @@ def select_effects(whole: Trainer, subset: Trainer, candidates: Candidates, run:
     if len(subset.data) == len(whole.data):
         return control.second
     objective = with_effects(whole.data, run.objective, added)
+    fitted = subset.data.settled(control.start.objective)[0] if added else control.start.objective
     for effect in added:
-        objective = with_effect_of(whole.data, objective, subset.data.settled(control.start.objective)[0], effect)
+        objective = with_effect_of(whole.data, objective, fitted, effect)
     for effect in dropped:
         objective = without_effect(whole.data, objective, effect)
     if added:

@@ -75,10 +75,10 @@ class Starter:
         for finalists in self.finalists():
             attempts = [self._attempt(start) for start in finalists]
             leader = functools.reduce(better, attempts if best is None else [best, *attempts])
+            if leader is not attempts[-1]:
+                leader.trainer.go_back_to(leader.run, Stage.MINIBATCHES)
             if leader is not best:
                 best = self._without_vortices(leader)
-            if best is not attempts[-1]:
-                best.trainer.go_back_to(best.run, Stage.MINIBATCHES)
             image = best.trainer.data.image(best.run.objective)
             if best.prediction.convinces and not self.instrument.may_be_misled(image):
                 break

@@ -8,7 +8,7 @@ import numpy as np
 from ..instruments.instrument import Tile, TiledInstrument
 from ..numerics.arrays import in_precision, on_device
 from ..progress import Glance, Listener, Progress
-from ..result.result import Result
+from ..result.result import Result, is_finite
 from ..solvers.problem import Problem, pose
 
 # Of these figures, the whole has the tiles' mean.
@@ -22,12 +22,14 @@ def fit_tiles(
     start: Result | None,
     listener: Listener | None,
 ) -> Result:
-    """Fit one tile after another. A flag that any of them raises is the whole's."""
+    """Fit one tile after another. A flag that any of them raises is the whole's, and one that diverges ends all."""
     tiles = instrument.tiles(problem.stack or problem.frames, problem.scan, start)
     tally = _Tally(listener, problem.frames.dtype, next(tiles))
     while True:
         result = fit(pose(tally.tile.frames, None, tally.tile.scan), tally.listen)
         tally.add(result)
+        if not is_finite(result):
+            return result
         try:
             tally.tile = tiles.send(result)
         except StopIteration:
@@ -71,8 +73,10 @@ class _Tally:
             x = self.tile.specimen(seen)
             return Glance(x, np.ones(x.shape, bool), seen.positions[:1])
 
+        def snapshot() -> Result:
+            own = now.snapshot()
+            return self.whole(own) if is_finite(own) else own
+
         if self.listener:
             remark = f"of tile {len(self.figures) + 1}, which images join from the centre outwards"
-            self.listener(
-                Progress(now.stage, self.passes, now.residual, lambda: self.whole(now.snapshot()), glance, remark)
-            )
+            self.listener(Progress(now.stage, self.passes, now.residual, snapshot, glance, remark))

@@ -14,7 +14,7 @@ from ..errors import printable
 from ..instruments.instrument import Lines
 from ..io.dataset import Dataset
 from ..model.propagation import depth_of_field
-from ..result.result import Result, detector_of, origin_of, slices_of
+from ..result.result import Result, detector_of, has_refined_probe, origin_of, slices_of
 from ..solvers.problem import instrument_of
 from ..status import Status
 from ..units import format_length
@@ -95,7 +95,7 @@ def _describe_uncertainty(result: Result) -> str:
     lit = slice(None) if result.lit is None else np.asarray(result.lit)
     typical = np.sqrt(np.mean(np.asarray(result.uncertainty)[lit] ** 2))
     said = f"uncertain by {typical:.2g} rad RMS where it is lit, from the noise"
-    if "probe refined" in result.choices:
+    if has_refined_probe(result):
         return f"{said}. That leaves out errors of the probe and the positions, and a ramp of the phase"
     return said
 

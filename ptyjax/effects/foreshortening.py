@@ -4,38 +4,21 @@ import dataclasses
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
 
-from ..model.effect import Effect, Entries, Setting, Waves, array_field
-from ..model.exposure import Exposure
-from ..numerics.arrays import Values
+from ..model.effect import Setting, Waves
+from .raster import Raster
 
 
-class Foreshortening(Effect):
-    """A stretch of the positions in the plane of incidence. A result's `positions` include it."""
+class Foreshortening(Raster):
+    """A stretch of the positions in the plane of incidence, by any amount. A unit moves the frames by a pixel RMS."""
 
-    axis: int = eqx.field(static=True)
-    amount: Float[Values, ""] = array_field(0.0)
-    basis: Float[Values, "frames 2"] = array_field()
-    """How a unit amount moves each frame, which is by a pixel RMS."""
-
-    per_frame = ("basis",)
-    held = ("basis",)
-    least_curvature = 1e-3
-
-    def on_exposure(self, exposure: Exposure) -> Exposure:
-        return exposure.plus(shift=self.amount * self.basis[:, None])
+    axis: int = eqx.field(static=True, kw_only=True)
 
     def on_prepare(self, setting: Setting) -> "Foreshortening":
         positions = setting.scan.positions
         offsets = (positions - positions.mean(axis=0)) * (np.arange(2) == self.axis)
-        return dataclasses.replace(self, basis=offsets / max(offsets[:, self.axis].std(), 1.0))
-
-    def on_save(self, waves: Waves, setting: Setting) -> tuple[Entries, Waves]:
-        return {}, waves
-
-    def on_restore(self, entries: Entries, waves: Waves, setting: Setting) -> None:
-        return None
+        basis = offsets[:, None] / max(offsets[:, self.axis].std(), 1.0)
+        return dataclasses.replace(self, amounts=np.zeros(1), basis=basis, leeway=np.full(1, np.inf))
 
     def on_report(self, waves: Waves) -> str:
         return ""

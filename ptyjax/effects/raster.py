@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..model.effect import Effect, Entries, Setting, Waves
+from ..model.effect import Effect, Entries, Setting, Waves, array_field
 from ..model.exposure import Exposure
 from ..numerics.arrays import Values
 
@@ -11,10 +11,10 @@ from ..numerics.arrays import Values
 class Raster(Effect):
     """Small turns and stretches of the whole raster. A result's `positions` include them."""
 
-    amounts: Float[Values, " terms"]
-    basis: Float[Values, "frames terms 2"]
+    amounts: Float[Values, " terms"] = array_field()
+    basis: Float[Values, "frames terms 2"] = array_field()
     """How a unit amount moves each frame."""
-    leeway: Float[Values, " terms"]
+    leeway: Float[Values, " terms"] = array_field()
     """How far calibration may be off. Out of focus, a weak specimen hardly tells a stretch from a defocus."""
 
     per_frame = ("basis",)

@@ -12,7 +12,7 @@ from ..model.effect import Effect, Entries, Setting, Waves, array_field
 from ..model.propagation import FarField
 from ..model.scan import Scan
 from ..numerics.arrays import Values, is_concrete, namespace
-from ..numerics.elementary import divide, fill_gaps, sqrt
+from ..numerics.elementary import divide, fill_gaps, frequency_grid, sqrt
 from ..numerics.interpolation import interpolated
 from ..units import as_incidence
 
@@ -93,8 +93,8 @@ class Reflection(Effect):
         is_unseen |= abs(aside / depth * points_a_slope[across] + 0.5) > shape[across] / 2
         if has_gaps:
             is_unseen = is_unseen | (abs(resampled(np.isnan(frames))) > _MOST_OF_A_GAP)
-        # A root that rings below zero stands for no light, unless read noise has made it so.
-        signs = np.sign(roots) if (frames < 0).any() else 1
+        # Only a frame whose read noise has gone below zero stays below it. In another, such a root merely rings.
+        signs = np.where((frames < 0).any(axis=(1, 2), keepdims=True), np.sign(roots), 1)
         return np.where(is_unseen, np.nan, signs * roots**2)
 
     def _areas(self, shape: tuple[int, ...], dtype: np.dtype) -> Float[Values, "rows columns"]:
@@ -117,11 +117,12 @@ class Reflection(Effect):
         return self.on_scan(scan)
 
     def on_scan(self, scan: Scan) -> Self:
-        """With the two spans that this scan and the angle give, unless it has them."""
+        """With each span that it lacks, as this scan and the angle give it."""
         assert scan.wavelength is not None and scan.pixel_size is not None
-        grid = scan.wavelength / scan.pixel_size
-        detector = grid / namespace(self).cos(self.incidence) ** (np.arange(2) == self.axis)
-        return self if self.grid_span.size else dataclasses.replace(self, grid_span=grid, detector_span=detector)
+        grid = self.grid_span if self.grid_span.size else scan.wavelength / scan.pixel_size
+        foreshortening = namespace(self).cos(self.incidence) ** (np.arange(2) == self.axis)
+        detector = self.detector_span if self.detector_span.size else grid / foreshortening
+        return dataclasses.replace(self, grid_span=grid, detector_span=detector)
 
     def on_save(self, waves: Waves, setting: Setting) -> tuple[Entries, Waves]:
         return self.entries(), waves
@@ -144,4 +145,4 @@ class Reflection(Effect):
 
 def _shares(shape: tuple[int, ...], dtype: np.dtype) -> tuple[Float[np.ndarray, "rows columns"], ...]:
     """Each pixel's distance from zero frequency along the two axes, as a share of the side."""
-    return np.meshgrid(*(np.fft.fftfreq(side).astype(dtype) for side in shape), indexing="ij")
+    return np.broadcast_arrays(*frequency_grid(shape, dtype))

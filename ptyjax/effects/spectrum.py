@@ -204,6 +204,11 @@ class Band(Spectrum):
         return f"a band of {self.bandwidth:.0%}, in {len(self.ratios)} parts"
 
 
+def modes_a_colour(modes: int, colours: int) -> int:
+    """How many of a probe's modes each colour has, whether they are its own or shared."""
+    return modes if modes % colours else modes // colours
+
+
 def count_colours(effects: Sequence[Effect | None]) -> int:
     """How many a model with these effects has."""
     return next((len(effect.ratios) for effect in effects if isinstance(effect, Spectrum)), 1)

@@ -13,7 +13,7 @@ from ..effects.frame_scale import FrameScale
 from ..effects.modes import Modes, orthogonal_modes
 from ..effects.positions import Positions
 from ..effects.slices import Slices, stack_in
-from ..effects.spectrum import Spectrum, count_colours
+from ..effects.spectrum import Spectrum, count_colours, modes_a_colour
 from ..errors import InputError
 from ..model.checks import fails, require_memory
 from ..model.effect import Effect, Setting, Waves, has_users_code, overrides
@@ -121,8 +121,7 @@ def plan_for(request: Request, instrument: Instrument, setting: Setting, probe_s
     candidates = _switched(instrument.candidates(setting, window, request), request)
     candidates = candidates._replace(first=(*candidates.first, *begun))
     colours = count_colours(candidates.first)
-    has_own = probe_shape[0] % colours == 0
-    given_modes = probe_shape[0] // colours if has_own else probe_shape[0]
+    given_modes = modes_a_colour(probe_shape[0], colours)
     modes = request.modes or given_modes
     if request.switches.get("tails") and not (free_probe and isinstance(setting.scan.propagator, FarField)):
         raise InputError("'tails' needs a probe that is refined, and frames in the far field")
@@ -141,7 +140,7 @@ def plan_for(request: Request, instrument: Instrument, setting: Setting, probe_s
         ),
         stacks=_stacks(request, setting, modes, window),
         thick_trial=Slices(2) if free_probe and not request.slices else None,
-        modes=modes * colours if has_own else modes,
+        modes=modes * probe_shape[0] // given_modes,
         free_probe=free_probe,
         likelihood=request.likelihood,
         is_anchored=is_anchored,

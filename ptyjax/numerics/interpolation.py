@@ -26,11 +26,11 @@ def _taps(places: Float[Values, "*shape"], side: int) -> tuple[Values, Float[Val
     return indices, weights / weights.sum(axis=-1, keepdims=True)
 
 
-def _matrix(places: Float[np.ndarray, "*stack side"]) -> Float[np.ndarray, "*stack side side"]:
+def _matrix(places: Float[np.ndarray, " side"]) -> Float[np.ndarray, "side side"]:
     """From a line of pixels to its values at these places."""
-    side = places.shape[-1]
+    side = len(places)
     indices, weights = _taps(places, side)
-    return np.sum(weights[..., None] * (indices[..., None] == np.arange(side)), axis=-2)
+    return np.sum(weights[..., None] * (indices[..., None] == np.arange(side)), axis=1)
 
 
 def enlarged(

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..effects.spectrum import count_colours, spectrum_in
+from ..effects.spectrum import count_colours, modes_a_colour, spectrum_in
 from ..model.effect import Effect
 from ..model.model import Model
 from ..model.scan import Scan
@@ -22,6 +22,9 @@ from .rebuilding import rebuilt
 
 OWN_FIELDS = ("frame_scale", "background", "slice_spacing")
 """The entries of effects that have a field of their own."""
+PROBE_REFINED = "probe refined"
+PROBE_FIXED = "probe fixed"
+"""One of the two is the first of a fit's choices."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -203,6 +206,11 @@ def is_in(result: Result, effect: Effect) -> bool:
     return own.get(name) is not None or any(key.startswith(f"{name}.") for key in result.effects)
 
 
+def has_refined_probe(result: Result) -> bool:
+    """Whether the probe was fitted. A file records that among the choices."""
+    return PROBE_REFINED in result.choices
+
+
 def resumption_of(result: Result) -> Resumption:
     """How far its fit had come."""
     return result._resumption
@@ -263,8 +271,7 @@ def lit_in_words(lit: Bool[np.ndarray, "*shape"]) -> str:
 
 def modes_of(result: Result) -> int:
     """How many the probe has, for each colour."""
-    colours = count_colours([spectrum_in(result.effects)])
-    return len(result.probe) if len(result.probe) % colours else len(result.probe) // colours
+    return modes_a_colour(len(result.probe), count_colours([spectrum_in(result.effects)]))
 
 
 def narrowed(result: Result) -> Result:

@@ -55,8 +55,8 @@ def angle_of(result: Result) -> float | None:
 
 def angle_on_likelier_side(scan: Scan, mean: Float[Values, "rows columns"]) -> float:
     """The angle, with the sign that makes the straightened mean frame more nearly the same at k and at −k."""
-
-    reflection = known_instrument(scan).reflection.on_scan(jax.device_get(scan))
+    reflection = reflection_of(scan)
+    assert reflection is not None
     measured = np.where(mean > 0, mean, np.nan)
 
     def asymmetry(angle: float) -> float:
@@ -78,7 +78,7 @@ def in_transmission(scan: Scan, mask: Bool[np.ndarray, "rows columns"]) -> Scan:
 
 def foreshortening(scan: Scan) -> Effect:
     """It stands for the error of the angle, in a fit of straightened frames."""
-    return Foreshortening(known_instrument(scan).reflection.axis)
+    return Foreshortening(axis=known_instrument(scan).reflection.axis)
 
 
 def angle_from(scan: Scan, straight: Result) -> float:

@@ -14,6 +14,7 @@ DETECTOR = "entry_1/instrument_1/detector_1"
 SOURCE = "entry_1/instrument_1/source_1"
 _GEOMETRY = "entry_1/sample_1/geometry_1"
 TRANSLATION = f"{_GEOMETRY}/translation"
+SURFACE_NORMAL = f"{_GEOMETRY}/surface_normal"
 PROBE = f"{SOURCE}/illumination"
 _BEAM = "entry_1/instrument_1/beam_1"
 # Our own key, for the near field: the distance from the focus to the sample, which is infinite in a parallel beam.
@@ -114,9 +115,9 @@ def _positions(store: Store, basis: Float[np.ndarray, "2 3"]) -> Float[np.ndarra
     return -translations @ basis[:, : translations.shape[1]].T
 
 
-def _direction_cosines(store: Store, name: str, sizes: tuple[int, ...]) -> Float[np.ndarray, "frames n"] | None:
+def _direction_cosines(store: Store, key: str, sizes: tuple[int, ...]) -> Float[np.ndarray, "frames n"] | None:
     """Of one of these sizes, which a file may list once or for each frame."""
-    values = optional(store, f"{_GEOMETRY}/{name}")
+    values = optional(store, key)
     if values is None or not values.size:
         return None
     rows = values.real.reshape(1 if values.size in sizes or values.ndim < 2 else len(values), -1)
@@ -126,7 +127,7 @@ def _direction_cosines(store: Store, name: str, sizes: tuple[int, ...]) -> Float
 
 def _sample_axes(store: Store) -> Float[np.ndarray, "frames 3 3"] | None:
     """The sample's own x, y and z, as the rows, in the laboratory's coordinates."""
-    cosines = _direction_cosines(store, "orientation", (6, 9))
+    cosines = _direction_cosines(store, f"{_GEOMETRY}/orientation", (6, 9))
     if cosines is None:
         return None
     x, y = cosines[:, :3], cosines[:, 3:6]
@@ -144,7 +145,7 @@ def _angles(store: Store, basis: Float[np.ndarray, "2 3"]) -> Float[np.ndarray, 
 
 def _surface_normal(store: Store) -> Float[np.ndarray, " 3"] | None:
     """A unit vector, if the file has one that is the same for all frames."""
-    normals = _direction_cosines(store, "surface_normal", (3,))
+    normals = _direction_cosines(store, SURFACE_NORMAL, (3,))
     if normals is not None and np.ptp(normals, axis=0).max() > SLIGHT_TURN:
         raise InputError("'surface_normal' changes from frame to frame, as in tomography, so this is not one flat scan")
     if normals is None and (axes := _sample_axes(store)) is not None:

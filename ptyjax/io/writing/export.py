@@ -146,7 +146,7 @@ def _write_cxi(file: IO[bytes], result: Result, data: Dataset) -> None:
         "entry_1/image_1/x_pixel_size": pixel[1],
     }
     entries |= {cxi.FOCUS: known.focus_distance or np.inf} if known.near_field else {}
-    entries |= {} if normal is None else {"entry_1/sample_1/geometry_1/surface_normal": normal}
+    entries |= {} if normal is None else {cxi.SURFACE_NORMAL: normal}
     links = {
         "entry_1/data_1/data": f"{cxi.DETECTOR}/data",
         "entry_1/data_1/translation": cxi.TRANSLATION,
