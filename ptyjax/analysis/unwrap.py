@@ -1,5 +1,6 @@
 """A result's phase."""
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -14,7 +15,7 @@ def unwrapped_phase(result: Result) -> Float[np.ndarray, "*shape"]:
     phases, each of which is far less steep than the whole.
     """
     lit = None if result.lit is None else np.asarray(result.lit)
-    phase = sum(unwrapped(one, lit) for one in np.asarray(slices_of(result)))
+    phase = sum(unwrapped(one, lit) for one in np.asarray(slices_of(jax.device_get(result))))
     assert isinstance(phase, np.ndarray)
     if result.empty is None:
         return phase

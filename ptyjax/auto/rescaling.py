@@ -34,7 +34,7 @@ Fit = Callable[[Problem, Listener | None], Result]
 def with_right_scale(problem: Problem, result: Result, fit: Fit, listener: Listener | None) -> Result:
     """The result at the scale that the frames show, with the pixel that follows from it."""
     stated = problem.scan
-    if not is_finite(result) or result.status & Status.ABOVE_NOISE:
+    if not is_finite(result) or int(result.status) & Status.ABOVE_NOISE:
         return result
     scale = 1.0
     for number in range(_MOST_FITS):

@@ -61,7 +61,8 @@ class _Tally:
         )
 
     def whole(self, own: Result) -> Result:
-        own = dataclasses.replace(own, status=own.status | self.status, residual_by_pixel=None, frame_scale=None)
+        status = on_device(np.int32(int(own.status) | self.status))
+        own = dataclasses.replace(own, status=status, residual_by_pixel=None, frame_scale=None)
         return dataclasses.replace(own, **on_device(in_precision(self.tile.whole(own), self.real)))
 
     def listen(self, now: Progress) -> None:

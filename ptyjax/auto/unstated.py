@@ -40,7 +40,7 @@ def with_unstated_geometry(problem: Problem, result: Result) -> Result:
     instrument = problem.instrument
     is_plain = isinstance(instrument, Beamline) and not instrument.electrons and not instrument.geometry
     is_far = isinstance(problem.scan.propagator, FarField) and result.object.ndim == 2
-    if not (is_plain and is_far and is_finite(result) and result.noise_ratio > _NOISE_RATIO):
+    if not (is_plain and is_far and is_finite(result) and float(result.noise_ratio) > _NOISE_RATIO):
         return result
     own = jax.device_get(result)
     if not (cause := _of_reflection(problem, own) or _of_spectrum(problem, own)):

@@ -7,6 +7,7 @@ import os
 import shlex
 import sys
 from collections.abc import Sequence
+from typing import NoReturn
 
 from ..cache_folder import open_cache
 from ..errors import printable
@@ -17,7 +18,7 @@ from .failure import report_failure
 from .termination import stop_on_sigterm
 
 
-def program() -> int:
+def program() -> NoReturn:
     """`main` for a process of its own. Loading and tracing make millions of objects, and nearly all of them last."""
     gc.set_threshold(1_000_000)
     # Our matrices are small, and BLAS's idle threads spin on the cores that the fit needs.
@@ -28,8 +29,10 @@ def program() -> int:
         painter.start()
     stop_on_sigterm()
     status = main()
-    gc.freeze()
-    return status
+    print(end="", flush=True)
+    painter.stop()
+    # Every file is closed by now, and taking the interpreter apart would take a twentieth of a small run.
+    os._exit(status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -26,6 +26,12 @@ def start() -> None:
         theirs.close()
 
 
+def stop() -> None:
+    """End the other process, which may still be loading."""
+    for process in multiprocessing.active_children():
+        process.terminate()
+
+
 def draw(result: Any, rings: Any, path: Path, mark: Any) -> None:
     """Begin the picture of a result on the host. It is in its file after the next `draw`, or after `wait`."""
     wait()

@@ -39,6 +39,7 @@ def joined(arguments: Namespace) -> Iterator[None]:
     try:
         _outlive_coordinator()
         yield
+        jax.distributed.shutdown()
     except BaseException as error:
         if explain(error) is None:
             raise

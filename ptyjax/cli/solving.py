@@ -59,6 +59,7 @@ def reconstruct_one(arguments: Namespace) -> None:
     checked_outputs([*input_files(arguments)])
     choose_solver(arguments.solver, arguments.epsilon, auto_from(arguments))
     empty_from(arguments)
+    obstacle()  # The kernel's check is the first program, so the next ones load while the scan is read.
     data = read(arguments)
     solve_and_write(arguments, data, lambda: checked_outputs([*input_files(arguments), *data._sources]), began)
 

@@ -13,6 +13,7 @@ import importlib.metadata
 import os
 import pickle
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -27,6 +28,10 @@ from ..machine import processor
 _LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _PACKAGE = __name__.partition(".")[0]
+_LOADED_AHEAD = 5
+
+_loader = ThreadPoolExecutor(1)
+_being_loaded: dict[Path, Future] = {}
 
 
 class _Program(NamedTuple):
@@ -53,7 +58,7 @@ def jit_and_keep(function: Callable[..., Any], options: dict[str, Any], donates:
             description = (function.__module__, function.__code__.co_firstlineno, options, donates, key)
             path = folder / f"{function.__name__}-{_digest(description)}{PROGRAM_SUFFIX}"
             is_keepable = all(map(_is_ours, _parts_of(structure)))
-            programs[key] = (_load(path) or _make(path, function, arguments, donates, options)) if is_keepable else None
+            programs[key] = (_fetch(path) or _make(path, function, arguments, donates, options)) if is_keepable else None
         program = programs[key]
         return jitted(*arguments) if program is None else program.result.unflatten(program.executable(*leaves))
 
@@ -103,12 +108,36 @@ def _environment() -> str:
     return repr((source.hexdigest(), versions, os.environ.get("XLA_FLAGS"), processor()))
 
 
+def _fetch(path: Path) -> _Program | None:
+    """The stored program, while a thread loads those that were wanted after it the last time.
+
+    Loading all of a fit's programs takes a tenth of a small run, and needs no lock of Python's.
+    """
+    ahead = _being_loaded.pop(path, None)
+    order = _order_of_use(path.parent)
+    if path in order:
+        place = order.index(path)
+        del order[place]
+        for later in order[place : place + _LOADED_AHEAD]:
+            _being_loaded[later] = _being_loaded.get(later) or _loader.submit(_load, later)
+    with contextlib.suppress(OSError):
+        os.utime(path)  # That keeps the order, and spares the program from being evicted.
+    return _load(path) if ahead is None or ahead.cancel() else ahead.result()
+
+
+@functools.cache
+def _order_of_use(folder: Path) -> list[Path]:
+    """Of the programs that earlier runs have used, and this one has not yet."""
+    with contextlib.suppress(OSError):
+        return sorted(folder.glob(f"*{PROGRAM_SUFFIX}"), key=os.path.getmtime)
+    return []
+
+
 def _load(path: Path) -> _Program | None:
     with contextlib.suppress(Exception):  # Whatever is wrong with the file, the program can be made anew.
         stored = path.read_bytes()
         if stored[:_DIGEST_BYTES] == hashlib.sha256(stored[_DIGEST_BYTES:]).digest():
             executable, result = pickle.loads(stored[_DIGEST_BYTES:])
-            path.touch()  # The programs that were used longest ago are the first to be evicted.
             return _Program(deserialize_and_load(*executable), jax.tree.structure(result))
     return None
 

@@ -62,6 +62,8 @@ def plot(
         limits: Those of the phase's colours, in radians. By default they leave out the most extreme 1%.
         region: The rows and the columns of the object to show, such as `np.s_[20:80, 40:100]`.
     """
+    import matplotlib
+
     if isinstance(result, Comparison):
         return plot_comparison(result)
     look = checked_look(cmap, limits, region)
@@ -69,7 +71,8 @@ def plot(
         return plot_volume(result, look)
     # Each operation on JAX's arrays would compile a program.
     if isinstance(result, Result):
-        return _plot_result(jax.device_get(result), resolution, look)
+        with matplotlib.rc_context({"axes.titley": 1.0}):  # Finding a free place for each title is slow.
+            return _plot_result(jax.device_get(result), resolution, look)
     return plot_sheet({origin_of(one).get("scan", "") + f" ({n})": one for n, one in enumerate(result)}, look)
 
 

@@ -65,7 +65,7 @@ class LedArray(TiledInstrument):
             for part in row:
                 rows, columns = part.pixels()
                 strip = _cut(images, (rows,)) if strip is None else strip
-                fit = TileFit(known, part, field, found, strip[:, :, columns], scan.saturation)
+                fit = TileFit(known, part, field, found, strip[:, :, columns], jax.device_get(scan.saturation))
                 result = yield Tile(*fit.scan(start), functools.partial(fit.whole, mosaic=mosaic), fit.specimen_in)
                 if part != parts[-1]:
                     found = fit.keep(result, mosaic)

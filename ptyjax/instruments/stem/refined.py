@@ -28,7 +28,7 @@ def refined(known: Calibration, result: Result) -> Calibration:
         rotation=known.rotation if is_as_stated else np.asarray(rotation),
         descan=np.asarray(result.effects.get("Descan.slopes", known.descan)),
     )
-    probe = np.asarray(result.probe[0])
+    probe = np.asarray(result.probe)[0]
     aberrations = _aberrations_of(probe, found._angles(probe.shape))
     if result.slice_spacing is not None:  # The first slice stands for the middle of its slab.
         aberrations[0] += float(result.slice_spacing) / 2 * np.pi * known.semi_angle**2 / known.wavelength
