@@ -4,6 +4,7 @@ import collections
 import os
 import subprocess
 import sys
+from concurrent import futures
 
 import jax
 import numpy as np
@@ -47,6 +48,7 @@ def doubled(values):
 def folder(tmp_path, monkeypatch):
     """A cache, which takes this module's functions for ptyjax's own."""
     monkeypatch.setattr(cache_folder, "_folder", tmp_path)
+    monkeypatch.setattr(executable_cache, "_being_loaded", {})
     monkeypatch.setattr(doubled, "__module__", "ptyjax.example")
     return tmp_path
 
@@ -66,6 +68,19 @@ def test_closures_and_a_users_classes_are_never_taken_for_one_another(folder):
     assert [call(times(factor), np.float32(1)) for factor in (2, 3)] == [2, 3]
     assert call(doubled, collections.namedtuple("Own", "value")(np.float32(1))) == (1, 1)
     assert not list(folder.iterdir())
+
+
+def test_programs_that_a_thread_loads_ahead_keep_their_shapes_and_double_precision(folder, monkeypatch):
+    values = [np.full(size, 1 + 1e-12) for size in (1, 2, 3)]
+    with jax.enable_x64():
+        for own in values:
+            call(doubled, own)
+        executable_cache._order_of_use.cache_clear()
+        monkeypatch.setattr(executable_cache, "_make", None)
+        for own in values:
+            np.testing.assert_array_equal(call(doubled, own), 2 * own, strict=True)
+            ahead, _ = futures.wait(executable_cache._being_loaded.values())
+            assert len(ahead) == len(values) - len(own)
 
 
 def test_other_source_with_the_same_path_and_time_has_other_programs(tmp_path, monkeypatch):

@@ -57,8 +57,10 @@ def jit_and_keep(function: Callable[..., Any], options: dict[str, Any], donates:
         if key not in programs:
             description = (function.__module__, function.__code__.co_firstlineno, options, donates, key)
             path = folder / f"{function.__name__}-{_digest(description)}{PROGRAM_SUFFIX}"
-            is_keepable = all(map(_is_ours, _parts_of(structure)))
-            programs[key] = (_fetch(path) or _make(path, function, arguments, donates, options)) if is_keepable else None
+            if all(map(_is_ours, _parts_of(structure))):
+                programs[key] = _fetch(path) or _make(path, function, arguments, donates, options)
+            else:
+                programs[key] = None
         program = programs[key]
         return jitted(*arguments) if program is None else program.result.unflatten(program.executable(*leaves))
 
