@@ -45,3 +45,10 @@ class Progress:
 
 
 Listener = Callable[[Progress], None]
+
+
+def with_snapshots(listener: Listener | None, convert: Callable[[Any], Any], **changes: Any) -> Listener | None:
+    """The listener of a fit that stands in for another. It gets converted snapshots, and any other changes."""
+    if listener is None:
+        return None
+    return lambda now: listener(dataclasses.replace(now, snapshot=lambda: convert(now.snapshot()), **changes))

@@ -15,8 +15,9 @@ from ..instruments.instrument import Instrument
 from ..model.effect import rows_of
 from ..model.scan import Scan, with_positions
 from ..progress import Listener
+from ..result.narrowing import narrowed
 from ..result.rebuilding import geometry_in
-from ..result.result import Result, narrowed, slices_of
+from ..result.result import Result, slices_of
 from ..solvers.problem import instrument_of
 
 # The lit region fades out over this share of its side, so that its edge does not correlate with itself.

@@ -19,7 +19,8 @@ from ..model.prior import Penalty, Prior, as_priors
 from ..numerics.arrays import is_concrete, is_eager
 from ..optimize.minibatches import Optimizer
 from ..progress import Listener
-from ..result.result import Result, is_in, modes_of, narrowed, slices_of
+from ..result.narrowing import has_overspill, has_tails, narrowed
+from ..result.result import Result, is_in, modes_of, slices_of
 from ..solvers.problem import Problem, instrument_of
 from ..solvers.raster import raster_start
 from ..solvers.solver import Solver
@@ -30,6 +31,7 @@ from .reflected import as_fitted, can_straighten, fit_reflected
 from .rescaling import with_right_scale
 from .tiles import fit_tiles
 from .unstated import with_unstated_geometry
+from .widened import fit_widened, needs_widening
 
 
 def _as_tuple(items: object) -> tuple[object, ...]:
@@ -59,6 +61,7 @@ class Auto(Solver):
         slices: Fit a thick specimen as this many slices. The scan must have a wavelength and a pixel size.
         thickness: Of all slices together, in metres or as text such as "12nm". Otherwise it is fitted.
         tilt: Whether the thick specimen leans against the beam.
+        overspill: Whether it scatters electrons beyond the detector. If so, the result has finer pixels than the scan.
         source: Whether the beam is at several positions at once, as from a source of finite size.
         background: Whether to fit counts that are added to every frame.
         frame_scale: Whether to fit each frame's beam intensity.
@@ -80,6 +83,7 @@ class Auto(Solver):
     slices: int | None = eqx.field(static=True, default=None, kw_only=True)
     thickness: Float[Array, ""] | None = eqx.field(default=None, converter=_as_thickness, kw_only=True)
     tilt: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    overspill: bool | None = eqx.field(static=True, default=None, kw_only=True)
     source: bool | None = eqx.field(static=True, default=None, kw_only=True)
     background: bool | None = eqx.field(static=True, default=None, kw_only=True)
     frame_scale: bool | None = eqx.field(static=True, default=None, kw_only=True)
@@ -125,7 +129,7 @@ class Auto(Solver):
         if isinstance(instrument := instrument_of(problem.scan), TiledInstrument):
             return self._solve_tiles(problem, instrument, start, listener)
         if start is not None:
-            start = narrowed(start) if self.tails is False or self.fixed_probe else start
+            start = narrowed(start) if has_tails(start) and (self.tails is False or self.fixed_probe) else start
             colours = len(start.probe) // modes_of(start)
             start = dataclasses.replace(start, probe=start.probe[: self.modes and self.modes * colours])
         is_coloured = has_colours((*self.effects, *problem.instrument.geometry))
@@ -162,8 +166,12 @@ class Auto(Solver):
         def fit(problem: Problem, request: Request, start: Result | None, listener: Listener | None) -> Result:
             return fit_frames(problem, request, Optimizer(self.optimizer), self.seed, start, listener)
 
+        if needs_widening(problem, request, start, self.overspill):
+            return fit_widened(problem, request, fit, start, listener)
         if is_eager(problem, request, start) and can_straighten(problem, request):
             return fit_reflected(problem, request, fit, start, listener)
+        if start is not None and has_overspill(start):
+            start = narrowed(start)
         return fit(problem if start is None else as_fitted(problem, start), request, start, listener)
 
     def _solve_tiles(
@@ -172,7 +180,7 @@ class Auto(Solver):
         request = self._request(problem, None)
         if self.fixed_probe:
             raise InputError("an LED array needs the default solver, with a pupil that is fitted")
-        if problem.has_probe or adds_effects(request._replace(effects=())):
+        if problem.has_probe or adds_effects(request._replace(effects=())) or self.overspill:
             raise InputError(
                 "an LED array takes no probe, priors or flags for effects: its pupil and faults are fitted"
             )
@@ -188,7 +196,7 @@ class Auto(Solver):
         slices = self.slices
         if start is not None and start.slices is not None:
             slices = slices or len(slices_of(start))
-        if start is not None and start.probe.shape != narrowed(start).probe.shape:
+        if start is not None and has_tails(start):
             switches["tails"] = True
         fixed_probe = self.fixed_probe or problem.scan.periodic
         priors = as_priors(self.priors)

@@ -27,7 +27,7 @@ _CREEPING = 2e-5
 # Where the model leaves a share q unexplained, gains under this times q² only fit its errors.
 _MODEL_ERROR = 3.0
 # The same for slices, where q is the misfit's share above the noise. They would sharpen atoms to make up for being few.
-_SLICING_ERROR = 0.01
+_SLICING_ERROR = 0.03
 _MOST_PASSES = 500
 _MOST_EXACT_PASSES = 2000
 # An exact fit is repeated, so many times at most, while the noise that it leaves falls by this factor.

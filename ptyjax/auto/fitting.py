@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,6 +51,9 @@ _SAME_FIT = 1.05
 # The last passes end when one gains less than this share of the misfit, or after so many.
 _LAST_GAIN = 3e-3
 _MOST_LAST_PASSES = 100
+
+Fit = Callable[[Problem, Request, Result | None, Listener | None], Result]
+"""`fit_frames`, with its optimiser and its seed."""
 
 
 class _Fitted(NamedTuple):

@@ -6,7 +6,6 @@ so the last passes bend the model, and fit the counts as they were measured.
 """
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 
@@ -16,19 +15,18 @@ from ..instruments.beamline import straightening
 from ..instruments.instrument import Request
 from ..model.scan import with_positions
 from ..numerics.arrays import is_concrete
-from ..progress import Listener, Progress
-from ..result.result import Result, as_moved, is_finite, modes_of, narrowed, with_layout
+from ..progress import Listener, with_snapshots
+from ..result.narrowing import narrowed
+from ..result.result import Result, as_moved, is_finite, modes_of, with_layout
 from ..solvers.fit_data import FirstLook, first_look
 from ..solvers.problem import Problem, pose
-from .fitting import first_residual, last_passes
+from .fitting import Fit, first_residual, last_passes
 
 # The other side is fitted too if a short fit of it leaves less than this share of the first side's residual.
 _OTHER_SIDE = 0.97
 # The frames are straightened anew if the angle's cosine has changed by more than this share, so many times at most.
 _FAR_OFF = 0.08
 _MOST_REPEATS = 2
-
-Fit = Callable[[Problem, Request, Result | None, Listener | None], Result]
 
 
 def can_straighten(problem: Problem, request: Request) -> bool:
@@ -89,13 +87,9 @@ class _Straightener:
         def converted(straight: Result) -> Result:
             return with_layout(straightening.for_measured_frames(scan, straight), self.problem.layout)
 
-        def listen(now: Progress) -> None:
-            assert self.listener is not None
-            self.listener(dataclasses.replace(now, snapshot=lambda: converted(now.snapshot())))
-
         request = self.request._replace(effects=(straightening.foreshortening(scan),), likelihood="amplitude")
         start = None if start is None else straightening.for_straightened_frames(scan, start)
-        return converted(self.fit(self._posed(angle), request, start, listen if self.listener else None))
+        return converted(self.fit(self._posed(angle), request, start, with_snapshots(self.listener, converted)))
 
     def _posed(self, angle: float) -> Problem:
         look = self.look

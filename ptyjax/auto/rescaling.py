@@ -14,7 +14,7 @@ from jaxtyping import Float
 from ..model.propagation import NearField
 from ..model.scan import Scan, known_instrument, with_instrument, with_positions
 from ..numerics.arrays import Values, on_device
-from ..progress import Listener, Progress
+from ..progress import Listener, with_snapshots
 from ..result.result import Result, as_moved, is_finite
 from ..solvers.problem import Problem
 from ..status import Status
@@ -41,7 +41,9 @@ def with_right_scale(problem: Problem, result: Result, fit: Fit, listener: Liste
         found = _stretches(stated.positions, result.positions).mean()
         if abs(found / scale - 1) < (_NOTICED if number else _STAGES_OWN):
             break
-        again = fit(dataclasses.replace(problem, scan=_rescaled(stated, found)), _hearing_of_moves(listener))
+        # A checkpoint must record that its positions are not the stated ones.
+        hears_of_moves = with_snapshots(listener, as_moved, remark="begun again at another scale")
+        again = fit(dataclasses.replace(problem, scan=_rescaled(stated, found)), hears_of_moves)
         if not again.residual < _WORSE * result.residual:  # type: ignore[operator]
             break
         scale = found
@@ -63,18 +65,6 @@ def _rescaled(scan: Scan, scale: float) -> Scan:
     if isinstance(near := scan.propagator, NearField):
         changes["propagator"] = NearField(near.wavelength, np.asarray(near.distance) / scale, changes["pixel_size"])
     return with_instrument(with_positions(scan, scale * scan.positions, **changes), known_instrument(scan))
-
-
-def _hearing_of_moves(listener: Listener | None) -> Listener | None:
-    """A checkpoint must record that its positions are not the stated ones."""
-
-    def listen(now: Progress) -> None:
-        assert listener is not None
-        listener(
-            dataclasses.replace(now, snapshot=lambda: as_moved(now.snapshot()), remark="begun again at another scale")
-        )
-
-    return listen if listener else None
 
 
 def _with_pixel(result: Result, stated: Scan) -> Result:

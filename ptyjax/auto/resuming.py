@@ -12,7 +12,8 @@ from ..model.optics import resampled
 from ..numerics.arrays import on_device
 from ..optimize.minibatches import new_run
 from ..progress import Stage
-from ..result.result import NO_START, Result, detector_of, narrowed, resumption_of
+from ..result.narrowing import narrowed
+from ..result.result import NO_START, Result, detector_of, resumption_of
 from ..solvers.problem import Problem
 from .depth import fitted_roughly
 from .objectives import from_result

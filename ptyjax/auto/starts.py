@@ -33,6 +33,11 @@ _ELIMINATIONS = ((2, 4), (3, 2), (4, 1))
 _OUT_OF_REACH = 1.5
 # Or if it is within this factor of another's, since both have then found the same minimum.
 _SAME_MINIMUM = 1.02
+# Thicknesses are ranked with at most so many slices.
+_SLICES_TO_RANK = 8
+# A fit of so many slices that leaves less than this share unexplained has no need of the runner-up.
+_MANY_SLICES = 5
+_LITTLE_TO_GAIN = 0.03
 # Vortices are counted where the dose is at least this share of the greatest.
 _VORTEX_DOSE = 0.1
 
@@ -73,7 +78,9 @@ class Starter:
         """Fit from the finalists of one group after another, until one convinces."""
         best = None
         for finalists in self.finalists():
-            attempts = [self._attempt(start) for start in finalists]
+            attempts = [self._attempt(finalists[0])]
+            if _leaves_room_for_a_rival(attempts[0]):
+                attempts += map(self._attempt, finalists[1:])
             leader = functools.reduce(better, attempts if best is None else [best, *attempts])
             if leader is not attempts[-1]:
                 leader.trainer.go_back_to(leader.run, Stage.MINIBATCHES)
@@ -131,10 +138,15 @@ class Starter:
         return start._replace(probe=from_first_process(probe[: len(start.probe)]))
 
     def _with_slices(self, starts: Sequence[Start]) -> list[Start]:
+        """The best of these starts at each thickness. A few slices rank them as many would."""
         stacks = self.plan.stacks
-        return self._multi_start(
-            [start._replace(effects=(*start.effects, stack)) for start in starts for stack in stacks], self.plan
-        )
+        count = stacks[0].count
+        rough = [stack.divided_into(min(count, _SLICES_TO_RANK)) for stack in stacks]
+        entered = [start._replace(effects=(*start.effects, stack)) for start in starts for stack in rough]
+        return [
+            start._replace(effects=(*start.effects[:-1], start.effects[-1].divided_into(count)))  # type: ignore[attr-defined]
+            for start in self._multi_start(entered, self.plan)
+        ]
 
     def _multi_start(self, starts: Sequence[Start], plan: Plan) -> list[Start]:
         """The best, and perhaps a close second, each with the probe that it has come to."""
@@ -200,6 +212,12 @@ def better(holder: Attempt, rival: Attempt) -> Attempt:
 
     share = CLEAR if is_as_stated(holder) and not is_as_stated(rival) else 0
     return rival if holder.trainer.wins(rival.run, holder.run, share) else holder
+
+
+def _leaves_room_for_a_rival(attempt: Attempt) -> bool:
+    """A fit of many slices is so costly that another is made only if there is much to gain."""
+    is_costly = len(attempt.run.objective.model.object) >= _MANY_SLICES
+    return not (is_costly and attempt.prediction.convinces and attempt.prediction.unexplained < _LITTLE_TO_GAIN)
 
 
 def _leaders(entries: list[_Entry], most: int, drops_duplicates: bool) -> list[_Entry]:

@@ -157,6 +157,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--slices", type=positive, metavar="N", help="fit a thick specimen as N slices")
     add("--thickness", metavar="LENGTH", help="of all slices together, such as 12nm; otherwise it is fitted")
     add("--tilt", action=either, help="the thick specimen leans against the beam")
+    add("--overspill", action=either, help="it scatters electrons beyond the detector, and so needs finer pixels")
     add("--background", action=either, help="counts added to every frame")
     add("--frame-scale", action=either, help="each frame's beam intensity")
     add("--likelihood", choices=["amplitude", "poisson", "gaussian"], help="how frames are compared")

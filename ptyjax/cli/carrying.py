@@ -13,7 +13,8 @@ from ..io.dataset import Dataset
 from ..io.preparing.probe import Earlier, to_scan
 from ..model.scan import with_instrument
 from ..progress import Listener
-from ..result.result import Result, detector_of, narrowed
+from ..result.narrowing import narrowed
+from ..result.result import Result, detector_of
 from ..solvers.problem import instrument_of
 from ..solvers.solver import Solver
 from .reading import read
@@ -48,7 +49,8 @@ class Carried:
                 if _is_half_a_turn_off(data, float(last.rotation)):
                     data = _read_with(arguments, known, "rotation")
             except InputError:
-                known |= {"defocus": float(last.defocus), "pixel_size": float(last.pixel_size.mean())}
+                pixel = np.asarray(narrowed(last).pixel_size).mean()
+                known |= {"defocus": float(last.defocus), "pixel_size": float(pixel)}
                 data = _read_with(arguments, known, "calibration")
         self.mirrored = self.mirrored or (data.calibration is not None and data.calibration.mirrored)
         return data

@@ -9,7 +9,8 @@ from jaxtyping import Complex, Float
 from ..errors import InputError
 from ..model.optics import electron_voltage
 from ..numerics.surfaces import fit_phase_surface
-from ..result.result import Result, detector_of, narrowed
+from ..result.narrowing import narrowed
+from ..result.result import Result, detector_of
 from .experiment import Experiment
 
 # No X-ray microscope works below this wavelength, and no electron microscope above it.

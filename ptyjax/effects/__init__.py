@@ -4,6 +4,7 @@ from .blur import Blur
 from .descan import Descan
 from .efficiency import Efficiency
 from .motion import Motion
+from .overspill import Overspill
 from .reflection import Reflection
 from .source import Source
 from .spectrum import Band, Lines
@@ -18,6 +19,7 @@ __all__ = [
     "Efficiency",
     "Lines",
     "Motion",
+    "Overspill",
     "Reflection",
     "Source",
     "Tails",

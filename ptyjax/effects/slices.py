@@ -57,6 +57,10 @@ class Slices(Effect):
     def spacing(self) -> Float[Values, ""]:
         return self.first if self.growth is None else self.first * namespace(self).exp(self.growth)
 
+    def divided_into(self, count: int) -> "Slices":
+        """The same depth in another number of slices, for a fit that has not begun."""
+        return dataclasses.replace(self, count=count, first=self.first * (self.count / count))
+
     def _to_entrance(self) -> Float[Values, " axes"]:
         return (self.count - 1) / 2 * self.spacing * self.aspect
 

@@ -94,6 +94,8 @@ class Traits(NamedTuple):
     """Whether a few of its frames can stand for all, and can be held out and predicted from the others."""
     may_rescale: bool = False
     """Whether the positions may be off by a common factor, which nothing has calibrated."""
+    may_overspill: bool = False
+    """Whether its specimens scatter strongly beyond the detector. It then has a method `widened`, as `Stem` has."""
 
 
 class Image(NamedTuple):

@@ -54,7 +54,7 @@ class Plan(eqx.Module):
     candidates: Candidates = Candidates()
     own: tuple[Effect, ...] = ()
     """The user's effects and priors, and in double precision the anchor."""
-    stacks: tuple[Effect, ...] = ()
+    stacks: tuple[Slices, ...] = ()
     """For a thick specimen, its slices at each thickness that is tried."""
     thick_trial: Effect | None = None
     """If this wins its trial, the status says that the specimen is thick."""
@@ -176,7 +176,7 @@ def _with_modes(candidates: Candidates, request: Request, modes: int, colours: i
     return candidates._replace(trials=trials, later=candidates.later + given)
 
 
-def _stacks(request: Request, setting: Setting, modes: int, window: tuple[int, ...]) -> tuple[Effect, ...]:
+def _stacks(request: Request, setting: Setting, modes: int, window: tuple[int, ...]) -> tuple[Slices, ...]:
     count = request.slices or 1
     if count == 1:
         return ()

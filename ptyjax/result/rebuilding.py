@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import effects as built_in
-from ..effects import Blur, Descan, Efficiency, Motion, Reflection, Source, Tails, Tilt, VaryingProbe
+from ..effects import Blur, Descan, Efficiency, Motion, Overspill, Reflection, Source, Tails, Tilt, VaryingProbe
 from ..effects.camera import Camera
 from ..effects.motion import steps_along_lines
 from ..effects.spectrum import spectrum_in
@@ -46,7 +46,7 @@ def rebuilt(layout: Layout, entries: Entries, own_effects: Sequence[Effect]) -> 
     corners = namespace(positions).floor(positions).astype(np.int32)
     if not layout.periodic:
         corners = corners.clip(0, np.subtract(entries["object"].shape, probe.shape[1:], dtype=np.int32))
-    ours = [effect for effect in _built_in_effects(entries) if type(effect).__name__ not in given]
+    ours = [effect for effect in _built_in_effects(entries, layout) if type(effect).__name__ not in given]
     return assembled(
         object=x,
         probe=probe,
@@ -66,8 +66,10 @@ def rebuilt(layout: Layout, entries: Entries, own_effects: Sequence[Effect]) -> 
     )
 
 
-def _built_in_effects(entries: Entries) -> list[Effect]:
+def _built_in_effects(entries: Entries, layout: Layout) -> list[Effect]:
     effects = geometry_in(entries)
+    if "Overspill.detector" in entries:
+        effects.append(Overspill(layout.detector))
     if "VaryingProbe.focus" in entries:
         effects.append(VaryingProbe(entries["VaryingProbe.focus"], entries["VaryingProbe.tilt"]))
     if "Descan.tilt" in entries:

@@ -274,23 +274,6 @@ def modes_of(result: Result) -> int:
     return modes_a_colour(len(result.probe), count_colours([spectrum_in(result.effects)]))
 
 
-def narrowed(result: Result) -> Result:
-    """With a window no wider than the detector, by leaving out the beam's tails."""
-    sides = list(zip(result.probe.shape[1:], detector_of(result), strict=True))
-    if all(n <= k for n, k in sides):
-        return result
-    inner = tuple(slice((n - k) // 2, (n - k) // 2 + k - n) for n, k in sides)
-    whole = {
-        name: values
-        for name in ("object", "probe", "lit", "slices", "uncertainty", "empty")
-        if (values := getattr(result, name)) is not None
-    }
-    effects = {
-        key: own[:, *inner] if own.shape[1:] == result.object.shape else own for key, own in result.effects.items()
-    }
-    return dataclasses.replace(result, effects=effects, **{name: values[..., *inner] for name, values in whole.items()})
-
-
 def state_entries(result: Result) -> dict[str, Any]:
     """What a file keeps of the private fields."""
     resumption = result._resumption

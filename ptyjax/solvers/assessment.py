@@ -21,7 +21,8 @@ from ..model.propagation import FarField, edge_share
 from ..numerics.arrays import Values, in_precision, namespace, on_device, without_gradients
 from ..numerics.elementary import divide, sqrt
 from ..optimize.leaves.objective import ModelObjective
-from ..result.result import OWN_FIELDS, Result, is_finite, narrowed
+from ..result.narrowing import narrowed
+from ..result.result import OWN_FIELDS, Result, is_finite
 from ..stages.inversion import has_all_lags
 from ..status import Status, first_flag
 from .fit_data import FitData

@@ -1,10 +1,12 @@
 """What a calibrated electron microscope tells the solvers."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
@@ -21,6 +23,7 @@ from ...model.model import Model
 from ...model.scan import Scan
 from ...numerics.arrays import Scalar, Values, namespace
 from ...priors.specimen import Specimen
+from ...result.narrowing import narrowed
 from ...result.result import Result
 from ...status import Status
 from ..instrument import Candidates, Cause, Image, Instrument, Lines, Probe, Request, Start, Traits
@@ -41,8 +44,9 @@ _SCALE_LEEWAY = 0.01
 _SHEAR_LEEWAY = 0.03
 # Sheared slices give the same frames as a tilt, so it shows only where they are alike: from this many up.
 _FEWEST_FOR_TILT = 4
-# With a step under this share of λ / α, the scan is one of atoms.
+# With a step under this share of λ / α, or with λ / α under so many metres, the scan is one of atoms.
 _ATOMIC_STEP = 1 / 1.6
+_ATOMIC_SPOT = 1e-10
 
 _USUAL_CAUSE = (
     "The raster or the thickness is the likeliest cause: check --step, --semi-angle and --voltage, or try --slices."
@@ -54,7 +58,7 @@ class Stem(Instrument):
 
     known: Calibration
 
-    traits = Traits(noise_leeway=4.0)  # One electron lights several pixels.
+    traits = Traits(noise_leeway=4.0, may_overspill=True)  # One electron lights several pixels.
 
     def starts(self, probe: Probe | None, setting: Setting) -> Iterator[list[Start]]:
         yield [Start(self.probe(setting.mean.shape) if probe is None else probe)]
@@ -143,7 +147,8 @@ class Stem(Instrument):
 
     def may_wrap(self) -> bool:
         """Atoms are peaks on a flat ground."""
-        return self.known.step > _ATOMIC_STEP * self.known.wavelength / self.known.semi_angle  # type: ignore[return-value]
+        spot = self.known.wavelength / self.known.semi_angle
+        return (self.known.step > _ATOMIC_STEP * spot) & (spot > _ATOMIC_SPOT)  # type: ignore[return-value]
 
     def findings(self, result: Result, model: Model, orientation: int) -> dict[str, Any]:
         """The refined calibration. A spacing that was fitted is known in squared pixels, and so follows the pixel."""
@@ -156,12 +161,20 @@ class Stem(Instrument):
         return fields
 
     def summary(self, result: Result | None = None) -> Lines:
-        return [("microscope", str(self.known if result is None else refined(self.known, result)))]
+        return [("microscope", str(self.known if result is None else refined(self.known, narrowed(result))))]
 
     def direct_solver(self) -> Callable[..., tuple[Values, Values, int]]:
         from .completion import solve_cube  # Only the paper's solvers need its imports.
 
         return functools.partial(solve_cube, self.known)
+
+    def widened(self, detector: tuple[int, ...], wide: tuple[int, ...]) -> "Stem":
+        """The same microscope, if its detector had so many more pixels."""
+        known = self.known
+        rims = [(new // 2 - old // 2, (new + 1) // 2 - (old + 1) // 2) for old, new in zip(detector, wide, strict=True)]
+        aperture, background = jax.tree.map(lambda frame: np.pad(frame, rims), (known._aperture, known._background))
+        pixel = (known.pixel_size * np.divide(detector, wide)).astype(known.pixel_size.dtype)
+        return Stem(dataclasses.replace(known, pixel_size=pixel, _aperture=aperture, _background=background))
 
     def probe(self, detector: tuple[int, ...]) -> Complex[np.ndarray, "1 rows columns"]:
         """As calibration has found it, in counts."""

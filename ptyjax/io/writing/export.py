@@ -14,7 +14,8 @@ from ...analysis.view import view_for_viewers
 from ...analysis.volume import Volume
 from ...data.stack import in_chunks
 from ...errors import InputError
-from ...result.result import Result, narrowed
+from ...result.narrowing import has_overspill, narrowed
+from ...result.result import Result
 from ...units import JOULES_PER_EV, PLANCK_EV_METRES
 from ..dataset import Dataset
 from ..formats import cxi
@@ -121,7 +122,8 @@ def _write_cxi(file: IO[bytes], result: Result, data: Dataset) -> None:
         return values if scan.centered or known.near_field else np.fft.fftshift(values, (-2, -1))
 
     bad = np.zeros(frames.shape[1:], bool) if scan.mask is None else scan.mask
-    translation = -(np.asarray(result.positions, float) * pixel) @ along_axes
+    own_pixel = pixel * frames.shape[1:] / result.probe.shape[1:] if has_overspill(result) else pixel
+    translation = -(np.asarray(result.positions, float) * own_pixel) @ along_axes
     basis = cxi.DEFAULT_BASIS * pitch[:, None]
     # The beam runs along z, and meets the middle of the pixel that holds zero frequency.
     corner = np.array([0, 0, distance]) - (np.array(frames.shape[1:]) // 2 + 0.5) @ basis
@@ -142,8 +144,8 @@ def _write_cxi(file: IO[bytes], result: Result, data: Dataset) -> None:
         cxi.TRANSLATION: translation,
         "entry_1/image_1/data": np.asarray(result.object),
         "entry_1/image_1/data_space": "real",
-        "entry_1/image_1/y_pixel_size": pixel[0],
-        "entry_1/image_1/x_pixel_size": pixel[1],
+        "entry_1/image_1/y_pixel_size": own_pixel[0],
+        "entry_1/image_1/x_pixel_size": own_pixel[1],
     }
     entries |= {cxi.FOCUS: known.focus_distance or np.inf} if known.near_field else {}
     entries |= {} if normal is None else {cxi.SURFACE_NORMAL: normal}
