@@ -1,5 +1,7 @@
 """Fitting the slices of a thick specimen to its true depth."""
 
+import dataclasses
+
 from ..instruments.plan import without_vacuum
 from ..progress import Stage
 from .objectives import including
@@ -8,6 +10,8 @@ from .training import Run, Trainer
 # So many rounds show where a specimen begins and ends, and as many more what trimming gains.
 _ROUNDS = 2
 _MOST_TRIMS = 3
+# Columns of atoms that have formed gather the beam, far beyond the dose that sets their steps. So those are shortened.
+_SHORTER = 0.5
 
 
 def fitted_roughly(trainer: Trainer, run: Run) -> Run:
@@ -30,5 +34,5 @@ def _trimmed(trainer: Trainer, run: Run) -> Run:
         trial = trainer.take_rounds(run.on(thinner), Stage.MINIBATCHES, _ROUNDS)
         if trainer.wins(run, trial, share=0):
             break
-        run = trial
+        run = dataclasses.replace(trial, rate=min(trial.rate, _SHORTER))
     return run

@@ -26,8 +26,9 @@ _TRACED_FINE = 5e-5
 _CREEPING = 2e-5
 # Where the model leaves a share q unexplained, gains under this times q² only fit its errors.
 _MODEL_ERROR = 3.0
-# The same for slices, where q is the misfit's share above the noise. They would sharpen atoms to make up for being few.
-_SLICING_ERROR = 0.03
+# For slices it is this times q³, where q is the misfit's share above the noise. They would sharpen atoms to make up
+# for being few.
+_SLICING_ERROR = 0.08
 _MOST_PASSES = 500
 _MOST_EXACT_PASSES = 2000
 # An exact fit is repeated, so many times at most, while the noise that it leaves falls by this factor.
@@ -48,7 +49,7 @@ def finish(attempt: Attempt, instrument: Instrument, plan: Plan, given_probe: Pr
         tolerance = _CREEPING
     if plan.stacks:
         above_noise = 1 - 1 / max(float(data.noise(attempt.run.objective).ratio), 1) ** 2
-        tolerance = max(tolerance, _SLICING_ERROR * above_noise**2)
+        tolerance = max(tolerance, _SLICING_ERROR * above_noise**3)
     tolerance = max(tolerance, data.traits.least_gain)
 
     objective = in_gauge(data, instrument, with_matched_likelihood(data, plan, attempt.run.objective), given_probe)
