@@ -9,6 +9,7 @@ import reference as ref
 
 import ptyjax as pj
 from benchmarks.cases import mishap_cases, scoring
+from ptyjax.auto.starts import Starter
 from ptyjax.cli.main import main
 from ptyjax.data.stack import as_stack
 from ptyjax.instruments.stem.pictures import first_pictures
@@ -140,3 +141,11 @@ def test_an_oblong_cube_that_was_cut_at_whole_pixels(tmp_path, rng):
 def test_a_quantity_is_one_number(path):
     with pytest.raises(pj.InputError, match="pixel-size must be one number"):
         pj.load(path, pixel_size=(3e-11, 4e-11), **KNOWN)
+
+
+@pytest.mark.long
+def test_slices_that_fit_both_twins_alike_leave_the_sign_to_the_specimen(path, monkeypatch):
+    ranked = Starter._with_slices
+    monkeypatch.setattr(Starter, "_with_slices", lambda self, starts: ranked(self, [starts[0].twin()]))
+    result = pj.load(path, **KNOWN).reconstruct(pj.Auto(slices=2))
+    assert error(result) < 0.08 and result.status == 0

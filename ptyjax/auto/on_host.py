@@ -9,7 +9,7 @@ from .finish import finish
 from .objectives import with_effects
 from .outliers import mend_outliers
 from .selection import select_effects, would_win
-from .signs import sign_verdict, twin_of
+from .signs import right_twin_of_stack, sign_verdict, twin_of
 from .starts import Attempt, Starter
 
 # If a fit misses more than this share of what differs between held-out frames, two slices are tried, for the status.
@@ -33,6 +33,9 @@ class Outcome(NamedTuple):
 def solve_on_host(starter: Starter, resumed: Attempt | None = None) -> Outcome:
     """Start, choose the sign, select effects, mend outliers, and finish."""
     attempt = starter.best_attempt() if resumed is None else starter.going_on(resumed)
+    if starter.plan.stacks:
+        attempt, warning = right_twin_of_stack(starter, attempt)
+        return _completed(starter, attempt)._replace(sign_warning=warning)
     if sign_verdict(starter, attempt, attempt.run.objective).is_conjugate:
         attempt = twin_of(starter, attempt, attempt.run.objective)
     outcome = _completed(starter, attempt)

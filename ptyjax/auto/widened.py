@@ -40,7 +40,8 @@ def needs_widening(problem: Problem, request: Request, start: Result | None, is_
         return is_asked
     if start is not None:
         return has_overspill(start)
-    return (request.slices or 1) > 1 and _has_bright_edge(problem)
+    shows_atoms = not problem.instrument.may_wrap()  # Otherwise a bright edge is a background.
+    return (request.slices or 1) > 1 and shows_atoms and _has_bright_edge(problem)
 
 
 def _obstacle(problem: Problem, request: Request, start: Result | None) -> str | None:

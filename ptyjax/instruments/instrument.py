@@ -170,7 +170,7 @@ class Instrument(eqx.Module):
         return False
 
     def sign_verdict(self, image: Image, scan: Scan, orientation: int, fits_given_probe: bool) -> SignVerdict:
-        """Whether a thin specimen's image is the right one of two twins, with the positions in this orientation."""
+        """Whether an image is the right one of two twins, with the positions in this orientation."""
         return SignVerdict()
 
     def likely_cause(self) -> Cause:

@@ -116,7 +116,7 @@ def _plot_result(result: Result, resolution: Resolution | None, look: Look) -> "
     if view is not None and view.corner is not None:
         for axes in large:
             add_stage_axes(axes, view)
-    spaces = {"left": 0.04, "right": 0.96, "bottom": 0.45 / height, "top": border - 0.3 / height, "wspace": 0.4}
+    spaces = {"left": 0.04, "right": 0.95, "bottom": 0.45 / height, "top": border - 0.3 / height, "wspace": 0.4}
     small = figure.add_gridspec(rows, max(math.ceil(len(panels) / rows), 4), hspace=0.45, **spaces)  # type: ignore[arg-type]
     for n, panel in enumerate(panels):
         panel(axes := figure.add_subplot(small[n]))

@@ -115,14 +115,15 @@ class Stem(Instrument):
         return flattened(image)
 
     def may_be_twin(self, orientation: int) -> bool:
-        """Thickness can mislead calibration about the rotation by 180°, but slices fit only one way round."""
+        """Thickness can mislead calibration about the rotation by 180°."""
         return not {"rotation", "defocus"} & set(self.known._stated)
 
     def sign_verdict(self, image: Image, scan: Scan, orientation: int, fits_given_probe: bool) -> SignVerdict:
         """A detector whose axes are nearly the raster's counts as a stated geometry."""
         known = self.known
         spot = float(known.wavelength / known.semi_angle)
-        agreement = sign_under_electrons(image.projection, np.asarray(image.lit), spot, float(known.pixel_size.mean()))
+        mean_slice = np.mean(image.model.object, axis=0)  # The product of a crystal's slices wraps.
+        agreement = sign_under_electrons(mean_slice, np.asarray(image.lit), spot, float(known.pixel_size.mean()))
         rotation = math.remainder(float(known.rotation) + np.pi * (orientation == HALF_TURN), 2 * np.pi)
         other = f"--rotation {math.degrees(math.remainder(rotation + np.pi, 2 * np.pi)):.1f}deg gives the other sign."
         if agreement < 0:
