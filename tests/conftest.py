@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -11,6 +12,10 @@ import pytest
 # Later versions of XLA abort on the second flag, which they no longer have.
 _FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
 os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS if jax.__version_info__ < (0, 11) else _FLAGS[:1]))
+# These save time in the workers, as they do in the command.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+gc.set_threshold(200_000)
 
 
 def pytest_configure(config):

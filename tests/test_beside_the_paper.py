@@ -145,6 +145,7 @@ def test_the_inverse_refuses_a_scan_that_does_not_suit(frames, positions, cause)
         pj.invert(np.ones(frames), ref.gaussian(8), scan=pj.Scan(positions))
 
 
+@pytest.mark.long
 def test_the_spectrogram_of_a_chirp_keeps_its_ramp(rng):
     time = np.arange(200)
     x = np.exp(1j * (0.4 * time + 0.004 * time**2))

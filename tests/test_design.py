@@ -53,6 +53,7 @@ def fresh_error(window, solver, snr=40):
     return np.mean([ref.error(pj.reconstruct(one, window, solver).object, t) for one, t in zip(y, x, strict=True)])
 
 
+@pytest.mark.long
 def test_a_few_steps_improve_a_poor_epsilon(rng):
     poor = pj.SubspaceCompletion(0.4)
     design = pj.tune_epsilon(ref.gaussian(4), ref.white(rng, (8, 12)), snr=20, solver=poor, steps=20, batch=2)

@@ -96,6 +96,7 @@ def test_an_optimiser_sees_the_parameters():
     assert 0.8 < np.mean(log[0]) < 0.95
 
 
+@pytest.mark.long
 def test_a_batch_of_fits_runs_under_jit(rng):
     counts = rng.poisson(np.stack([pj.Model(X**power, PROBE, SCAN).frames() for power in (0.5, 1.0)])).astype("f4")
 

@@ -34,6 +34,7 @@ def test_measure_and_its_gradient_in_the_leds(rng, double):
     assert jax.grad(total)(0.0) == pytest.approx(float(total(1e-5) - total(-1e-5)) / 2e-5, rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_folder_of_images_with_exchanged_axes(rng, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     case = model.misaligned_case(rng)

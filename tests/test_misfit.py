@@ -141,6 +141,7 @@ def test_an_effect_is_simulated_fitted_by_its_flag_and_rebuilt_from_the_file(rng
     )
 
 
+@pytest.mark.long
 def test_tails_are_fitted_by_their_flag(rng):
     x, probe, scan, _ = small_scan(side=10, step=3, window=32, dose=1e6)
     counts = rng.poisson(pj.Model(x, probe, scan, frequencies=16, effects=[pj.effects.Tails()]).frames()).astype("f4")

@@ -219,6 +219,7 @@ def test_completion_on_open_and_strided_rasters(rng, step, periodic):
     assert ref.error(result.object, x, np.asarray(result.lit)) < 1e-3
 
 
+@pytest.mark.long
 def test_the_default_solver_goes_on_from_blockpr_on_a_raster(rng):
     x, window, positions = ref.white(rng, (20, 20)), ref.white(rng, (5, 5)), ref.grid((16, 16))
     y, geometry = ref.noisy(rng, ref.frames(x, window, positions), 50), pj.Scan(positions)
@@ -238,6 +239,7 @@ def test_direct_solvers_say_why_not(positions, cause):
         pj.reconstruct(np.eye(3, 7), np.ones(4), pj.BlockPR(), scan=pj.Scan(positions))
 
 
+@pytest.mark.long
 def test_counted_photons_on_the_papers_scan_reach_the_poisson_bound(rng):
     window, errors, bounds = 30 * ref.gaussian(8), [], []
     vectors = ref.measurement_vectors(window, (64,))

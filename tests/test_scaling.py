@@ -145,6 +145,7 @@ def test_two_processes(start_two, expected, tmp_path):
 
 
 @pytest.mark.parametrize("victim", [0, 1])
+@pytest.mark.long
 def test_a_lost_process_leaves_a_checkpoint(start_two, scan_file, expected, tmp_path, victim):
     output, checkpoint = tmp_path / "r.h5", tmp_path / "r.checkpoint.h5"
     processes = start_two(output)

@@ -54,6 +54,7 @@ def test_an_unknown_beam_is_taken_for_x_rays_and_flagged(rng):
     assert phase_against_loss(result) < -0.5
 
 
+@pytest.mark.long
 def test_where_nothing_can_tell_the_named_flag_gives_the_other_sign(rng, tmp_path):
     phase = np.angle(sample(rng, 2.0))
     counts = turned(rng.poisson(expose(np.exp(1j * phase), beam())), 1)

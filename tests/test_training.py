@@ -42,6 +42,7 @@ def test_a_run_that_ends_worse_than_an_earlier_one_gives_way_to_it(fitted):
     assert trainer.wins(trainer.at_least_as_good(first, poor, Stage.MINIBATCHES), poor)
 
 
+@pytest.mark.long
 def test_a_strong_object_is_unwrapped_from_a_checkpoint_of_any_pass():
     rng = np.random.default_rng(0)
     positions = cases.raster((16, 16), 4) + rng.integers(0, 3, (256, 2))

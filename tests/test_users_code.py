@@ -49,6 +49,7 @@ def test_a_global_that_is_changed_takes_effect():
     assert by_effect[1] == pytest.approx(1e5 * float(by_effect[0]), rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_module_is_a_prior_with_a_gradient():
     def loss(weight):
         return jnp.log(roughness(solve(priors=Rough(weight)).object))
@@ -91,6 +92,7 @@ def test_a_fit_under_jit_says_what_it_did():
     assert "probe fixed" in result.choices and any("jax.jit" in words for words in result.choices)
 
 
+@pytest.mark.long
 def test_noiseless_frames_are_fitted_better_in_double_precision():
     errors = []
     for is_double in (False, True):
