@@ -7,7 +7,6 @@ effect `Overspill`, and predicts the frames as they were measured.
 import math
 
 import numpy as np
-import scipy
 
 from ..data.stack import Stack, as_stack
 from ..errors import InputError
@@ -16,6 +15,7 @@ from ..instruments.instrument import Request
 from ..model.effect import has_users_code
 from ..model.optics import resampled
 from ..numerics.arrays import is_eager
+from ..numerics.elementary import fast_length
 from ..progress import Listener, with_snapshots
 from ..result.narrowing import has_overspill
 from ..result.result import Result
@@ -71,7 +71,7 @@ def fit_widened(
     """A start on the stated pixels gives only its probe."""
     scan = problem.scan
     detector = problem.detector
-    wide = tuple(scipy.fft.next_fast_len(math.ceil(_WIDER * side), real=True) for side in detector)
+    wide = tuple(fast_length(math.ceil(_WIDER * side)) for side in detector)
     given = problem.given_probe
     if start is not None and has_overspill(start):
         wide = start.probe.shape[1:]

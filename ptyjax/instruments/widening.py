@@ -10,12 +10,11 @@ from jaxtyping import Float, Shaped
 from ..effects.overspill import Overspill, seen_by
 from ..model.effect import Waves
 from ..model.model import as_stored, zero_first
+from ..model.propagation import Shape
 from ..model.scan import Scan, known_instrument, with_instrument, with_positions
 from ..numerics.arrays import on_device
 from ..result.layout import layout_of
 from ..result.result import Result, as_moved, with_layout
-
-Shape = tuple[int, ...]
 
 
 def widened(
